@@ -1,0 +1,104 @@
+//! Which items go when memory is short. A policy picks a queue, and gives a verdict on each item
+//! of that queue's oldest segment; the shard does the moving.
+
+mod fifo;
+mod ghost;
+mod s3fifo;
+mod sieve;
+
+use crate::expiry::Millis;
+use crate::pool::Pool;
+use crate::segment::{Queue, Segments};
+
+/// The order in which keys are evicted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Eviction {
+    /// S3-FIFO: a new key must be used again soon to stay. Scans do not displace the working set.
+    #[default]
+    S3Fifo,
+    /// SIEVE: a hand passes from old keys to new and takes those unused since its last pass.
+    Sieve,
+    /// The oldest key goes, however much it is used.
+    Fifo,
+}
+
+/// Which keys may be evicted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Evictable {
+    /// Any key.
+    #[default]
+    All,
+    /// Only keys with a time to live.
+    Volatile,
+    /// None: when memory is full, writes fail.
+    Nothing,
+}
+
+/// All the settings of eviction.
+#[derive(Clone, Copy, Debug)]
+pub struct Tuning {
+    pub eviction: Eviction,
+    pub evictable: Evictable,
+    /// S3-FIFO's small queue, as a share of the evictable memory.
+    pub small_ratio: f64,
+    /// How many evicted keys S3-FIFO remembers, as a share of the cached ones.
+    pub ghost_ratio: f64,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            eviction: Eviction::default(),
+            evictable: Evictable::default(),
+            small_ratio: 0.1,
+            ghost_ratio: 0.9,
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Verdict {
+    Evict,
+    Keep { queue: Queue, frequency: u8 },
+}
+
+pub(crate) trait Policy: Send {
+    /// The queue for a new key.
+    fn admit(&mut self, pool: &mut Pool, segments: &Segments, hash: u64) -> Queue;
+
+    /// The queue to evict from next, in a shard of `keys` keys. Empty only if both are.
+    fn choose(&mut self, pool: &mut Pool, segments: &Segments, keys: usize) -> Queue;
+
+    fn judge(&mut self, pool: &mut Pool, from: Queue, hash: u64, frequency: u8) -> Verdict;
+
+    /// Starts loading what `admit` or `judge` will read for this hash.
+    fn prefetch(&self, _pool: &Pool, _hash: u64) {}
+
+    /// Gives back one page of history, if there is one. For a shard that has been emptied.
+    fn forget(&mut self, _pool: &mut Pool) -> bool {
+        false
+    }
+}
+
+impl Tuning {
+    pub(crate) fn policy(&self) -> Box<dyn Policy> {
+        match self.eviction {
+            Eviction::S3Fifo => Box::new(s3fifo::S3Fifo::new(self.small_ratio, self.ghost_ratio)),
+            Eviction::Sieve => Box::new(sieve::Sieve::default()),
+            Eviction::Fifo => Box::new(fifo::Fifo),
+        }
+    }
+}
+
+impl Evictable {
+    #[inline]
+    pub(crate) fn covers(self, deadline: Option<Millis>) -> bool {
+        match self {
+            Self::All => true,
+            Self::Volatile => deadline.is_some(),
+            Self::Nothing => false,
+        }
+    }
+}

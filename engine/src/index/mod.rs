@@ -1,0 +1,288 @@
+//! The hash index of one database: from a key's hash to its item's address and frequency.
+//!
+//! ```text
+//! directory  │ 0 │ 0 │ 0 │ 2 │ 2 │ 1 │ 1 │ 1 │    equal cells of the hash range
+//! tables     │  table 0  │table 2│  table 1  │    a page each
+//! ```
+//!
+//! A table that is 7/8 full is rebuilt together with a neighbour as three, and two sparse
+//! neighbours as one. So the index resizes a page at a time and stays 58% to 88% full.
+
+mod bucket;
+mod table;
+
+pub(crate) use bucket::MAX_FREQUENCY;
+use table::{POSITIONS, Place, Position, Table, position};
+
+use crate::pool::{Address, OutOfMemory, Page, Pool};
+
+/// Table boundaries fall on cells. This many cells a table keep the rounding to a few percent.
+const MIN_CELLS: u64 = 16;
+/// How many buckets ahead a rebuild prefetches the items whose keys it must hash.
+const LOOKAHEAD: usize = 3;
+
+type TableId = u32;
+
+/// A slot that was found. It is valid until the next insertion or removal.
+#[derive(Clone, Copy)]
+pub(crate) struct Handle {
+    table: TableId,
+    place: Place,
+    pub frequency: u8,
+}
+
+/// Gives the hash of the item at an address.
+pub(crate) trait Rehash: Fn(&Pool, Address) -> u64 {}
+impl<F: Fn(&Pool, Address) -> u64> Rehash for F {}
+
+#[derive(Default)]
+pub(crate) struct Index {
+    /// Empty until the first insertion; otherwise a power of two long.
+    directory: Vec<TableId>,
+    cell_bits: u32,
+    tables: Vec<Table>,
+    len: usize,
+    /// Where the search for tables to merge goes on, if one is due.
+    shrink_from: Option<Position>,
+}
+
+impl Index {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn pages(&self) -> impl ExactSizeIterator<Item = Page> {
+        self.tables.iter().map(|table| table.page)
+    }
+
+    #[inline]
+    fn table_at(&self, position: Position) -> Option<(TableId, &Table)> {
+        let id = *self.directory.get((position >> self.cell_bits) as usize)?;
+        Some((id, &self.tables[id as usize]))
+    }
+
+    #[inline]
+    pub fn prefetch_bucket(&self, pool: &Pool, hash: u64) {
+        if let Some((_, table)) = self.table_at(position(hash)) {
+            pool.prefetch(table.address(table.home(position(hash))));
+        }
+    }
+
+    /// Finds the slot of `hash` whose item `check` accepts.
+    #[inline(always)]
+    pub fn find<T>(
+        &self,
+        pool: &Pool,
+        hash: u64,
+        check: impl FnMut(Address) -> Option<T>,
+    ) -> Option<(Handle, T)> {
+        let (id, table) = self.table_at(position(hash))?;
+        let (place, slot, found) = table.find(pool, hash, check)?;
+        Some((Handle { table: id, place, frequency: slot.frequency }, found))
+    }
+
+    #[inline]
+    pub fn update(&self, pool: &mut Pool, handle: Handle, address: Address, frequency: u8) {
+        let bucket = self.tables[handle.table as usize].bucket_mut(pool, handle.place.bucket);
+        bucket.point(handle.place.lane, address, frequency);
+    }
+
+    /// Adds a hash that is not in the index.
+    #[inline]
+    pub fn insert(
+        &mut self,
+        pool: &mut Pool,
+        hash: u64,
+        address: Address,
+        rehash: impl Rehash,
+    ) -> Result<(), OutOfMemory> {
+        loop {
+            let Some((id, _)) = self.table_at(position(hash)) else {
+                let page = pool.take_zeroed()?;
+                self.tables.push(Table::new(pool, page, 0, POSITIONS));
+                (self.directory, self.cell_bits) = (vec![0], POSITIONS.ilog2());
+                continue;
+            };
+            let table = &mut self.tables[id as usize];
+            if table.len < table.slots() / 8 * 7 && table.insert(pool, hash, address, 0) {
+                self.len += 1;
+                return Ok(());
+            }
+            self.grow(pool, id, &rehash)?;
+        }
+    }
+
+    pub fn remove(&mut self, pool: &mut Pool, handle: Handle) {
+        let table = &mut self.tables[handle.table as usize];
+        table.remove(pool, handle.place);
+        self.len -= 1;
+        if table.len == table.slots() / 4 && table.end - table.start < POSITIONS {
+            self.shrink_from = Some(table.start.min(self.shrink_from.unwrap_or(POSITIONS)));
+        }
+    }
+
+    /// Visits the items of the home bucket at `cursor`. Returns the next cursor, or 0 at the end.
+    #[inline]
+    pub fn scan(&self, pool: &Pool, cursor: u32, mut visit: impl FnMut(Address)) -> u32 {
+        let Some((_, table)) = self.table_at(cursor.into()) else { return 0 };
+        let home = table.home(cursor.into());
+        table.visit_home(pool, home, &mut visit);
+        table.position_after(home) as u32
+    }
+
+    pub fn wants_to_shrink(&self) -> bool {
+        self.shrink_from.is_some()
+    }
+
+    /// Looks at one table, and merges it with a neighbour if they fill under 5/8 of one page.
+    /// Returns the number of slots moved.
+    pub fn shrink(&mut self, pool: &mut Pool, rehash: impl Rehash) -> usize {
+        let at = self.shrink_from.take().and_then(|position| self.table_at(position));
+        let Some((id, &table)) = at else { return 0 };
+        if let Some(pair) = self.with_lighter_neighbour(id) {
+            let [left, right] = pair.map(|id| self.tables[id as usize]);
+            let len = left.len + right.len;
+            if len < table.slots() / 8 * 5 && self.rebuild(pool, &pair, 1, &rehash).is_ok() {
+                self.shrink_from = Some(left.start);
+                return len as usize;
+            }
+        }
+        self.shrink_from = (table.end < POSITIONS).then_some(table.end);
+        0
+    }
+
+    #[cold]
+    fn grow(
+        &mut self,
+        pool: &mut Pool,
+        id: TableId,
+        rehash: &impl Rehash,
+    ) -> Result<(), OutOfMemory> {
+        let Some(pair) = self.with_lighter_neighbour(id) else {
+            return self.rebuild(pool, &[id], 2, rehash);
+        };
+        let [left, right] = pair.map(|id| self.tables[id as usize]);
+        let width = |table: &Table| table.end - table.start;
+        // Beside a much wider table, a third of both might be no narrower than this one is now.
+        if width(&left) + width(&right) > width(&self.tables[id as usize]) / 2 * 5 {
+            return self.rebuild(pool, &[id], 2, rehash);
+        }
+        self.rebuild(pool, &pair, 3, rehash)
+    }
+
+    /// This table and the neighbour with fewer slots in use, in hash order.
+    fn with_lighter_neighbour(&self, id: TableId) -> Option<[TableId; 2]> {
+        let table = &self.tables[id as usize];
+        let before = table.start.checked_sub(1).and_then(|position| self.table_at(position));
+        let before = before.map(|(other, table)| (table.len, [other, id]));
+        let after = self.table_at(table.end).map(|(other, table)| (table.len, [id, other]));
+        before.into_iter().chain(after).min().map(|(_, pair)| pair)
+    }
+
+    /// Replaces the adjacent tables `old` with `count` of equal width, or changes nothing.
+    fn rebuild(
+        &mut self,
+        pool: &mut Pool,
+        old: &[TableId],
+        count: u64,
+        rehash: &impl Rehash,
+    ) -> Result<(), OutOfMemory> {
+        let start = self.tables[old[0] as usize].start;
+        let end = self.tables[old[old.len() - 1] as usize].end;
+        if pool.available() < count as usize || end - start < count * MIN_CELLS {
+            return Err(OutOfMemory);
+        }
+        while count > 1 && (end - start) >> self.cell_bits < count * MIN_CELLS {
+            self.directory = self.directory.iter().flat_map(|&id| [id, id]).collect();
+            self.cell_bits -= 1;
+        }
+        let cells = (end - start) >> self.cell_bits;
+        let boundary = |nth: u64| start + ((cells * nth / count) << self.cell_bits);
+        let mut new = Vec::with_capacity(count as usize);
+        for nth in 0..count {
+            let page = pool.take_zeroed()?;
+            new.push(Table::new(pool, page, boundary(nth), boundary(nth + 1)));
+        }
+        if !old.iter().all(|&id| move_slots(pool, &self.tables[id as usize], &mut new, rehash)) {
+            new.iter().for_each(|table| pool.give_back(table.page));
+            return Err(OutOfMemory);
+        }
+        // Highest first, so that a removal never moves a table that is yet to be removed.
+        let mut old = old.to_vec();
+        old.sort_unstable();
+        for &id in old.iter().rev() {
+            pool.give_back(self.tables.swap_remove(id as usize).page);
+            self.enter_in_directory(id);
+        }
+        for table in new {
+            self.tables.push(table);
+            self.enter_in_directory(self.tables.len() as TableId - 1);
+        }
+        Ok(())
+    }
+
+    fn enter_in_directory(&mut self, id: TableId) {
+        if let Some(table) = self.tables.get(id as usize) {
+            let cell = |position: Position| (position >> self.cell_bits) as usize;
+            self.directory[cell(table.start)..cell(table.end)].fill(id);
+        }
+    }
+}
+
+/// Copies the slots of `from` to the tables of their ranges, and says whether they all fitted.
+fn move_slots(pool: &mut Pool, from: &Table, to: &mut [Table], rehash: &impl Rehash) -> bool {
+    for index in 0..from.buckets() {
+        let ahead = from.bucket(pool, index + LOOKAHEAD);
+        ahead.occupied().for_each(|lane| pool.prefetch(ahead.get(lane).address));
+        let bucket = *from.bucket(pool, index);
+        for slot in bucket.occupied().map(|lane| bucket.get(lane)) {
+            let hash = rehash(pool, slot.address);
+            let table = to.iter_mut().find(|table| position(hash) < table.end);
+            let table = table.filter(|table| table.len + 2 < table.slots());
+            if !table.is_some_and(|table| table.insert(pool, hash, slot.address, slot.frequency)) {
+                return false;
+            }
+        }
+    }
+    true
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::budget::Budget;
+    use crate::key::KeyHasher;
+
+    fn hash(address: Address) -> u64 {
+        KeyHasher::with_seed(1).key(&address.to_le_bytes()).hash
+    }
+
+    fn find(index: &Index, pool: &Pool, address: Address) -> Option<Handle> {
+        let found = index.find(pool, hash(address), |other| (other == address).then_some(()));
+        found.map(|(handle, ())| handle)
+    }
+
+    #[test]
+    fn it_stays_dense_while_it_grows_and_gives_pages_back_when_it_empties() {
+        let mut pool = Pool::new(Arc::new(Budget::new(8 << 20, 1).unwrap()), None).unwrap();
+        let slots_per_page = pool.page_size() / 8;
+        let rehash = |_: &Pool, address| hash(address);
+        let mut index = Index::default();
+        for address in 0..400_000 {
+            index.insert(&mut pool, hash(address), address, rehash).unwrap();
+            let load = index.len() as f64 / (index.pages().len() * slots_per_page) as f64;
+            assert!(address < 50_000 || load > 0.55, "{load} at {address}");
+        }
+        for address in 100..400_000 {
+            let handle = find(&index, &pool, address).unwrap();
+            index.remove(&mut pool, handle);
+        }
+        while index.wants_to_shrink() {
+            index.shrink(&mut pool, rehash);
+        }
+        assert_eq!(index.pages().len(), 1);
+        assert!((0..200).all(|address| find(&index, &pool, address).is_some() == (address < 100)));
+    }
+}

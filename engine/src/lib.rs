@@ -1,0 +1,57 @@
+//! Shale's storage engine: a cache with a hard memory limit and S3-FIFO eviction.
+//!
+//! ```
+//! use std::time::Duration;
+//!
+//! let mut cache = shale_engine::Cache::builder().max_memory(16 << 20).build()?;
+//! cache.set(b"greeting", b"hello", Some(Duration::from_secs(60)))?;
+//! assert_eq!(cache.get(b"greeting"), Some(&b"hello"[..]));
+//! # Ok::<(), shale_engine::Error>(())
+//! ```
+//!
+//! # How it works
+//!
+//! The engine is synchronous. It starts no threads and is told the time. A [`Cache`] is one shard;
+//! the server runs one shard a core, all on one budget.
+//!
+//! ```text
+//!            index (a table a page)           segments (a page each)
+//! key ─hash─▶ bucket: 8 slots ─location─▶ │item│item│dead│stub│ ··· │ ─▶ heap: large values
+//!                                           small queue ─▶ main queue
+//!                                                └──▶ ghost: fingerprints
+//!
+//!             pool: the pages of one arena ◀── budget: shared by all shards
+//! ```
+//!
+//! Index tables, segments and the ghost are all pages of one size from the shard's pool, so memory
+//! passes freely between them. Items are appended to segments and overwritten in place where they
+//! fit. Expiry, compaction and eviction each walk one segment at a time, which bounds their work.
+#![forbid(unsafe_code)]
+
+mod budget;
+mod cache;
+mod eviction;
+mod expiry;
+mod heap;
+mod index;
+mod item;
+mod key;
+mod pool;
+mod segment;
+mod shard;
+mod value;
+
+pub use cache::{Builder, Cache, Error, Ttl};
+pub use eviction::{Evictable, Eviction};
+
+/// The layer below [`Cache`], for `shale-server`. It changes with the server and is not an API.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::budget::{Budget, Room};
+    pub use crate::eviction::Tuning;
+    pub use crate::expiry::{Millis, wall_clock};
+    pub use crate::key::{Key, KeyHasher};
+    pub use crate::pool::OutOfMemory;
+    pub use crate::shard::{DATABASES, Db, DbStats, Pace, Shard, Stats};
+    pub use crate::value::{Blob, Entry, Kind, MAX_LEN, Record, Value};
+}

@@ -1,0 +1,55 @@
+//! Doubly linked lists of pages, without allocation for each member.
+
+use crate::pool::Page;
+
+#[derive(Clone, Copy, Default)]
+struct Link {
+    older: Option<Page>,
+    newer: Option<Page>,
+}
+
+/// `N` lists. A page is in one of them at most.
+pub(super) struct Lists<const N: usize> {
+    links: Vec<Link>,
+    oldest: [Option<Page>; N],
+    newest: [Option<Page>; N],
+}
+
+impl<const N: usize> Lists<N> {
+    pub fn new() -> Self {
+        Self { links: Vec::new(), oldest: [None; N], newest: [None; N] }
+    }
+
+    pub fn oldest(&self, list: usize) -> Option<Page> {
+        self.oldest[list]
+    }
+
+    #[inline]
+    pub fn newest(&self, list: usize) -> Option<Page> {
+        self.newest[list]
+    }
+
+    pub fn push(&mut self, list: usize, page: Page) {
+        if self.links.len() <= page as usize {
+            self.links.resize(page as usize + 1, Link::default());
+        }
+        let older = self.newest[list].replace(page);
+        self.links[page as usize] = Link { older, newer: None };
+        match older {
+            Some(older) => self.links[older as usize].newer = Some(page),
+            None => self.oldest[list] = Some(page),
+        }
+    }
+
+    pub fn remove(&mut self, list: usize, page: Page) {
+        let Link { older, newer } = self.links[page as usize];
+        match older {
+            Some(older) => self.links[older as usize].newer = newer,
+            None => self.oldest[list] = newer,
+        }
+        match newer {
+            Some(newer) => self.links[newer as usize].older = older,
+            None => self.newest[list] = older,
+        }
+    }
+}

@@ -1,0 +1,317 @@
+//! The books on a shard's segments: their queues, their garbage and their deadlines.
+//!
+//! Each queue has an open segment for each expiry class, which items are appended to. A segment's
+//! place in its queue is that of its newest item, so no item is evicted ahead of its turn.
+
+mod list;
+
+use std::ops::Range;
+
+use list::Lists;
+
+use crate::expiry::{CLASSES, Deadlines, Millis, Schedule};
+use crate::pool::{Address, OutOfMemory, Page, Pool};
+
+/// Segments are sorted into this many levels by their share of garbage.
+pub(crate) const LEVELS: usize = 32;
+/// A heap value fills its stub's segment by this fraction of its size. That keeps the segments of
+/// one queue comparable in weight, at a cost of a sixteenth at most.
+const HEAP_DISCOUNT: usize = 16;
+const QUEUES: usize = 3;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Queue {
+    #[default]
+    Small,
+    Main,
+    /// Items that may not be evicted.
+    Kept,
+}
+
+/// What an item adds to its segment.
+#[derive(Clone, Copy)]
+pub(crate) struct Footprint {
+    pub bytes: usize,
+    pub heap: usize,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Segment {
+    pub queue: Queue,
+    /// The expiry class that it takes items of, while it is open.
+    open_for: Option<u8>,
+    /// Its list in `Segments::by_garbage`; 0 is none.
+    level: u8,
+    /// The databases that have had items here, a bit each.
+    databases: u16,
+    /// Those of them that were flushed since. Their items are in no index.
+    flushed: u16,
+    pub items: u32,
+    /// Where the next item would go.
+    end: usize,
+    /// The load that it would have if no item had died.
+    filled: usize,
+    live: usize,
+    heap: usize,
+    deadlines: Deadlines,
+}
+
+impl Segment {
+    #[inline]
+    pub fn is_flushed(&self, db: u8) -> bool {
+        self.flushed >> db & 1 == 1
+    }
+
+    /// Whether it can be freed without a look at its items.
+    pub fn is_disposable(&self) -> bool {
+        self.items == 0 || (self.flushed == self.databases && self.heap == 0)
+    }
+
+    /// What compacting it would gain.
+    #[inline]
+    fn garbage(&self, size: usize) -> usize {
+        let filled = if self.items == 0 && self.open_for.is_none() { size } else { self.filled };
+        filled.min(size).saturating_sub(self.live + self.heap / HEAP_DISCOUNT)
+    }
+}
+
+pub(crate) struct Segments {
+    size: usize,
+    /// By page. Pages that are not segments have a default record.
+    records: Vec<Segment>,
+    open: [[Option<Page>; CLASSES]; QUEUES],
+    queues: Lists<QUEUES>,
+    /// The bytes that each queue holds, heap values included.
+    weights: [usize; QUEUES],
+    /// The garbage in each queue.
+    garbage: [usize; QUEUES],
+    by_garbage: Lists<{ LEVELS + 1 }>,
+    /// The levels that have a segment, a bit each.
+    levels: u64,
+    /// Segments with flushed items, and some that have been swept since.
+    flushed: Vec<Page>,
+    pub schedule: Schedule,
+}
+
+impl Segments {
+    pub fn new(size: usize) -> Self {
+        Self {
+            size,
+            records: Vec::new(),
+            open: [[None; CLASSES]; QUEUES],
+            queues: Lists::new(),
+            weights: [0; QUEUES],
+            garbage: [0; QUEUES],
+            by_garbage: Lists::new(),
+            levels: 0,
+            flushed: Vec::new(),
+            schedule: Schedule::default(),
+        }
+    }
+
+    #[inline]
+    pub fn get(&self, page: Page) -> &Segment {
+        &self.records[page as usize]
+    }
+
+    /// Where the segment's items lie.
+    pub fn contents(&self, pool: &Pool, page: Page) -> Range<Address> {
+        pool.start(page)..pool.start(page) + self.get(page).end
+    }
+
+    pub fn oldest(&self, queue: Queue) -> Option<Page> {
+        self.queues.oldest(queue as usize)
+    }
+
+    pub fn weight(&self, queue: Queue) -> usize {
+        self.weights[queue as usize]
+    }
+
+    /// The bytes of a queue that are garbage or not yet written.
+    pub fn gaps(&self, queue: Queue) -> usize {
+        let open = self.open[queue as usize].iter().flatten();
+        let unwritten = open.map(|&page| self.size.saturating_sub(self.get(page).filled));
+        self.garbage[queue as usize] + unwritten.sum::<usize>()
+    }
+
+    /// The closed segment with the most garbage, if that is `min_level` of [`LEVELS`] or more.
+    #[inline]
+    pub fn dirtiest(&self, min_level: usize) -> Option<Page> {
+        let level = self.levels.checked_ilog2()? as usize;
+        self.by_garbage.oldest(level).filter(|_| level >= min_level)
+    }
+
+    /// Finds a place for an item at the head of `queue`.
+    #[inline]
+    pub fn append(
+        &mut self,
+        pool: &mut Pool,
+        (queue, class): (Queue, usize),
+        db: u8,
+        item: Footprint,
+    ) -> Result<Address, OutOfMemory> {
+        let has_room = |&page: &Page| self.get(page).filled + item.bytes <= self.size;
+        let page = match self.open[queue as usize][class].filter(has_room) {
+            Some(page) => page,
+            None => self.start_segment(pool, queue, class)?,
+        };
+        if self.queues.newest(queue as usize) != Some(page) {
+            self.queues.remove(queue as usize, page);
+            self.queues.push(queue as usize, page);
+        }
+        let address = pool.start(page) + self.get(page).end;
+        self.change(page, |segment| {
+            segment.databases |= 1 << db;
+            segment.items += 1;
+            segment.end += item.bytes;
+            segment.filled += item.bytes + item.heap / HEAP_DISCOUNT;
+            segment.live += item.bytes;
+            segment.heap += item.heap;
+        });
+        Ok(address)
+    }
+
+    #[cold]
+    fn start_segment(
+        &mut self,
+        pool: &mut Pool,
+        queue: Queue,
+        class: usize,
+    ) -> Result<Page, OutOfMemory> {
+        let page = pool.take()?;
+        if let Some(full) = self.open[queue as usize][class] {
+            self.close(full);
+        }
+        if self.records.len() <= page as usize {
+            self.records.resize(page as usize + 1, Segment::default());
+        }
+        self.records[page as usize] =
+            Segment { queue, open_for: Some(class as u8), ..Segment::default() };
+        self.open[queue as usize][class] = Some(page);
+        self.queues.push(queue as usize, page);
+        self.weights[queue as usize] += self.size;
+        Ok(page)
+    }
+
+    /// Stops appending to a segment.
+    pub fn close(&mut self, page: Page) {
+        let segment = self.get(page);
+        if let Some(class) = segment.open_for {
+            self.open[segment.queue as usize][usize::from(class)] = None;
+            self.change(page, |segment| segment.open_for = None);
+        }
+    }
+
+    /// Closes the open segments that are empty, so that compaction frees them.
+    pub fn close_empty(&mut self) {
+        for page in self.open.into_iter().flatten().flatten() {
+            if self.get(page).items == 0 {
+                self.close(page);
+            }
+        }
+    }
+
+    /// Records that an item died or moved away.
+    #[inline]
+    pub fn subtract(&mut self, page: Page, item: Footprint) {
+        self.change(page, |segment| {
+            segment.items -= 1;
+            segment.live -= item.bytes;
+            segment.heap -= item.heap;
+            if segment.items == 0 {
+                (segment.end, segment.filled) = (0, 0);
+            }
+        });
+    }
+
+    /// Records that an item changed size where it is.
+    pub fn resize(&mut self, page: Page, from: Footprint, to: Footprint) {
+        self.change(page, |segment| {
+            segment.live = segment.live - from.bytes + to.bytes;
+            segment.heap = segment.heap - from.heap + to.heap;
+        });
+    }
+
+    #[inline]
+    pub fn note_deadline(&mut self, page: Page, deadline: Millis) {
+        let segment = &mut self.records[page as usize];
+        let deadlines = segment.deadlines.with(deadline, segment.items);
+        self.schedule.change(page, &mut segment.deadlines, deadlines);
+    }
+
+    /// Records a sweep that left only live items, with these deadlines.
+    pub fn note_swept(&mut self, page: Page, deadlines: &mut [Millis]) {
+        let segment = &mut self.records[page as usize];
+        segment.databases &= !std::mem::take(&mut segment.flushed);
+        let deadlines = Deadlines::survey(deadlines, segment.items);
+        self.schedule.change(page, &mut segment.deadlines, deadlines);
+    }
+
+    /// Disowns every item of `db`. Later items go to other segments, so the two never mix.
+    pub fn flush(&mut self, db: u8) {
+        for page in 0..self.records.len() as Page {
+            let segment = &mut self.records[page as usize];
+            if segment.databases >> db & 1 == 1 {
+                if segment.flushed == 0 {
+                    self.flushed.push(page);
+                }
+                segment.flushed |= 1 << db;
+                self.close(page);
+            }
+        }
+    }
+
+    pub fn has_flushed(&self) -> bool {
+        !self.flushed.is_empty()
+    }
+
+    pub fn next_flushed(&mut self) -> Option<Page> {
+        std::iter::from_fn(|| self.flushed.pop())
+            .find(|&page| self.records[page as usize].flushed != 0)
+    }
+
+    /// Frees a segment that [is disposable](Segment::is_disposable).
+    pub fn free(&mut self, pool: &mut Pool, page: Page) {
+        self.close(page);
+        self.note_swept(page, &mut []);
+        self.set_level(page, 0);
+        let segment = std::mem::take(&mut self.records[page as usize]);
+        let queue = segment.queue as usize;
+        self.queues.remove(queue, page);
+        self.weights[queue] -= self.size;
+        self.garbage[queue] -= segment.garbage(self.size);
+        pool.give_back(page);
+    }
+
+    /// Applies `edit`, and keeps the totals and the garbage level in step.
+    #[inline(always)]
+    fn change(&mut self, page: Page, edit: impl FnOnce(&mut Segment)) {
+        let segment = &mut self.records[page as usize];
+        let (queue, heap, garbage) =
+            (segment.queue as usize, segment.heap, segment.garbage(self.size));
+        edit(segment);
+        self.weights[queue] = self.weights[queue] - heap + segment.heap;
+        self.garbage[queue] = self.garbage[queue] - garbage + segment.garbage(self.size);
+        if segment.open_for.is_none() {
+            let level = (segment.garbage(self.size) * LEVELS) >> self.size.trailing_zeros();
+            if level != usize::from(segment.level) {
+                self.set_level(page, level);
+            }
+        }
+    }
+
+    fn set_level(&mut self, page: Page, level: usize) {
+        let old =
+            usize::from(std::mem::replace(&mut self.records[page as usize].level, level as u8));
+        if old > 0 {
+            self.by_garbage.remove(old, page);
+            if self.by_garbage.oldest(old).is_none() {
+                self.levels &= !(1 << old);
+            }
+        }
+        if level > 0 {
+            self.by_garbage.push(level, page);
+            self.levels |= 1 << level;
+        }
+    }
+}

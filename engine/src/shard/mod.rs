@@ -1,0 +1,183 @@
+//! One shard: sixteen databases over one set of segments.
+
+mod read;
+mod reclaim;
+mod walk;
+mod write;
+
+use std::io;
+use std::sync::Arc;
+
+pub use reclaim::Pace;
+
+use crate::budget::Budget;
+use crate::eviction::{Evictable, Policy, Tuning};
+use crate::expiry::Millis;
+use crate::heap::Heap;
+use crate::index::{Handle, Index};
+use crate::item::Item;
+use crate::key::KeyHasher;
+use crate::pool::{Page, Pool};
+use crate::segment::Segments;
+
+pub const DATABASES: usize = 16;
+
+/// The number of a database, below [`DATABASES`].
+pub type Db = u8;
+
+#[derive(Default)]
+struct Database {
+    index: Index,
+    expiring: usize,
+    deadline_sum: u128,
+}
+
+impl Database {
+    #[inline]
+    fn change_deadline(&mut self, from: Option<Millis>, to: Option<Millis>) {
+        if let Some(deadline) = from {
+            self.expiring -= 1;
+            self.deadline_sum -= u128::from(deadline);
+        }
+        if let Some(deadline) = to {
+            self.expiring += 1;
+            self.deadline_sum += u128::from(deadline);
+        }
+    }
+}
+
+/// The size of one database. Expired keys count until they are swept.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DbStats {
+    pub keys: usize,
+    pub expiring: usize,
+    pub deadline_sum: u128,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Stats {
+    pub expired: u64,
+    pub evicted: u64,
+    pub compacted_segments: u64,
+}
+
+/// An item and its slot in the index.
+#[derive(Clone, Copy)]
+struct Found {
+    item: Item,
+    slot: Handle,
+}
+
+pub struct Shard {
+    /// This shard's number in the budget.
+    id: usize,
+    budget: Arc<Budget>,
+    hasher: KeyHasher,
+    now: Millis,
+    pool: Pool,
+    segments: Segments,
+    heap: Heap,
+    /// By the number that items record.
+    databases: [Database; DATABASES],
+    /// From the caller's number to the one that items record, so that a swap moves no item.
+    numbering: [u8; DATABASES],
+    evictable: Evictable,
+    policy: Box<dyn Policy>,
+    reclaim: reclaim::State,
+    /// Pages of flushed indexes, to be given back a few at a time.
+    retired: Vec<Page>,
+    /// Room to put a packed value together.
+    draft: Vec<u8>,
+    stats: Stats,
+}
+
+impl Shard {
+    /// Makes shard `id` of those that share `budget`, with its arena on `node`.
+    pub fn new(
+        id: usize,
+        budget: Arc<Budget>,
+        hasher: KeyHasher,
+        tuning: Tuning,
+        node: Option<usize>,
+    ) -> io::Result<Self> {
+        Ok(Self {
+            id,
+            hasher,
+            now: 0,
+            pool: Pool::new(budget.clone(), node)?,
+            segments: Segments::new(budget.page_size()),
+            heap: Heap::new(budget.clone()),
+            budget,
+            databases: Default::default(),
+            numbering: std::array::from_fn(|db| db as u8),
+            evictable: tuning.evictable,
+            policy: tuning.policy(),
+            reclaim: reclaim::State::default(),
+            retired: Vec::new(),
+            draft: Vec::new(),
+            stats: Stats::default(),
+        })
+    }
+
+    /// Sets the time that the following calls happen at.
+    #[inline]
+    pub fn set_time(&mut self, now: Millis) {
+        self.now = now;
+    }
+
+    pub fn hasher(&self) -> &KeyHasher {
+        &self.hasher
+    }
+
+    pub fn stats(&self) -> Stats {
+        self.stats
+    }
+
+    /// This shard's part of the budget's use.
+    pub fn memory(&self) -> usize {
+        self.pool.charged() + self.heap.charged()
+    }
+
+    pub fn db_stats(&self, db: Db) -> DbStats {
+        let Database { ref index, expiring, deadline_sum } = *self.database(self.number(db));
+        DbStats { keys: index.len(), expiring, deadline_sum }
+    }
+
+    pub fn swap(&mut self, a: Db, b: Db) {
+        self.numbering.swap(a.into(), b.into());
+    }
+
+    /// Empties a database at once. [`Shard::maintain`] frees its memory.
+    pub fn flush(&mut self, db: Db) {
+        let number = self.number(db);
+        let database = std::mem::take(&mut self.databases[usize::from(number)]);
+        self.retired.extend(database.index.pages());
+        if database.index.len() > 0 {
+            self.segments.flush(number);
+        }
+    }
+
+    #[inline]
+    fn number(&self, db: Db) -> u8 {
+        self.numbering[usize::from(db)]
+    }
+
+    #[inline]
+    fn database(&self, number: u8) -> &Database {
+        &self.databases[usize::from(number)]
+    }
+
+    /// The number of keys in all databases.
+    pub fn keys(&self) -> usize {
+        self.databases.iter().map(|database| database.index.len()).sum()
+    }
+}
+
+/// The hash of an item's key. A function apart, for callers that have borrowed an index.
+#[inline]
+fn hash_of(item: &Item, pool: &Pool, heap: &Heap, hasher: &KeyHasher) -> u64 {
+    match item.heap_id(pool.bytes()) {
+        None => hasher.key(&pool.bytes()[item.key()]).hash,
+        Some(id) => heap.get(id).hash,
+    }
+}

@@ -1,0 +1,233 @@
+//! Getting memory back, a bounded slice of work at a time: garbage first, live keys last.
+
+use super::walk::{Effort, PAGE_EFFORT};
+use super::{Shard, hash_of};
+use crate::budget::{Giver, LAP, Report, Room};
+use crate::eviction::Evictable;
+use crate::expiry::Millis;
+use crate::heap::SHED_BYTES;
+use crate::item::Item;
+use crate::pool::{Address, Pool};
+use crate::segment::{LEVELS, Queue};
+
+/// The work of one call, about 0.2 ms. The last segment may take it over that.
+const SLICE: Effort = 8192;
+/// What one tick spends on expired items that are too few to make their segment ripe.
+const STRAGGLER_EFFORT: Effort = 16384;
+
+/// Whether a call of [`Shard::maintain`] follows other work, or the clock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pace {
+    Turn,
+    /// About ten times a second.
+    Tick,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    /// How many times over this shard has evicted its contents, in [`LAP`]s.
+    turnover: u64,
+    had_evictable: bool,
+    /// The budget's use after the last slice. Until it grows, writes need not do another.
+    settled_at: Option<usize>,
+    /// What this shard's stalled writes are waiting for.
+    wanted: usize,
+    /// The shard that should reclaim next, if that is another.
+    plea: Option<usize>,
+    straggler_effort: Effort,
+    /// The shard's size at the last tick, and whether the tick before saw the same.
+    size_at_tick: (usize, usize),
+    is_quiet: bool,
+}
+
+impl Shard {
+    /// Prepares for a write of about `bytes`.
+    ///
+    /// After [`Room::Busy`], pass on [`Shard::take_plea`] and ask again; all shards reclaim for
+    /// the write until [`Shard::stop_waiting`].
+    #[inline]
+    pub fn make_room(&mut self, bytes: usize) -> Room {
+        if !self.budget.is_short(bytes) {
+            return Room::Ready;
+        }
+        if self.reclaim.settled_at == Some(self.budget.used()) && self.budget.fits(bytes) {
+            return Room::Ready;
+        }
+        let room = self.reclaim(bytes);
+        if room == Room::Busy && bytes.max(1) > self.reclaim.wanted {
+            self.set_wanted(bytes.max(1));
+        }
+        room
+    }
+
+    pub fn stop_waiting(&mut self) {
+        self.set_wanted(0);
+    }
+
+    /// The shard that should be woken to call [`Shard::maintain`], if any.
+    #[inline]
+    pub fn take_plea(&mut self) -> Option<usize> {
+        self.reclaim.plea.take()
+    }
+
+    /// Ends a run of writes: tells the other shards what this one could give, and says whether
+    /// [`Shard::maintain`] has work that should not wait for a tick.
+    pub fn settle(&mut self) -> bool {
+        self.publish();
+        self.has_garbage(LEVELS / 2) || (self.evictable_bytes() > 0 && self.budget.is_short(0))
+    }
+
+    /// Does a slice of background work, and says whether to call again without waiting for a tick.
+    pub fn maintain(&mut self, pace: Pace) -> bool {
+        if pace == Pace::Tick {
+            self.tick();
+        }
+        let mut more = false;
+        if self.budget.is_short(0) {
+            let before = (self.stats.evicted, self.stats.compacted_segments, self.memory());
+            self.reclaim(self.budget.demand());
+            more = before != (self.stats.evicted, self.stats.compacted_segments, self.memory());
+        }
+        // While items keep dying, waiting makes compaction cheaper.
+        let min_level = if self.reclaim.is_quiet { LEVELS / 8 } else { LEVELS / 2 };
+        let mut effort = 0;
+        while !more && let Some(spent) = self.tidy(min_level).or_else(|| self.housekeep()) {
+            effort += spent;
+            more = effort >= SLICE;
+        }
+        self.publish();
+        more
+    }
+
+    fn tick(&mut self) {
+        let size = (self.keys(), self.memory());
+        self.reclaim.is_quiet = std::mem::replace(&mut self.reclaim.size_at_tick, size) == size;
+        self.reclaim.straggler_effort = STRAGGLER_EFFORT;
+        if self.reclaim.is_quiet {
+            self.segments.close_empty();
+            for database in self.databases.iter_mut().filter(|db| db.index.len() == 0) {
+                self.retired.extend(std::mem::take(&mut database.index).pages());
+            }
+        }
+    }
+
+    #[cold]
+    fn reclaim(&mut self, bytes: usize) -> Room {
+        let (before, mut effort) = (self.memory(), 0);
+        self.reclaim.settled_at = None;
+        while self.budget.is_short(bytes) && effort < SLICE {
+            if let Some(spent) = self.tidy(self.min_level_under_pressure()) {
+                effort += spent;
+                continue;
+            }
+            self.publish();
+            match self.budget.giver(self.id, bytes, self.now) {
+                Giver::Shard(shard) if shard == self.id => {
+                    effort += self.evict_oldest(false);
+                    // When every item is in use, second chances could go on for a whole lap.
+                    if effort >= SLICE && self.memory() >= before && !self.budget.fits(bytes) {
+                        self.evict_oldest(true);
+                    }
+                }
+                Giver::Shard(shard) => {
+                    self.reclaim.plea = Some(shard);
+                    break;
+                }
+                Giver::Unneeded => return Room::Ready,
+                Giver::Nobody => return Room::Full,
+            }
+        }
+        if self.evictable == Evictable::All {
+            self.reclaim.settled_at = Some(self.budget.used());
+        }
+        if self.budget.fits(bytes) { Room::Ready } else { Room::Busy }
+    }
+
+    /// The least garbage, in [`LEVELS`], for which a segment is copied to make room.
+    fn min_level_under_pressure(&self) -> usize {
+        if self.evictable_bytes() > 0 { LEVELS / 8 } else { 1 }
+    }
+
+    #[inline]
+    fn has_garbage(&self, min_level: usize) -> bool {
+        !self.retired.is_empty()
+            || self.heap.has_dying()
+            || self.segments.has_flushed()
+            || self.segments.dirtiest(min_level).is_some()
+    }
+
+    /// Does one piece of work that frees memory and loses no live key, if there is any.
+    fn tidy(&mut self, min_level: usize) -> Option<Effort> {
+        if let Some(page) = self.retired.pop() {
+            self.pool.give_back(page);
+            return Some(PAGE_EFFORT);
+        }
+        if self.heap.shed() {
+            return Some(SHED_BYTES / 256);
+        }
+        let due = self.segments.next_flushed().or_else(|| self.segments.schedule.ripe(self.now));
+        if let Some(page) = due {
+            return Some(self.sweep(page));
+        }
+        // Survivors may need a new segment in each expiry class.
+        let can_move = self.pool.available() > crate::expiry::CLASSES;
+        let page = self.segments.dirtiest(if can_move { min_level } else { LEVELS })?;
+        Some(self.compact(page))
+    }
+
+    /// Does one piece of the work that can wait, if there is any.
+    fn housekeep(&mut self) -> Option<Effort> {
+        if self.reclaim.straggler_effort > 0
+            && let Some(page) = self.segments.schedule.with_stragglers(self.now)
+        {
+            let effort = self.sweep(page);
+            self.reclaim.straggler_effort = self.reclaim.straggler_effort.saturating_sub(effort);
+            return Some(effort);
+        }
+        if let Some(database) = self.databases.iter_mut().find(|db| db.index.wants_to_shrink()) {
+            let rehash = |pool: &Pool, address: Address| {
+                hash_of(&Item::read(pool.bytes(), address), pool, &self.heap, &self.hasher)
+            };
+            return Some(1 + database.index.shrink(&mut self.pool, rehash));
+        }
+        let is_empty = self.reclaim.is_quiet && self.keys() == 0;
+        (is_empty && self.policy.forget(&mut self.pool)).then_some(PAGE_EFFORT)
+    }
+
+    fn evict_oldest(&mut self, ruthless: bool) -> Effort {
+        let (held, keys) = (self.evictable_bytes(), self.keys());
+        let queue = self.policy.choose(&mut self.pool, &self.segments, keys);
+        let Some(page) = self.segments.oldest(queue) else { return SLICE };
+        let (effort, evicted) = self.evict(page, ruthless);
+        self.reclaim.turnover += laps(evicted, held);
+        effort
+    }
+
+    fn evictable_bytes(&self) -> usize {
+        self.segments.weight(Queue::Small) + self.segments.weight(Queue::Main)
+    }
+
+    fn set_wanted(&mut self, bytes: usize) {
+        if self.reclaim.wanted != bytes {
+            self.budget.change_wanted(std::mem::replace(&mut self.reclaim.wanted, bytes), bytes);
+        }
+    }
+
+    fn publish(&mut self) {
+        let evictable = self.evictable_bytes();
+        if !std::mem::replace(&mut self.reclaim.had_evictable, evictable > 0) && evictable > 0 {
+            // A shard that had nothing to give owes nothing for that time.
+            let others = self.budget.least_turned_over().map_or(0, |(turnover, _)| turnover);
+            self.reclaim.turnover = self.reclaim.turnover.max(others);
+        }
+        let has_garbage = self.has_garbage(self.min_level_under_pressure());
+        let tidy_at: Millis = if has_garbage { 0 } else { self.segments.schedule.ripe_at() };
+        let turnover = self.reclaim.turnover + laps(self.pool.page_size(), evictable);
+        let gaps = self.segments.gaps(Queue::Kept);
+        self.budget.publish(self.id, Report { evictable, gaps, tidy_at, turnover });
+    }
+}
+
+fn laps(bytes: usize, held: usize) -> u64 {
+    (bytes as u64).saturating_mul(LAP) / held.max(1) as u64
+}

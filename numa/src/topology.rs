@@ -1,0 +1,127 @@
+//! Finds the usable CPUs and assigns shards to them.
+
+use std::collections::HashMap;
+
+use core_affinity::CoreId;
+
+/// One hardware thread.
+#[derive(Clone, Copy, Debug)]
+struct Cpu {
+    id: usize,
+    /// Equal for hyperthreads of one physical core.
+    core: usize,
+    node: Option<usize>,
+}
+
+/// The CPUs that this process may use. Never empty.
+#[derive(Clone, Debug)]
+pub struct Topology {
+    cpus: Vec<Cpu>,
+}
+
+/// The home of one shard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Placement {
+    /// The kernel's number for the CPU.
+    pub cpu: usize,
+    /// The kernel's number for the NUMA node, where it is known.
+    pub node: Option<usize>,
+}
+
+impl Topology {
+    /// Reads the machine, within the calling thread's affinity mask.
+    pub fn discover() -> Self {
+        let allowed: Vec<usize> = match core_affinity::get_core_ids() {
+            Some(ids) if !ids.is_empty() => ids.iter().map(|core| core.id).collect(),
+            _ => (0..std::thread::available_parallelism().map_or(1, usize::from)).collect(),
+        };
+        #[cfg(feature = "hwloc")]
+        match hwlocality::Topology::new() {
+            Ok(machine) => return Self::from_hwloc(&machine, &allowed),
+            Err(error) => crate::warn_refused(format_args!("cannot read the topology: {error}")),
+        }
+        Self { cpus: allowed.iter().map(|&id| Cpu { id, core: id, node: None }).collect() }
+    }
+
+    #[cfg(feature = "hwloc")]
+    fn from_hwloc(machine: &hwlocality::Topology, allowed: &[usize]) -> Self {
+        use hwlocality::object::types::ObjectType;
+
+        let describe = |id: usize| {
+            let unit = machine.pu_with_os_index(id);
+            let core = unit.and_then(|unit| unit.first_ancestor_with_type(ObjectType::Core));
+            let first_sibling = core.and_then(|core| core.cpuset()?.first_set());
+            let node = unit.and_then(|unit| unit.nodeset()?.first_set());
+            Cpu { id, core: first_sibling.map_or(id, usize::from), node: node.map(usize::from) }
+        };
+        Self { cpus: allowed.iter().copied().map(describe).collect() }
+    }
+
+    /// How many CPUs there are, hyperthreads included.
+    pub fn cpus(&self) -> usize {
+        self.cpus.len()
+    }
+
+    /// Places `shards` shards: physical cores before hyperthreads, taking the nodes in turn.
+    /// With more shards than CPUs the order repeats.
+    pub fn plan(&self, shards: usize) -> Vec<Placement> {
+        fn rank<K: Eq + std::hash::Hash>(seen: &mut HashMap<K, usize>, group: K) -> usize {
+            *seen.entry(group).and_modify(|count| *count += 1).or_default()
+        }
+        let (mut per_core, mut per_node) = (HashMap::new(), HashMap::new());
+        let mut order: Vec<_> = (self.cpus.iter())
+            .map(|cpu| {
+                let sibling = rank(&mut per_core, cpu.core);
+                (sibling, rank(&mut per_node, (cpu.node, sibling)), cpu.node, cpu.id)
+            })
+            .collect();
+        order.sort_unstable();
+        order.iter().cycle().take(shards).map(|&(.., node, cpu)| Placement { cpu, node }).collect()
+    }
+}
+
+impl Placement {
+    /// Pins the calling thread, and says whether the kernel agreed.
+    pub fn pin(self) -> bool {
+        let pinned = core_affinity::set_for_current(CoreId { id: self.cpu });
+        if !pinned {
+            crate::warn_refused(format_args!("cannot pin a thread to CPU {}", self.cpu));
+        }
+        pinned
+    }
+}
+
+#[cfg(all(test, feature = "hwloc"))]
+mod tests {
+    use super::*;
+
+    fn plan(machine: &str, allowed: &[usize], shards: usize) -> Vec<(usize, usize)> {
+        let builder = hwlocality::Topology::builder().from_synthetic(machine).unwrap();
+        let topology = Topology::from_hwloc(&builder.build().unwrap(), allowed);
+        topology.plan(shards).iter().map(|place| (place.cpu, place.node.unwrap())).collect()
+    }
+
+    const TWO_NODES: &str = "pack:2 numa:1 core:4 pu:2";
+
+    #[test]
+    fn two_nodes_alternate_and_hyperthreads_come_last() {
+        let all: Vec<_> = (0..16).collect();
+        let cores = [(0, 0), (8, 1), (2, 0), (10, 1), (4, 0), (12, 1), (6, 0), (14, 1)];
+        let placed = plan(TWO_NODES, &all, 10);
+        assert_eq!(placed[..8], cores);
+        assert_eq!(placed[8..], [(1, 0), (9, 1)]);
+    }
+
+    #[test]
+    fn four_nodes_each_get_a_shard_before_any_gets_two() {
+        let all: Vec<_> = (0..16).collect();
+        let placed = plan("pack:2 numa:2 core:2 pu:2", &all, 6);
+        assert_eq!(placed, [(0, 0), (4, 1), (8, 2), (12, 3), (2, 0), (6, 1)]);
+    }
+
+    #[test]
+    fn the_plan_stays_inside_the_cpuset_and_repeats_when_it_runs_out() {
+        let placed = plan(TWO_NODES, &[2, 3, 5, 9], 5);
+        assert_eq!(placed, [(2, 0), (9, 1), (5, 0), (3, 0), (2, 0)]);
+    }
+}

@@ -1,0 +1,165 @@
+//! The text of INFO, with Redis's sections and field names.
+
+use std::fmt::{Display, Write};
+use std::sync::atomic::Ordering::Relaxed;
+
+use shale_engine::internal::{DATABASES, Db};
+
+use super::stats::{Counter, Stats};
+use crate::config::{spelling, status_bytes};
+use crate::server::Server;
+use crate::shard::Keyspace;
+
+/// The Redis whose behaviour this server has. Clients choose their features by it.
+pub const REDIS_VERSION: &str = "7.2.4";
+
+struct Report<'a, 'k> {
+    server: &'a Server,
+    db: &'a Keyspace<'k>,
+    text: String,
+}
+
+/// The sections whose titles `is_wanted` picks.
+pub fn info(server: &Server, db: &Keyspace<'_>, is_wanted: impl Fn(&str) -> bool) -> String {
+    let sections: [(&str, fn(&mut Report<'_, '_>)); 10] = [
+        ("Server", |report| report.server()),
+        ("Clients", |report| report.clients()),
+        ("Memory", |report| report.memory()),
+        ("Persistence", |report| {
+            report.zeros(&["loading", "rdb_bgsave_in_progress", "aof_enabled"])
+        }),
+        ("Stats", |report| report.stats()),
+        ("Replication", |report| report.replication()),
+        ("CPU", |report| report.cpu()),
+        ("Cluster", |report| report.zeros(&["cluster_enabled"])),
+        ("Shards", |report| report.shards()),
+        ("Keyspace", |report| report.keyspace()),
+    ];
+    let mut report = Report { server, db, text: String::new() };
+    for (title, write) in sections.into_iter().filter(|(title, _)| is_wanted(title)) {
+        let gap = if report.text.is_empty() { "" } else { "\r\n" };
+        report.text += &format!("{gap}# {title}\r\n");
+        write(&mut report);
+    }
+    report.text
+}
+
+impl Report<'_, '_> {
+    fn field(&mut self, name: impl Display, value: impl Display) {
+        // Writing to a string cannot fail.
+        let _ = write!(self.text, "{name}:{value}\r\n");
+    }
+
+    fn zeros(&mut self, names: &[&str]) {
+        names.iter().for_each(|name| self.field(name, 0));
+    }
+
+    fn bytes(&mut self, name: &str, bytes: usize) {
+        self.field(name, bytes);
+        let power = (bytes.max(1).ilog2() / 10).min(4);
+        let human = match power {
+            0 => format!("{bytes}B"),
+            _ => format!(
+                "{:.2}{}",
+                bytes as f64 / (1u64 << (10 * power)) as f64,
+                b" KMGT"[power as usize] as char
+            ),
+        };
+        self.field(format_args!("{name}_human"), human);
+    }
+
+    fn total(&mut self, name: &str, counter: fn(&Stats) -> &Counter) {
+        self.field(name, self.server.stats.iter().map(|stats| counter(stats).get()).sum::<u64>());
+    }
+
+    fn server(&mut self) {
+        let (server, uptime) = (self.server, self.server.started.elapsed().as_secs());
+        self.field("redis_version", REDIS_VERSION);
+        self.field("shale_version", env!("CARGO_PKG_VERSION"));
+        self.field("redis_mode", "standalone");
+        self.field("os", format_args!("Linux {}", std::env::consts::ARCH));
+        self.field("arch_bits", usize::BITS);
+        self.field(
+            "multiplexing_api",
+            server.backend.get().copied().map(spelling).unwrap_or_default(),
+        );
+        self.field("process_id", std::process::id());
+        self.field("run_id", &server.run_id);
+        self.field("tcp_port", server.config.port);
+        self.field("server_time_usec", self.db.now() * 1000);
+        self.field("uptime_in_seconds", uptime);
+        self.field("uptime_in_days", uptime / 86_400);
+    }
+
+    fn clients(&mut self) {
+        self.field("connected_clients", self.server.connected_clients());
+        self.field("maxclients", self.server.config.maxclients);
+        self.field("blocked_clients", 0);
+    }
+
+    fn memory(&mut self) {
+        let config = &self.server.config;
+        self.bytes("used_memory", self.server.budget.used());
+        self.bytes("used_memory_rss", status_bytes("/proc/self/status", "VmRSS:").unwrap_or(0));
+        self.bytes("maxmemory", config.maxmemory);
+        self.field("maxmemory_policy", spelling(config.maxmemory_policy));
+        self.field("eviction", spelling(config.eviction));
+        self.field("segment_size", self.server.budget.page_size());
+    }
+
+    fn stats(&mut self) {
+        let engines = self.db.shards().map(|shard| shard.stats());
+        self.field("total_connections_received", self.server.connections_received.load(Relaxed));
+        self.total("total_commands_processed", |stats| &stats.commands);
+        self.total("total_net_input_bytes", |stats| &stats.bytes_in);
+        self.total("total_net_output_bytes", |stats| &stats.bytes_out);
+        self.field("rejected_connections", self.server.connections_rejected.load(Relaxed));
+        self.field("expired_keys", engines.clone().map(|it| it.expired).sum::<u64>());
+        self.field("evicted_keys", engines.clone().map(|it| it.evicted).sum::<u64>());
+        self.field("compacted_segments", engines.map(|it| it.compacted_segments).sum::<u64>());
+        self.total("keyspace_hits", |stats| &stats.hits);
+        self.total("keyspace_misses", |stats| &stats.misses);
+        self.total("total_error_replies", |stats| &stats.errors);
+        self.total("client_query_buffer_limit_disconnections", |stats| {
+            &stats.closed_at_input_limit
+        });
+        self.total("client_output_buffer_limit_disconnections", |stats| {
+            &stats.closed_at_output_limit
+        });
+    }
+
+    fn replication(&mut self) {
+        self.field("role", "master");
+        self.field("connected_slaves", 0);
+    }
+
+    fn cpu(&mut self) {
+        let (user, system) = crate::sys::cpu_time();
+        self.field("used_cpu_sys", format_args!("{:.6}", system.as_secs_f64()));
+        self.field("used_cpu_user", format_args!("{:.6}", user.as_secs_f64()));
+    }
+
+    fn shards(&mut self) {
+        self.field("shards", self.server.shards());
+        for (id, shard) in self.db.shards().enumerate() {
+            let (keys, memory, clients) =
+                (shard.keys(), shard.memory(), self.server.clients[id].load(Relaxed));
+            self.field(
+                format_args!("shard{id}"),
+                format_args!("keys={keys},memory={memory},clients={clients}"),
+            );
+        }
+    }
+
+    fn keyspace(&mut self) {
+        for db in 0..DATABASES as Db {
+            let size = self.db.size(db);
+            let mean_deadline = size.deadline_sum / size.expiring.max(1) as u128;
+            let ttl = mean_deadline.saturating_sub(self.db.now().into());
+            if size.keys > 0 {
+                let line = format!("keys={},expires={},avg_ttl={ttl}", size.keys, size.expiring);
+                self.field(format_args!("db{db}"), line);
+            }
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! The main thread: starts the others, ticks for them, and stops them.
+
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use shale_numa::{Placement, Topology};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use tracing::level_filters::LevelFilter;
+use tracing::{info, warn};
+
+use crate::config::{Config, LogLevel, MAX_SHARDS, spelling};
+use crate::net::{self, Doorbell, Listeners};
+use crate::server::Server;
+use crate::shard::{Control, Message};
+use crate::sys;
+
+const TICK: Duration = Duration::from_millis(100);
+/// How long clients get to take their last replies.
+const DRAIN_LIMIT: Duration = Duration::from_secs(5);
+/// Descriptors for other things than clients: a few for the process, and some for each worker.
+const RESERVED_FILES: u64 = 32;
+const FILES_PER_WORKER: u64 = 6;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("{0}")]
+    Flag(String),
+    #[error("cannot tell how much memory this machine has; set --maxmemory")]
+    UnknownMemory,
+    #[error("--maxmemory is too small for {shards} shard(s): {cause}")]
+    Budget { shards: usize, cause: shale_engine::Error },
+    #[error("cannot {action}: {cause}")]
+    System { action: String, cause: io::Error },
+}
+
+impl StartError {
+    /// Wraps the error of an attempt to do `action`.
+    pub fn cannot(action: impl Into<String>) -> impl FnOnce(io::Error) -> Self {
+        |cause| Self::System { action: action.into(), cause }
+    }
+}
+
+/// Serves until a signal or SHUTDOWN.
+pub fn run(mut config: Config) -> Result<(), StartError> {
+    sys::limit_allocator_hoarding();
+    start_logging(config.loglevel);
+    let enter = std::env::set_current_dir(&config.dir).and_then(|()| std::env::current_dir());
+    config.dir = enter.map_err(StartError::cannot(format!("use --dir {:?}", config.dir)))?;
+    let listeners = Listeners::bind(&config)?;
+
+    let topology = Topology::discover();
+    let shards = config.shards.map_or(topology.cpus().min(MAX_SHARDS), usize::from);
+    fit_clients_to_file_limit(&mut config, shards);
+    let bells = (0..shards).map(|_| Doorbell::with_inbox()).collect::<io::Result<Vec<_>>>();
+    let (bells, inboxes): (Vec<_>, Vec<_>) =
+        bells.map_err(StartError::cannot("connect the shards"))?.into_iter().unzip();
+    let (stop, stop_requests) = mpsc::channel();
+    let server = Server::new(config, inboxes.into(), stop);
+    let server = Arc::new(server.map_err(|cause| StartError::Budget { shards, cause })?);
+
+    watch_signals(server.stop.clone()).map_err(StartError::cannot("handle signals"))?;
+    let workers = start_workers(&server, topology.plan(shards), bells)?;
+    listeners.accept_for(&server).map_err(StartError::cannot("start a thread"))?;
+    info!("ready to accept connections on {listeners}");
+
+    let reason = loop {
+        match stop_requests.recv_timeout(TICK) {
+            Ok(reason) => break reason,
+            Err(_) => broadcast(&server, || Control::Tick),
+        }
+    };
+    info!("{reason}: finishing the requests in flight");
+    listeners.close();
+    drain(&server);
+    broadcast(&server, || Control::Exit);
+    // A worker that panicked has ended the process already.
+    workers.into_iter().for_each(|worker| drop(worker.join()));
+    info!("stopped");
+    Ok(())
+}
+
+fn start_logging(level: LogLevel) {
+    let filter = match level {
+        LogLevel::Debug => LevelFilter::TRACE,
+        LogLevel::Verbose => LevelFilter::DEBUG,
+        LogLevel::Notice => LevelFilter::INFO,
+        LogLevel::Warning => LevelFilter::WARN,
+        LogLevel::Nothing => LevelFilter::OFF,
+    };
+    tracing_subscriber::fmt()
+        .with_max_level(filter)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    // Without one of its shards the server could only hang.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+}
+
+fn fit_clients_to_file_limit(config: &mut Config, shards: usize) {
+    let reserved = RESERVED_FILES + FILES_PER_WORKER * shards as u64;
+    let files = sys::raise_file_limit(u64::from(config.maxclients) + reserved);
+    let possible = files.saturating_sub(reserved).max(1);
+    if possible < config.maxclients.into() {
+        warn!("maxclients is lowered to {possible}, since only {files} files may be open");
+        config.maxclients = possible as u32;
+    }
+}
+
+fn watch_signals(stop: mpsc::Sender<&'static str>) -> io::Result<()> {
+    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
+    let name = |signal| if signal == SIGINT { "SIGINT" } else { "SIGTERM" };
+    let watch = move || signals.forever().try_for_each(|signal| stop.send(name(signal)));
+    thread::Builder::new().name("signals".into()).spawn(watch).map(drop)
+}
+
+fn start_workers(
+    server: &Arc<Server>,
+    plan: Vec<Placement>,
+    bells: Vec<Doorbell>,
+) -> Result<Vec<JoinHandle<()>>, StartError> {
+    let (mut workers, mut lines) = (Vec::new(), Vec::new());
+    for (id, (placement, bell)) in plan.into_iter().zip(bells).enumerate() {
+        let (worker, started) = net::start_worker(server.clone(), id, placement, bell)?;
+        server.backend.get_or_init(|| started.backend);
+        let cpu =
+            if started.is_pinned { format!("CPU {}", placement.cpu) } else { "any CPU".into() };
+        let (node, backend) = (placement.node.unwrap_or(0), spelling(started.backend));
+        lines.push(format!("shard {id}: {cpu}, NUMA node {node}, {backend}"));
+        workers.push(worker);
+    }
+    let config = &server.config;
+    info!(
+        "shale {}: maxmemory {} MiB, {}, {}",
+        env!("CARGO_PKG_VERSION"),
+        config.maxmemory >> 20,
+        spelling(config.maxmemory_policy),
+        spelling(config.eviction),
+    );
+    lines.iter().for_each(|line| info!("{line}"));
+    Ok(workers)
+}
+
+fn broadcast(server: &Server, control: impl Fn() -> Control) {
+    server.inboxes.iter().for_each(|inbox| inbox.send([Message::Control(control())]));
+}
+
+/// Waits until every connection has ended. The workers go on running each other's parts.
+fn drain(server: &Server) {
+    broadcast(server, || Control::Drain);
+    let deadline = Instant::now() + DRAIN_LIMIT;
+    while server.connected_clients() > 0 {
+        if Instant::now() > deadline {
+            return warn!(
+                "{} client(s) did not take their last replies",
+                server.connected_clients()
+            );
+        }
+        thread::sleep(TICK / 20);
+        broadcast(server, || Control::Tick);
+    }
+}

@@ -1,0 +1,11 @@
+//! Starting, watching and stopping the server.
+
+mod info;
+mod lifecycle;
+mod settings;
+mod stats;
+
+pub use info::{REDIS_VERSION, info};
+pub use lifecycle::{StartError, run};
+pub use settings::settings;
+pub use stats::Stats;

@@ -1,0 +1,33 @@
+//! The settings, as CONFIG GET gives them.
+
+use shale_engine::internal::{DATABASES, MAX_LEN};
+
+use crate::config::spelling;
+use crate::protocol::MAX_BUFFERED;
+use crate::server::Server;
+
+pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
+    let config = &server.config;
+    let bind: Vec<_> = config.bind.iter().map(ToString::to_string).collect();
+    vec![
+        ("port", config.port.to_string()),
+        ("bind", bind.join(" ")),
+        ("dir", config.dir.display().to_string()),
+        ("maxmemory", config.maxmemory.to_string()),
+        ("maxmemory-policy", spelling(config.maxmemory_policy)),
+        ("maxclients", config.maxclients.to_string()),
+        ("loglevel", spelling(config.loglevel)),
+        ("shards", server.shards().to_string()),
+        ("io-backend", spelling(config.io_backend)),
+        ("eviction", spelling(config.eviction)),
+        ("small-queue-ratio", config.small_queue_ratio.to_string()),
+        ("ghost-ratio", config.ghost_ratio.to_string()),
+        // Fixed here, and asked for by Redis's tools and client libraries.
+        ("databases", DATABASES.to_string()),
+        ("save", String::new()),
+        ("appendonly", "no".to_owned()),
+        ("timeout", "0".to_owned()),
+        ("proto-max-bulk-len", MAX_LEN.to_string()),
+        ("client-query-buffer-limit", MAX_BUFFERED.to_string()),
+    ]
+}

@@ -1,0 +1,55 @@
+//! Strings as numbers.
+
+use super::long_double::LongDouble;
+use super::prelude::*;
+use super::spec::DataFn;
+
+const fn counter(name: &'static str, arity: i32, run: DataFn) -> Command {
+    Command::new(name, arity, Run::Keys(run))
+        .is(&[Write, DenyOom, Fast], &[Category::String])
+        .keys(const { &[key(1, "RW access update")] })
+}
+
+pub const COMMANDS: &[Command] = &[
+    counter("incr", 2, |db, args, reply| add(db, &args[1], 1, reply))
+        .doc("key", "Adds one to an integer."),
+    counter("decr", 2, |db, args, reply| add(db, &args[1], -1, reply))
+        .doc("key", "Takes one from an integer."),
+    counter("incrby", 3, |db, args, reply| add(db, &args[1], integer(&args[2])?, reply))
+        .doc("key increment", "Adds to an integer."),
+    counter("decrby", 3, decrby).doc("key decrement", "Takes from an integer."),
+    counter("incrbyfloat", 3, incrbyfloat).doc("key increment", "Adds to a floating-point number."),
+];
+
+fn add(db: &mut Keyspace<'_>, key: &[u8], amount: i64, reply: &mut Reply) -> Result {
+    let (current, deadline) = match db.peek(key) {
+        Some(entry) => (integer(entry.value.bytes())?, entry.deadline),
+        None => (0, None),
+    };
+    let sum = current
+        .checked_add(amount)
+        .ok_or(Error::Fixed("ERR increment or decrement would overflow"))?;
+    db.set_string(key, itoa::Buffer::new().format(sum).as_bytes(), deadline)?;
+    reply.integer(sum);
+    Ok(())
+}
+
+fn decrby(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    let amount =
+        integer(&args[2])?.checked_neg().ok_or(Error::Fixed("ERR decrement would overflow"))?;
+    add(db, &args[1], amount, reply)
+}
+
+fn incrbyfloat(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    let parse =
+        |text| LongDouble::parse(text).ok_or(Error::Fixed("ERR value is not a valid float"));
+    let (current, deadline) = match db.peek(&args[1]) {
+        Some(entry) => (parse(entry.value.bytes())?, entry.deadline),
+        None => (LongDouble::ZERO, None),
+    };
+    let sum = current.finite_sum(parse(&args[2])?);
+    let sum = sum.ok_or(Error::Fixed("ERR increment would produce NaN or Infinity"))?.to_string();
+    db.set_string(&args[1], sum.as_bytes(), deadline)?;
+    reply.bulk(sum);
+    Ok(())
+}

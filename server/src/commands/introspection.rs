@@ -1,0 +1,209 @@
+//! COMMAND and HELP: the table, as clients read it.
+
+use super::prelude::*;
+use super::spec::{Flag, KeySpec, SessionFn};
+use super::{glob, table};
+
+const UNORDERED: &[&str] = &["nondeterministic_output_order"];
+
+const fn command(name: &'static str, arity: i32, run: SessionFn) -> Command {
+    Command::new(name, arity, Run::Session(run)).is(&[Loading, Stale], &[Category::Connection])
+}
+
+/// The HELP subcommand of any container.
+pub const fn help(name: &'static str) -> Command {
+    Command::new(name, 2, Run::Session(list_subcommands))
+        .is(&[Loading, Stale], &[])
+        .doc("", "Lists the subcommands.")
+}
+
+pub const COMMANDS: &[Command] = &[command("command", -1, info)
+    .tips(UNORDERED)
+    .subcommands(&[
+        command("command|count", 2, count).doc("", "Counts the commands."),
+        command("command|list", -2, list)
+            .tips(UNORDERED)
+            .doc("[FILTERBY MODULE name|ACLCAT category|PATTERN pattern]", "Names the commands."),
+        command("command|info", -2, info)
+            .tips(UNORDERED)
+            .doc("[name [name ...]]", "Gives the arity, flags and key positions of commands."),
+        command("command|docs", -2, docs)
+            .tips(UNORDERED)
+            .doc("[name [name ...]]", "Gives the summaries and groups of commands."),
+        command("command|getkeys", -3, |_, args, reply| getkeys(args, reply, false))
+            .doc("command [arg [arg ...]]", "Picks the keys out of a request."),
+        command("command|getkeysandflags", -3, |_, args, reply| getkeys(args, reply, true)).doc(
+            "command [arg [arg ...]]",
+            "Picks the keys out of a request, with how each is used.",
+        ),
+        help("command|help").is(&[], &[Category::Connection]),
+    ])
+    .doc("", "Describes every command.")];
+
+fn list_subcommands(_: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
+    let parent = table::find(&args[0]).ok_or(SYNTAX)?;
+    reply.array(1 + 2 * parent.subcommands.len());
+    reply.status(&format!(
+        "{} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:",
+        parent.title()
+    ));
+    for child in parent.subcommands {
+        reply.status(
+            format!("{} {}", &child.title()[parent.name.len() + 1..], child.syntax).trim_end(),
+        );
+        reply.status(&format!("    {}", child.summary));
+    }
+    Ok(())
+}
+
+fn count(_: &mut Session, _: Args<'_>, reply: &mut Reply) -> Result {
+    reply.count(table::all().count());
+    Ok(())
+}
+
+fn list(_: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
+    let mut commands: Vec<_> =
+        table::all().flat_map(|it| [it].into_iter().chain(it.subcommands)).collect();
+    if args.len() > 2 {
+        if args.len() != 5 || !args[2].eq_ignore_ascii_case(b"filterby") {
+            return Err(SYNTAX);
+        }
+        let wanted = args[4].to_ascii_lowercase();
+        match &*Keyword::new(&args[3]) {
+            b"module" => commands.clear(),
+            b"aclcat" => {
+                commands.retain(|it| it.categories().any(|it| it.name().as_bytes() == wanted))
+            }
+            b"pattern" => commands.retain(|it| glob::matches(&wanted, it.name.as_bytes())),
+            _ => return Err(SYNTAX),
+        }
+    }
+    reply.array(commands.len());
+    commands.iter().for_each(|command| reply.bulk(command.name));
+    Ok(())
+}
+
+/// The commands that the arguments name, or all if there are none.
+fn named(args: Args<'_>) -> Vec<Option<&'static Command>> {
+    let find = |name: &[u8]| match memchr::memchr(b'|', name) {
+        None => table::find(name),
+        Some(bar) => table::find_subcommand(table::find(&name[..bar])?, &name[bar + 1..]),
+    };
+    if args.len() > 2 {
+        args.skip(2).iter().map(find).collect()
+    } else {
+        table::all().map(Some).collect()
+    }
+}
+
+fn info(_: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
+    let commands = named(args);
+    reply.array(commands.len());
+    for command in commands {
+        match command {
+            Some(command) => write_info(command, reply),
+            None => reply.null(),
+        }
+    }
+    Ok(())
+}
+
+fn write_info(command: &Command, reply: &mut Reply) {
+    reply.array(10);
+    reply.bulk(command.name);
+    reply.integer(command.arity.into());
+    write_set(Flag::ALL.iter().filter(|&&flag| command.has(flag)).map(|flag| flag.name()), reply);
+    let (first, last) = (command.keys.first(), command.keys.last());
+    reply.count(first.map_or(0, |spec| spec.first));
+    reply.integer(
+        last.map_or(0, |spec| spec.count.map_or(-1, |count| (spec.first + count - 1) as i64)),
+    );
+    reply.count(first.map_or(0, |spec| spec.step));
+    write_set(command.categories().map(|category| format!("@{}", category.name())), reply);
+    reply.set(command.tips.len());
+    command.tips.iter().for_each(|tip| reply.bulk(tip));
+    reply.set(command.keys.len());
+    command.keys.iter().for_each(|spec| write_key_spec(spec, reply));
+    if command.subcommands.is_empty() {
+        reply.set(0)
+    } else {
+        reply.array(command.subcommands.len())
+    }
+    command.subcommands.iter().for_each(|child| write_info(child, reply));
+}
+
+fn write_key_spec(spec: &KeySpec, reply: &mut Reply) {
+    let last = spec.count.map_or(-1, |count| count as i64 - 1);
+    reply.map(3);
+    reply.bulk("flags");
+    write_set(spec.access.split(' '), reply);
+    write_search("begin_search", "index", &[("index", spec.first as i64)], reply);
+    let range = [("lastkey", last), ("keystep", spec.step as i64), ("limit", 0)];
+    write_search("find_keys", "range", &range, reply);
+}
+
+fn write_search(name: &str, kind: &str, fields: &[(&str, i64)], reply: &mut Reply) {
+    reply.bulk(name);
+    reply.map(2);
+    ["type", kind, "spec"].iter().for_each(|word| reply.bulk(word));
+    reply.map(fields.len());
+    for &(field, value) in fields {
+        reply.bulk(field);
+        reply.integer(value);
+    }
+}
+
+fn write_set(words: impl Iterator<Item = impl AsRef<str>> + Clone, reply: &mut Reply) {
+    reply.set(words.clone().count());
+    words.for_each(|word| reply.status(word.as_ref()));
+}
+
+fn docs(_: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
+    write_docs(named(args).into_iter().flatten(), reply);
+    Ok(())
+}
+
+fn write_docs(commands: impl Iterator<Item = &'static Command> + Clone, reply: &mut Reply) {
+    reply.map(commands.clone().count());
+    for command in commands {
+        let parent = command.name.split('|').next();
+        let has_it = |family: &&table::Family| family.commands().any(|it| Some(it.name) == parent);
+        let group = table::FAMILIES.iter().find(has_it).map_or("", |family| family.group);
+        reply.bulk(command.name);
+        reply.map(2 + usize::from(!command.subcommands.is_empty()));
+        ["summary", command.summary, "group", group].iter().for_each(|word| reply.bulk(word));
+        if !command.subcommands.is_empty() {
+            reply.bulk("subcommands");
+            write_docs(command.subcommands.iter(), reply);
+        }
+    }
+}
+
+fn getkeys(args: Args<'_>, reply: &mut Reply, with_flags: bool) -> Result {
+    let request = args.skip(2);
+    let command =
+        table::named_by(request).map_err(|_| Error::Fixed("ERR Invalid command specified"))?;
+    if command.keys.is_empty() {
+        return Err(Error::Fixed("ERR The command has no key arguments"));
+    }
+    if !command.accepts(request.len()) {
+        return Err(Error::Fixed("ERR Invalid number of arguments specified for command"));
+    }
+    reply.array(command.key_positions(request).count());
+    for spec in command.keys {
+        // SET alone has flags that depend on its options: it reads the old value only with GET.
+        let reads = request.skip(3).iter().any(|word| word.eq_ignore_ascii_case(b"get"));
+        let access = spec.access.strip_suffix(" variable_flags");
+        let access = access.map_or(spec.access, |access| if reads { access } else { "OW update" });
+        for position in spec.positions(request) {
+            if with_flags {
+                reply.array(2);
+            }
+            reply.bulk(&request[position]);
+            if with_flags {
+                write_set(access.split(' '), reply);
+            }
+        }
+    }
+    Ok(())
+}

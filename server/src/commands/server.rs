@@ -1,0 +1,92 @@
+//! Commands about the server.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use super::glob;
+use super::introspection::help;
+use super::prelude::*;
+use crate::admin;
+
+pub const COMMANDS: &[Command] = &[
+    Command::new("info", -1, Run::Server(info))
+        .is(&[Loading, Stale], &[Category::Dangerous])
+        .tips(&["nondeterministic_output", "request_policy:all_shards", "response_policy:special"])
+        .doc("[section [section ...]]", "Reports on the server."),
+    Command::new("time", 1, Run::Session(time))
+        .is(&[Loading, Stale, Fast], &[])
+        .tips(&["nondeterministic_output"])
+        .doc("", "Gives the server's time, in seconds and microseconds."),
+    Command::new("shutdown", -1, Run::Server(shutdown))
+        .is(&[Admin, NoScript, Loading, Stale, NoMulti, AllowBusy], &[])
+        .doc("[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]", "Finishes the requests in flight and exits."),
+    Command::container(
+        "config",
+        &[
+            Command::new("config|get", -3, Run::Session(config_get))
+                .is(&[Admin, NoScript, Loading, Stale], &[])
+                .doc("parameter [parameter ...]", "Gives the settings that match the patterns."),
+            help("config|help"),
+        ],
+    )
+    .doc("", "Commands about the settings."),
+];
+
+fn info(session: &mut Session, db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    let is_named =
+        |name: &str| args.skip(1).iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
+    let wants_all = args.len() == 1 || ["default", "all", "everything"].into_iter().any(is_named);
+    reply.verbatim(&admin::info(&session.server, db, |section| wants_all || is_named(section)));
+    Ok(())
+}
+
+fn time(_: &mut Session, _: Args<'_>, reply: &mut Reply) -> Result {
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    reply.array(2);
+    reply.bulk(now.as_secs().to_string());
+    reply.bulk(now.subsec_micros().to_string());
+    Ok(())
+}
+
+fn shutdown(session: &mut Session, _: &mut Keyspace<'_>, args: Args<'_>, _: &mut Reply) -> Result {
+    let (mut save, mut nosave, mut now, mut force, mut abort) = (false, false, false, false, false);
+    for word in args.skip(1).iter() {
+        match &*Keyword::new(word) {
+            b"save" => save = true,
+            b"nosave" => nosave = true,
+            b"now" => now = true,
+            b"force" => force = true,
+            b"abort" => abort = true,
+            _ => return Err(SYNTAX),
+        }
+    }
+    if (save && nosave) || (abort && (save || nosave || now || force)) {
+        return Err(SYNTAX);
+    }
+    if abort {
+        return Err(Error::Fixed("ERR No shutdown in progress."));
+    }
+    if save && !force {
+        return Err(Error::Fixed(
+            "ERR SHUTDOWN SAVE is not supported: this server keeps no snapshot",
+        ));
+    }
+    session.is_closing = true;
+    // This fails only if the server is stopping already.
+    let _ = session.server.stop.send("SHUTDOWN");
+    Ok(())
+}
+
+fn config_get(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
+    let patterns: Vec<_> = args.skip(2).iter().map(<[u8]>::to_ascii_lowercase).collect();
+    let mut settings = admin::settings(&session.server);
+    settings
+        .retain(|(name, _)| patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes())));
+    reply.map(settings.len());
+    for (name, value) in settings {
+        // A setting that is asked for by name comes back in the client's spelling.
+        let spelled = args.skip(2).iter().find(|word| word.eq_ignore_ascii_case(name.as_bytes()));
+        reply.bulk(spelled.unwrap_or(name.as_bytes()));
+        reply.bulk(value);
+    }
+    Ok(())
+}

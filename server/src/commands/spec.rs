@@ -1,0 +1,206 @@
+//! One row of the command table.
+
+use shale_engine::internal::Db;
+
+use super::error::{Error, Result};
+use crate::protocol::{Args, Reply};
+use crate::shard::{Keyspace, Session};
+
+/// Declares an enum whose variants have names in replies, in the order that Redis lists them.
+macro_rules! named {
+    ($(#[$doc:meta])* $kind:ident { $($variant:ident = $name:literal),* $(,)? }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $kind { $($variant),* }
+
+        impl $kind {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name),* }
+            }
+        }
+    };
+}
+
+named! {
+    /// `DenyOom` makes a command ask for memory before it runs.
+    Flag {
+        Write = "write", ReadOnly = "readonly", DenyOom = "denyoom", Admin = "admin",
+        NoScript = "noscript", Loading = "loading", Stale = "stale", Fast = "fast",
+        NoAuth = "no_auth", NoMulti = "no_multi", AllowBusy = "allow_busy",
+    }
+}
+
+named! {
+    /// An ACL category.
+    Category {
+        Keyspace = "keyspace", Read = "read", Write = "write", String = "string", Admin = "admin",
+        Fast = "fast", Slow = "slow", Dangerous = "dangerous", Connection = "connection",
+    }
+}
+
+pub type DataFn = fn(&mut Keyspace<'_>, Args<'_>, &mut Reply) -> Result;
+/// Takes a key and what follows it, and says whether the key counts.
+pub type KeyFn = fn(&mut Keyspace<'_>, Args<'_>, &mut Reply) -> Result<bool>;
+pub type SessionFn = fn(&mut Session, Args<'_>, &mut Reply) -> Result;
+pub type ServerFn = fn(&mut Session, &mut Keyspace<'_>, Args<'_>, &mut Reply) -> Result;
+
+/// What a command needs in order to run.
+#[derive(Clone, Copy)]
+pub enum Run {
+    /// The keys that it names.
+    Keys(DataFn),
+    /// Each key on its own. The outcome for one key does not depend on another.
+    EachKey(KeyFn, Answer),
+    /// All keys.
+    AllKeys(DataFn),
+    /// All keys from the scan cursor in its first argument on.
+    Cursor(DataFn),
+    /// The connection alone.
+    Session(SessionFn),
+    /// The connection and all keys.
+    Server(ServerFn),
+}
+
+/// How the outcomes of [`Run::EachKey`] make one reply.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Answer {
+    /// What each wrote.
+    Array,
+    /// How many counted.
+    Count,
+    Ok,
+}
+
+/// Which arguments are keys, and what happens to them.
+#[derive(Clone, Copy)]
+pub struct KeySpec {
+    pub first: usize,
+    /// How many there are, unless they go on to the last argument.
+    pub count: Option<usize>,
+    pub step: usize,
+    /// Redis's key flags, separated by spaces.
+    pub access: &'static str,
+}
+
+pub const fn key(first: usize, access: &'static str) -> KeySpec {
+    KeySpec { first, count: Some(1), step: 1, access }
+}
+
+pub const fn keys(first: usize, step: usize, access: &'static str) -> KeySpec {
+    KeySpec { first, count: None, step, access }
+}
+
+impl KeySpec {
+    #[inline]
+    pub fn positions(&self, args: Args<'_>) -> impl Iterator<Item = usize> + use<> {
+        (self.first..self.count.map_or(args.len(), |count| self.first + count)).step_by(self.step)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Command {
+    /// In lower case; `parent|child` for a subcommand.
+    pub name: &'static str,
+    /// The number of words, or if negative the least number.
+    pub arity: i32,
+    pub run: Run,
+    pub keys: &'static [KeySpec],
+    /// The database besides the selected one in which it touches its keys.
+    pub other_db: Option<fn(Args<'_>) -> Option<Db>>,
+    pub subcommands: &'static [Command],
+    pub tips: &'static [&'static str],
+    pub syntax: &'static str,
+    pub summary: &'static str,
+    flags: u32,
+    categories: &'static [Category],
+}
+
+impl Command {
+    pub const fn new(name: &'static str, arity: i32, run: Run) -> Self {
+        Self {
+            name,
+            arity,
+            run,
+            keys: &[],
+            other_db: None,
+            subcommands: &[],
+            tips: &[],
+            syntax: "",
+            summary: "",
+            flags: 0,
+            categories: &[],
+        }
+    }
+
+    /// A command that is nothing but its subcommands.
+    pub const fn container(name: &'static str, subcommands: &'static [Self]) -> Self {
+        Self::new(name, -2, Run::Session(|_, _, _| Err(Error::Arity))).subcommands(subcommands)
+    }
+
+    /// Sets the flags, and the ACL categories that do not follow from them.
+    pub const fn is(mut self, mut flags: &[Flag], categories: &'static [Category]) -> Self {
+        while let [flag, rest @ ..] = flags {
+            self.flags |= 1 << *flag as u32;
+            flags = rest;
+        }
+        Self { categories, ..self }
+    }
+
+    pub const fn keys(self, keys: &'static [KeySpec]) -> Self {
+        Self { keys, ..self }
+    }
+
+    pub const fn other_db(self, find: fn(Args<'_>) -> Option<Db>) -> Self {
+        Self { other_db: Some(find), ..self }
+    }
+
+    pub const fn subcommands(self, subcommands: &'static [Self]) -> Self {
+        Self { subcommands, ..self }
+    }
+
+    /// Hints for cluster clients and proxies.
+    pub const fn tips(self, tips: &'static [&'static str]) -> Self {
+        Self { tips, ..self }
+    }
+
+    pub const fn doc(self, syntax: &'static str, summary: &'static str) -> Self {
+        Self { syntax, summary, ..self }
+    }
+
+    #[inline]
+    pub fn has(&self, flag: Flag) -> bool {
+        self.flags >> flag as u32 & 1 == 1
+    }
+
+    pub fn categories(&self) -> impl Iterator<Item = Category> + Clone {
+        Category::ALL.iter().copied().filter(|category| {
+            self.categories.contains(category)
+                || match category {
+                    Category::Read => self.has(Flag::ReadOnly),
+                    Category::Write => self.has(Flag::Write),
+                    Category::Admin | Category::Dangerous => self.has(Flag::Admin),
+                    Category::Fast => self.has(Flag::Fast),
+                    Category::Slow => !self.has(Flag::Fast),
+                    _ => false,
+                }
+        })
+    }
+
+    #[inline]
+    pub fn accepts(&self, words: usize) -> bool {
+        let least = self.arity.unsigned_abs() as usize;
+        words == least || (self.arity < 0 && words > least)
+    }
+
+    /// The positions of the keys in a request that it [accepts](Self::accepts).
+    pub fn key_positions(&self, args: Args<'_>) -> impl Iterator<Item = usize> {
+        self.keys.iter().flat_map(move |spec| spec.positions(args))
+    }
+
+    /// The name as people write it: `CLIENT ID`.
+    pub fn title(&self) -> String {
+        self.name.replace('|', " ").to_ascii_uppercase()
+    }
+}

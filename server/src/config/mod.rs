@@ -1,0 +1,195 @@
+//! The command line.
+
+mod machine;
+mod values;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{Parser, ValueEnum};
+pub use machine::status_bytes;
+use shale_engine::internal::Tuning;
+use shale_engine::{Evictable, Eviction};
+pub use values::BindAddress;
+
+use crate::admin::StartError;
+
+/// A scan cursor has ten bits for the shard.
+pub const MAX_SHARDS: usize = 1024;
+
+/// A cache server that Redis clients use unchanged.
+#[derive(Clone, Debug, Parser)]
+#[command(name = "shale", version, args_override_self = true, allow_negative_numbers = true)]
+pub struct Config {
+    /// The TCP port to listen on
+    #[arg(long, default_value_t = 6379, value_parser = clap::value_parser!(u16).range(1..))]
+    pub port: u16,
+
+    /// The addresses to listen on, separated by spaces. `*` and `::*` are all of IPv4 and IPv6;
+    /// a leading `-` makes an address optional
+    #[arg(long, value_name = "ADDRESSES", default_value = "127.0.0.1", value_delimiter = ' ')]
+    #[arg(action = clap::ArgAction::Set)]
+    pub bind: Vec<BindAddress>,
+
+    /// The working directory
+    #[arg(long, default_value = ".")]
+    pub dir: PathBuf,
+
+    /// The limit on all stored data and its bookkeeping, such as 100mb or 2GB. 0 is half of the
+    /// RAM or of the cgroup's limit
+    #[arg(long, value_name = "BYTES", default_value = "0", value_parser = values::size)]
+    pub maxmemory: usize,
+
+    /// Which keys may be evicted: any (allkeys-*), those with a TTL (volatile-*) or none. The
+    /// order is set by --eviction
+    #[arg(long, value_name = "POLICY", default_value = "allkeys-lru", ignore_case = true)]
+    pub maxmemory_policy: MaxmemoryPolicy,
+
+    /// How many clients may be connected at once
+    #[arg(long, value_name = "COUNT", default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(1..))]
+    pub maxclients: u32,
+
+    /// How much is logged to standard output
+    #[arg(long, value_name = "LEVEL", default_value = "notice", ignore_case = true)]
+    pub loglevel: LogLevel,
+
+    /// How many shards, each with a thread, hold the data [default: the CPUs it may use]
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..=MAX_SHARDS as i64))]
+    pub shards: Option<u16>,
+
+    /// How sockets are driven. auto is io_uring, or epoll where that is forbidden
+    #[arg(long, value_name = "BACKEND", default_value = "auto", ignore_case = true)]
+    pub io_backend: IoBackend,
+
+    /// The order in which keys are evicted
+    #[arg(long, value_name = "ORDER", default_value = "s3fifo", ignore_case = true)]
+    pub eviction: EvictionOrder,
+
+    /// S3-FIFO's queue for new keys, as a share of memory (0.01 to 0.99)
+    #[arg(long, value_name = "RATIO", default_value_t = Tuning::default().small_ratio)]
+    #[arg(value_parser = values::ratio(0.01..=0.99))]
+    pub small_queue_ratio: f64,
+
+    /// How many evicted keys S3-FIFO remembers, as a share of the cached ones (0 to 2)
+    #[arg(long, value_name = "RATIO", default_value_t = Tuning::default().ghost_ratio)]
+    #[arg(value_parser = values::ratio(0.0..=2.0))]
+    pub ghost_ratio: f64,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum MaxmemoryPolicy {
+    AllkeysLru,
+    AllkeysLfu,
+    AllkeysRandom,
+    VolatileLru,
+    VolatileLfu,
+    VolatileRandom,
+    VolatileTtl,
+    Noeviction,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum LogLevel {
+    Debug,
+    Verbose,
+    Notice,
+    Warning,
+    Nothing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+#[value(rename_all = "snake_case")]
+pub enum IoBackend {
+    Auto,
+    IoUring,
+    Epoll,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum EvictionOrder {
+    S3fifo,
+    Sieve,
+    Fifo,
+}
+
+/// A choice as it is spelled on the command line.
+pub fn spelling(choice: impl ValueEnum) -> String {
+    choice.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+}
+
+impl Config {
+    /// Parses the arguments and fills in the memory limit. `--help` and `--version` exit here.
+    pub fn from_args(args: impl IntoIterator<Item = OsString>) -> Result<Self, StartError> {
+        let mut config = Self::try_parse_from(join_bind_addresses(args)).map_err(|error| {
+            if !error.use_stderr() {
+                error.exit();
+            }
+            let text = error.to_string();
+            let cause = text.trim_start_matches("error: ").split("\n\n").next().unwrap_or_default();
+            StartError::Flag(cause.split_whitespace().collect::<Vec<_>>().join(" "))
+        })?;
+        if config.maxmemory == 0 {
+            config.maxmemory = machine::usable_memory().ok_or(StartError::UnknownMemory)? / 2;
+        }
+        Ok(config)
+    }
+
+    pub fn tuning(&self) -> Tuning {
+        use MaxmemoryPolicy::*;
+        Tuning {
+            eviction: match self.eviction {
+                EvictionOrder::S3fifo => Eviction::S3Fifo,
+                EvictionOrder::Sieve => Eviction::Sieve,
+                EvictionOrder::Fifo => Eviction::Fifo,
+            },
+            evictable: match self.maxmemory_policy {
+                AllkeysLru | AllkeysLfu | AllkeysRandom => Evictable::All,
+                VolatileLru | VolatileLfu | VolatileRandom | VolatileTtl => Evictable::Volatile,
+                Noeviction => Evictable::Nothing,
+            },
+            small_ratio: self.small_queue_ratio,
+            ghost_ratio: self.ghost_ratio,
+        }
+    }
+}
+
+/// As in redis-server, everything up to the next `--` flag belongs to `--bind`, even `-::1`.
+fn join_bind_addresses(args: impl IntoIterator<Item = OsString>) -> Vec<OsString> {
+    let (mut args, mut joined) = (args.into_iter().peekable(), Vec::new());
+    while let Some(mut arg) = args.next() {
+        if arg == "--bind" {
+            let mut separator = "=";
+            while let Some(address) =
+                args.next_if(|next| !next.as_encoded_bytes().starts_with(b"--"))
+            {
+                arg.push(std::mem::replace(&mut separator, " "));
+                arg.push(address);
+            }
+        }
+        joined.push(arg);
+    }
+    joined
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn bind_takes_several_addresses_and_the_last_flag_wins() {
+        let args = "shale --bind 10.0.0.1 --port 1 --bind 127.0.0.1 -::1 --port 2".split(' ');
+        let config = Config::from_args(args.map(OsString::from)).unwrap();
+        let addresses: Vec<_> = config.bind.iter().map(ToString::to_string).collect();
+        assert_eq!((addresses.join(","), config.port), ("127.0.0.1,-::1".to_owned(), 2));
+    }
+
+    #[test]
+    fn the_manual_describes_every_flag() {
+        let manual = include_str!("../../../docs/configuration.md");
+        for flag in Config::command().get_arguments().filter_map(|arg| arg.get_long()) {
+            assert!(manual.contains(&format!("| `--{flag}`")), "--{flag}");
+        }
+    }
+}

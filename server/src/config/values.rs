@@ -1,0 +1,87 @@
+//! The kinds of value that flags take.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+/// Far above any machine, and low enough that sums of sizes cannot overflow.
+const MAX_SIZE: usize = 1 << 60;
+
+/// Parses a size in Redis's units: `k` is 1000 and `kb` is 1024.
+pub fn size(text: &str) -> Result<usize, String> {
+    let (digits, unit) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let factor = match unit.to_ascii_lowercase().as_str() {
+        "" | "b" => Some(1),
+        "k" => Some(1000),
+        "kb" => Some(1 << 10),
+        "m" => Some(1000 * 1000),
+        "mb" => Some(1 << 20),
+        "g" => Some(1000 * 1000 * 1000),
+        "gb" => Some(1 << 30),
+        _ => None,
+    };
+    let bytes = digits.parse::<usize>().ok().zip(factor).and_then(|(n, unit)| n.checked_mul(unit));
+    bytes
+        .filter(|&bytes| bytes <= MAX_SIZE)
+        .ok_or_else(|| "expected a size such as 100mb or 2gb".into())
+}
+
+pub fn ratio(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + Clone {
+    move |text| {
+        let ratio = text.parse().ok().filter(|ratio| range.contains(ratio));
+        ratio.ok_or_else(|| format!("expected a number from {} to {}", range.start(), range.end()))
+    }
+}
+
+/// One address of `--bind`.
+#[derive(Clone, Debug)]
+pub struct BindAddress {
+    name: String,
+    /// Whether to start without it, if this machine does not have it.
+    pub optional: bool,
+}
+
+impl BindAddress {
+    /// The address or host name, for the resolver.
+    pub fn host(&self) -> &str {
+        match self.name.as_str() {
+            "*" => "0.0.0.0",
+            "::*" => "::",
+            name => name,
+        }
+    }
+}
+
+impl FromStr for BindAddress {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.strip_prefix('-').unwrap_or(text) {
+            "" => Err("expected an address such as 127.0.0.1 or ::1"),
+            name => Ok(Self { name: name.to_owned(), optional: name.len() < text.len() }),
+        }
+    }
+}
+
+impl fmt::Display for BindAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", if self.optional { "-" } else { "" }, self.name)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_use_redis_units_in_any_case() {
+        let good = [("7", 7), ("1k", 1000), ("1KB", 1024), ("100mb", 100 << 20), ("2Gb", 2 << 30)];
+        for (text, bytes) in good {
+            assert_eq!(size(text), Ok(bytes));
+        }
+        for text in ["", "mb", "-1", "1.5gb", "1 gb", "1tb", "99999999999999gb", "1é"] {
+            assert!(size(text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,37 @@
+//! Shale: a cache server that Redis clients use unchanged.
+//!
+//! ```text
+//!  main thread ── ticks, stop ──┐           ┌── new clients ── a thread for each listener
+//!                               ▼           ▼
+//!  ┌─ worker 0, pinned ────────────┐     ┌─ worker 1, pinned ────────────┐
+//!  │ net       connections         │     │ net       connections         │
+//!  │ protocol  bytes ⇄ requests    │     │ protocol                      │
+//!  │ shard     batch ─▶ inbox ─────┼─────┼▶ inbox ─▶ executor            │
+//!  │ commands  run on a keyspace   │◀────┼── replies                     │
+//!  │ engine    the shard's items   │     │ engine                        │
+//!  └───────────────────────────────┘     └───────────────────────────────┘
+//! ```
+//!
+//! To follow a GET, start in `net/connection.rs`, then read `shard/batch.rs`, `shard/part.rs` and
+//! `commands/strings.rs`. Only `net` knows of sockets and the runtime.
+
+mod admin;
+mod commands;
+mod config;
+mod net;
+mod protocol;
+mod server;
+mod shard;
+mod sys;
+
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    match config::Config::from_args(std::env::args_os()).and_then(admin::run) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("shale: {}", error.to_string().replace(char::is_control, " "));
+            ExitCode::FAILURE
+        }
+    }
+}

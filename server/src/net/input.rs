@@ -1,0 +1,89 @@
+//! A connection's input buffer, which follows what the client sends.
+
+use std::io;
+use std::sync::Arc;
+
+use monoio::BufResult;
+use monoio::buf::{IoBufMut, SliceMut};
+
+use crate::protocol::{MAX_BUFFERED, ProtocolError, Requests, Scanner};
+
+/// The most requests that are run together.
+pub const MAX_BATCH: usize = 256;
+/// All that an idle connection holds.
+const MIN_BUFFER: usize = 1 << 10;
+/// The size that pipelined small requests can grow the buffer to.
+const PIPELINE_BUFFER: usize = 64 << 10;
+/// The most that a connection keeps while it waits between requests.
+const MAX_KEPT: usize = 2 << 20;
+/// The most that one read takes, so that a huge value arrives over many turns.
+const MAX_READ: usize = 1 << 20;
+/// After this many reads that use under a quarter of the buffer, it is halved.
+const SHRINK_AFTER: u8 = 8;
+
+#[derive(Default)]
+pub struct Input {
+    /// Shared with the parts of a batch while they run, and with nobody in between.
+    requests: Arc<Requests>,
+    scanner: Scanner,
+    filled_last_read: bool,
+    small_reads: u8,
+}
+
+impl Input {
+    pub fn requests(&self) -> &Arc<Requests> {
+        &self.requests
+    }
+
+    #[inline]
+    pub fn scan(&mut self) -> Result<(), ProtocolError> {
+        self.scanner.scan(Arc::make_mut(&mut self.requests), MAX_BATCH)
+    }
+
+    pub fn is_over_limit(&self) -> bool {
+        self.requests.bytes.len() > MAX_BUFFERED
+    }
+
+    /// Drops the requests that have run, and lends out free space for a read.
+    #[inline]
+    pub fn lend(&mut self) -> SliceMut<Vec<u8>> {
+        let requests = Arc::make_mut(&mut self.requests);
+        self.scanner.compact(requests);
+        let mut bytes = std::mem::take(&mut requests.bytes);
+        let (len, capacity) = (bytes.len(), bytes.capacity());
+        let wanted = if len >= capacity - capacity / 4
+            || (self.filled_last_read && capacity < PIPELINE_BUFFER)
+        {
+            (capacity * 2).max(MIN_BUFFER)
+        } else if capacity > MAX_KEPT && len < capacity / 4 {
+            (len * 2).max(PIPELINE_BUFFER)
+        } else if self.small_reads >= SHRINK_AFTER && capacity > MIN_BUFFER {
+            capacity / 2
+        } else {
+            capacity
+        };
+        if wanted > capacity {
+            bytes.reserve_exact(wanted - len);
+        } else if wanted < capacity {
+            self.small_reads = 0;
+            bytes.shrink_to(wanted);
+            requests.trim(wanted / 16);
+        }
+        let end = bytes.capacity().min(len + MAX_READ);
+        bytes.slice_mut(len..end)
+    }
+
+    /// Takes the buffer back from a read.
+    #[inline]
+    pub fn restore(
+        &mut self,
+        (result, slice): BufResult<usize, SliceMut<Vec<u8>>>,
+    ) -> io::Result<usize> {
+        let bytes = slice.into_inner();
+        self.filled_last_read = bytes.len() == bytes.capacity();
+        let is_small = bytes.len() < bytes.capacity() / 4;
+        self.small_reads = if is_small { self.small_reads.saturating_add(1) } else { 0 };
+        Arc::make_mut(&mut self.requests).bytes = bytes;
+        result
+    }
+}

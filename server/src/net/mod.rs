@@ -1,0 +1,14 @@
+//! Sockets and the runtime: listeners, a worker for each shard, and their connections.
+
+mod connection;
+mod doorbell;
+mod input;
+mod listener;
+mod output;
+mod turns;
+mod vectored;
+mod worker;
+
+pub use doorbell::Doorbell;
+pub use listener::Listeners;
+pub use worker::start_worker;

@@ -1,0 +1,196 @@
+//! A pinned thread with a runtime, a shard and its share of the connections.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::net::Shutdown;
+use std::os::fd::RawFd;
+use std::rc::Rc;
+use std::sync::atomic::Ordering::Release;
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+
+use monoio::net::{TcpStream, UnixStream};
+use monoio::{FusionRuntime, IoUringDriver, LegacyDriver, RuntimeBuilder};
+use shale_engine::internal::{Pace, wall_clock};
+use shale_numa::Placement;
+use slab::Slab;
+
+use super::connection;
+use super::doorbell::{self, Doorbell};
+use super::output::Buffers;
+use super::turns::{Beat, Turns};
+use crate::admin::{StartError, Stats};
+use crate::config::IoBackend;
+use crate::server::Server;
+use crate::shard::{Control, Core, ShardId};
+use crate::sys;
+
+const RING_ENTRIES: u32 = 1024;
+
+type Runtime = FusionRuntime<IoUringDriver, LegacyDriver>;
+
+/// How a worker came to run.
+pub struct Started {
+    pub backend: IoBackend,
+    pub is_pinned: bool,
+}
+
+pub(super) struct Worker {
+    pub core: Core,
+    pub turns: Turns,
+    pub ticks: Beat,
+    pub buffers: Buffers,
+    /// The sockets of the connections. Each is removed before it is closed.
+    pub sockets: RefCell<Slab<RawFd>>,
+    pub is_draining: Cell<bool>,
+    backend: IoBackend,
+}
+
+/// Starts a worker, and waits until it runs or has failed to.
+pub fn start_worker(
+    server: Arc<Server>,
+    id: ShardId,
+    placement: Placement,
+    bell: Doorbell,
+) -> Result<(JoinHandle<()>, Started), StartError> {
+    let (report, outcome) = mpsc::channel();
+    let work = move || {
+        let is_pinned = placement.pin();
+        let result = runtime(server.config.io_backend).and_then(|(mut runtime, backend)| {
+            let core = Core::new(id, server, placement.node, wall_clock);
+            let worker =
+                Worker::new(core.map_err(StartError::cannot("reserve --maxmemory"))?, backend);
+            let result = runtime.block_on(
+                worker.run(bell, || drop(report.send(Ok(Started { backend, is_pinned })))),
+            );
+            // Reads are still in flight, and the process is about to end.
+            std::mem::forget(runtime);
+            result.map_err(StartError::cannot("start a worker"))
+        });
+        result.unwrap_or_else(|error| drop(report.send(Err(error))));
+    };
+    let thread = thread::Builder::new().name(format!("shard-{id}")).spawn(work);
+    let thread = thread.map_err(StartError::cannot("start a thread"))?;
+    let started =
+        outcome.recv().map_err(io::Error::other).map_err(StartError::cannot("start a worker"))?;
+    Ok((thread, started?))
+}
+
+fn runtime(wanted: IoBackend) -> Result<(Runtime, IoBackend), StartError> {
+    if wanted != IoBackend::Epoll {
+        match ring() {
+            Ok(runtime) => return Ok((runtime, IoBackend::IoUring)),
+            Err(error) if wanted == IoBackend::Auto => {
+                tracing::debug!("io_uring is unavailable: {error}")
+            }
+            Err(error) => return Err(StartError::cannot("use io_uring")(error)),
+        }
+    }
+    let runtime =
+        RuntimeBuilder::<LegacyDriver>::new().build().map_err(StartError::cannot("use epoll"))?;
+    Ok((runtime.into(), IoBackend::Epoll))
+}
+
+fn ring() -> io::Result<Runtime> {
+    let builder = || RuntimeBuilder::<IoUringDriver>::new().with_entries(RING_ENTRIES);
+    // Completions then run in batches when the worker asks for them, not as interruptions.
+    let mut deferred = io_uring::IoUring::builder();
+    deferred.setup_single_issuer().setup_defer_taskrun();
+    // Those flags came with Linux 6.1.
+    let runtime = builder().uring_builder(deferred).build().or_else(|_| builder().build())?;
+    if !monoio::utils::detect_uring() {
+        return Err(io::Error::other("this kernel's io_uring lacks socket operations"));
+    }
+    Ok(runtime.into())
+}
+
+impl Worker {
+    fn new(core: Core, backend: IoBackend) -> Rc<Self> {
+        Rc::new(Self {
+            core,
+            turns: Turns::default(),
+            ticks: Beat::default(),
+            buffers: Buffers::default(),
+            sockets: RefCell::default(),
+            is_draining: Cell::new(false),
+            backend,
+        })
+    }
+
+    #[inline]
+    pub fn stats(&self) -> &Stats {
+        &self.core.server.stats[self.core.id]
+    }
+
+    /// io_uring does its own waiting, and on older kernels only for blocking sockets.
+    fn needs_nonblocking(&self) -> bool {
+        self.backend == IoBackend::Epoll
+    }
+
+    fn spawn<F: Future + 'static>(
+        self: &Rc<Self>,
+        task: impl FnOnce(Rc<Self>) -> F,
+    ) -> monoio::task::JoinHandle<F::Output> {
+        monoio::spawn(task(self.clone()))
+    }
+
+    async fn run(self: Rc<Self>, bell: Doorbell, on_ready: impl FnOnce()) -> io::Result<()> {
+        let (bell, pair) = (bell.attach(self.needs_nonblocking())?, UnixStream::pair()?);
+        self.spawn(async |worker| doorbell::listen(bell, &worker.core.wants_pump).await);
+        self.spawn(async |worker| worker.turns.drive(pair).await);
+        self.spawn(async |worker| worker.keep_up().await);
+        on_ready();
+        // As a task, it queues behind the connections that are ready and posts for them all.
+        self.spawn(Self::pump).await;
+        Ok(())
+    }
+
+    async fn pump(self: Rc<Self>) {
+        loop {
+            self.core.wants_pump.wait().await;
+            for control in self.core.pump() {
+                match control {
+                    Control::Client { socket, id } => {
+                        drop(self.spawn(|worker| worker.serve(socket, id)))
+                    }
+                    Control::Tick => {
+                        self.core.maintain(Pace::Tick);
+                        self.buffers.release_one();
+                        self.ticks.strike();
+                    }
+                    Control::Drain => {
+                        self.is_draining.set(true);
+                        // What has arrived can still be read, and after it comes the end.
+                        self.sockets
+                            .borrow()
+                            .iter()
+                            .for_each(|(_, &it)| sys::shut_down(it, Shutdown::Read));
+                    }
+                    Control::Exit => return,
+                }
+            }
+        }
+    }
+
+    /// Runs a slice of upkeep each turn, for as long as there is any.
+    async fn keep_up(&self) {
+        loop {
+            self.core.wants_upkeep.wait().await;
+            self.core.maintain(Pace::Turn);
+            self.turns.next().await;
+        }
+    }
+
+    async fn serve(self: Rc<Self>, socket: std::net::TcpStream, id: u64) {
+        tracing::debug!("client {id} connected to shard {}", self.core.id);
+        match socket
+            .set_nonblocking(self.needs_nonblocking())
+            .and_then(|()| TcpStream::from_std(socket))
+        {
+            Ok(stream) => connection::serve(&self, stream, id).await,
+            Err(error) => tracing::warn!("cannot serve client {id}: {error}"),
+        }
+        self.core.server.clients[self.core.id].fetch_sub(1, Release);
+        tracing::debug!("client {id} left");
+    }
+}

@@ -1,0 +1,261 @@
+//! Writes replies straight into the bytes that will be sent.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use shale_engine::internal::{Blob, Value};
+
+/// A stored value this long is sent from where it is, not copied.
+const SHARE_FROM: usize = 16 << 10;
+/// The most copied bytes in the replies to one batch. Past it, the client is closed.
+const MAX_COPIED: usize = 1 << 30;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Resp {
+    #[default]
+    Two = 2,
+    Three = 3,
+}
+
+/// A point in a [`Reply`].
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Mark {
+    bytes: u32,
+    shared: u32,
+}
+
+/// Encoded replies.
+#[derive(Default)]
+pub struct Reply {
+    /// The protocol of what is written next.
+    pub resp: Resp,
+    bytes: Vec<u8>,
+    /// Large values, each with the offset in `bytes` that it belongs at.
+    shared: Vec<(usize, Bytes)>,
+    overflowed: bool,
+}
+
+struct SharedBlob(Arc<Blob>);
+
+impl AsRef<[u8]> for SharedBlob {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Reply {
+    #[inline]
+    pub fn ok(&mut self) {
+        self.bytes.extend_from_slice(b"+OK\r\n");
+    }
+
+    pub fn status(&mut self, text: &str) {
+        self.line(b'+', text.as_bytes());
+    }
+
+    /// An error, its code first.
+    pub fn error(&mut self, text: &[u8]) {
+        self.line(b'-', text);
+    }
+
+    #[inline]
+    pub fn integer(&mut self, value: i64) {
+        match usize::try_from(value) {
+            Ok(count) => self.count(count),
+            Err(_) => self.line(b':', itoa::Buffer::new().format(value).as_bytes()),
+        }
+    }
+
+    #[inline]
+    pub fn count(&mut self, count: usize) {
+        self.header(b':', count);
+    }
+
+    #[inline]
+    pub fn boolean(&mut self, value: bool) {
+        self.count(value.into());
+    }
+
+    #[inline]
+    pub fn null(&mut self) {
+        match self.resp {
+            Resp::Two => self.bytes.extend_from_slice(b"$-1\r\n"),
+            Resp::Three => self.bytes.extend_from_slice(b"_\r\n"),
+        }
+    }
+
+    #[inline]
+    pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
+        let bytes = bytes.as_ref();
+        if self.has_room(bytes.len()) {
+            self.header(b'$', bytes.len());
+            self.bytes.extend_from_slice(bytes);
+            self.bytes.extend_from_slice(b"\r\n");
+        }
+    }
+
+    pub fn bulk_or_null(&mut self, bytes: Option<impl AsRef<[u8]>>) {
+        match bytes {
+            Some(bytes) => self.bulk(bytes),
+            None => self.null(),
+        }
+    }
+
+    /// A stored string, or null.
+    #[inline]
+    pub fn value(&mut self, value: Option<Value<'_>>) {
+        match value {
+            Some(Value::Blob(blob)) if blob.len() >= SHARE_FROM => self.share(blob),
+            value => self.bulk_or_null(value.map(Value::bytes)),
+        }
+    }
+
+    fn share(&mut self, blob: &Arc<Blob>) {
+        self.header(b'$', blob.len());
+        self.shared.push((self.bytes.len(), Bytes::from_owner(SharedBlob(blob.clone()))));
+        self.bytes.extend_from_slice(b"\r\n");
+    }
+
+    /// Text for people to read.
+    pub fn verbatim(&mut self, text: &str) {
+        if self.resp == Resp::Two {
+            return self.bulk(text);
+        }
+        self.header(b'=', "txt:".len() + text.len());
+        self.bytes.extend_from_slice(["txt:", text, "\r\n"].concat().as_bytes());
+    }
+
+    #[inline]
+    pub fn array(&mut self, len: usize) {
+        self.header(b'*', len);
+    }
+
+    pub fn set(&mut self, len: usize) {
+        self.header(if self.resp == Resp::Two { b'*' } else { b'~' }, len);
+    }
+
+    pub fn map(&mut self, pairs: usize) {
+        match self.resp {
+            Resp::Two => self.header(b'*', pairs * 2),
+            Resp::Three => self.header(b'%', pairs),
+        }
+    }
+
+    /// An array of what `fill` writes and counts, for when the count is not known beforehand.
+    pub fn array_of(&mut self, fill: impl FnOnce(&mut Self) -> usize) {
+        let start = self.mark();
+        let len = fill(self);
+        let end = self.bytes.len();
+        self.array(len);
+        let header = self.bytes.len() - end;
+        self.bytes[start.bytes as usize..].rotate_right(header);
+        self.shared[start.shared as usize..].iter_mut().for_each(|(offset, _)| *offset += header);
+    }
+
+    /// Clients' text in a line must not be able to end it.
+    fn line(&mut self, kind: u8, text: &[u8]) {
+        self.bytes.push(kind);
+        self.bytes.extend(
+            text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }),
+        );
+        self.bytes.extend_from_slice(b"\r\n");
+    }
+
+    #[inline(always)]
+    fn header(&mut self, kind: u8, number: usize) {
+        let digit = |place: usize| b'0' + (number / place % 10) as u8;
+        match number {
+            0..10 => self.bytes.extend_from_slice(&[kind, digit(1), b'\r', b'\n']),
+            10..100 => self.bytes.extend_from_slice(&[kind, digit(10), digit(1), b'\r', b'\n']),
+            100..1000 => {
+                self.bytes.extend_from_slice(&[
+                    kind,
+                    digit(100),
+                    digit(10),
+                    digit(1),
+                    b'\r',
+                    b'\n',
+                ]);
+            }
+            _ => self.long_header(kind, number),
+        }
+    }
+
+    fn long_header(&mut self, kind: u8, number: usize) {
+        self.bytes.push(kind);
+        self.bytes.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        self.bytes.extend_from_slice(b"\r\n");
+    }
+
+    #[inline]
+    fn has_room(&mut self, len: usize) -> bool {
+        self.overflowed |= self.bytes.len() + len > MAX_COPIED;
+        !self.overflowed
+    }
+
+    /// Whether something was left out for its size. Such a reply must not be sent.
+    pub fn has_overflowed(&self) -> bool {
+        self.overflowed
+    }
+
+    #[inline]
+    pub fn mark(&self) -> Mark {
+        Mark { bytes: self.bytes.len() as u32, shared: self.shared.len() as u32 }
+    }
+
+    pub fn truncate(&mut self, mark: Mark) {
+        self.bytes.truncate(mark.bytes as usize);
+        self.shared.truncate(mark.shared as usize);
+    }
+
+    #[inline]
+    pub fn clear(&mut self) {
+        self.truncate(Mark::default());
+        self.overflowed = false;
+    }
+
+    /// Appends what `other` holds between two marks.
+    #[inline]
+    pub fn append(&mut self, other: &Self, from: Mark, to: Mark) {
+        self.overflowed |= other.overflowed;
+        if !self.has_room((to.bytes - from.bytes) as usize) {
+            return;
+        }
+        for (offset, value) in &other.shared[from.shared as usize..to.shared as usize] {
+            self.shared.push((self.bytes.len() + offset - from.bytes as usize, value.clone()));
+        }
+        self.bytes.extend_from_slice(&other.bytes[from.bytes as usize..to.bytes as usize]);
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    /// The number of bytes to send.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.bytes.len() + self.shared.iter().map(|(_, value)| value.len()).sum::<usize>()
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity() + self.shared.capacity() * size_of::<(usize, Bytes)>()
+    }
+
+    /// The bytes to send, if they are all in one piece.
+    #[inline]
+    pub fn contiguous(&mut self) -> Option<&mut Vec<u8>> {
+        self.shared.is_empty().then_some(&mut self.bytes)
+    }
+
+    /// The bytes to send, in order.
+    pub fn pieces(&self) -> impl Iterator<Item = &[u8]> {
+        let mut start = 0;
+        let tail = &self.bytes[self.shared.last().map_or(0, |&(offset, _)| offset)..];
+        (self.shared.iter())
+            .flat_map(move |(end, value)| {
+                [&self.bytes[std::mem::replace(&mut start, *end)..*end], value]
+            })
+            .chain([tail])
+    }
+}

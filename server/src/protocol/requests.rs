@@ -1,0 +1,115 @@
+//! Scanned requests. Their arguments stay where they were received.
+
+use std::ops::{Index, Range};
+
+/// Where an argument lies in the input.
+#[derive(Clone, Copy)]
+pub(super) struct Span {
+    pub start: u32,
+    pub end: u32,
+}
+
+/// A connection's input, and the requests found in it.
+#[derive(Clone, Default)]
+pub struct Requests {
+    pub bytes: Vec<u8>,
+    /// The arguments of the complete requests, then those of the one that is still arriving.
+    pub(super) spans: Vec<Span>,
+    /// Where each complete request ends in `spans`.
+    pub(super) ends: Vec<u32>,
+}
+
+impl Requests {
+    pub fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    /// The numbers of a request's arguments, of which there is at least one.
+    #[inline]
+    pub fn range(&self, request: usize) -> Range<u32> {
+        request.checked_sub(1).map_or(0, |previous| self.ends[previous])..self.ends[request]
+    }
+
+    #[inline]
+    pub fn args(&self, range: Range<u32>) -> Args<'_> {
+        Args { bytes: &self.bytes, spans: &self.spans[range.start as usize..range.end as usize] }
+    }
+
+    #[inline]
+    pub fn arg(&self, number: u32) -> &[u8] {
+        self.args(number..number + 1).at(0)
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, arg: Range<usize>) {
+        self.spans.push(Span { start: arg.start as u32, end: arg.end as u32 });
+    }
+
+    /// Ends a request, unless it is empty.
+    #[inline]
+    pub(super) fn finish(&mut self) {
+        if self.spans.len() > self.complete_spans() {
+            self.ends.push(self.spans.len() as u32);
+        }
+    }
+
+    pub(super) fn complete_spans(&self) -> usize {
+        self.ends.last().map_or(0, |&end| end as usize)
+    }
+
+    /// Frees the lists if a huge request has left them large.
+    pub fn trim(&mut self, max_args: usize) {
+        self.spans.shrink_to(max_args);
+        self.ends.shrink_to(max_args);
+    }
+}
+
+/// The words of one request, the command's name first.
+#[derive(Clone, Copy)]
+pub struct Args<'a> {
+    bytes: &'a [u8],
+    spans: &'a [Span],
+}
+
+impl<'a> Args<'a> {
+    #[inline]
+    pub fn len(self) -> usize {
+        self.spans.len()
+    }
+
+    #[inline]
+    pub fn at(self, index: usize) -> &'a [u8] {
+        let span = self.spans[index];
+        &self.bytes[span.start as usize..span.end as usize]
+    }
+
+    pub fn get(self, index: usize) -> Option<&'a [u8]> {
+        (index < self.len()).then(|| self.at(index))
+    }
+
+    /// The words from `start` on.
+    #[inline]
+    pub fn skip(self, start: usize) -> Self {
+        Self { spans: &self.spans[start.min(self.len())..], ..self }
+    }
+
+    #[inline]
+    pub fn iter(self) -> impl ExactSizeIterator<Item = &'a [u8]> + Clone {
+        (0..self.len()).map(move |index| self.at(index))
+    }
+
+    /// The bytes from the first word to the last: a little more than storing them would take.
+    #[inline]
+    pub fn size(self) -> usize {
+        self.spans.first().zip(self.spans.last()).map_or(0, |(a, z)| (z.end - a.start) as usize)
+    }
+}
+
+impl Index<usize> for Args<'_> {
+    type Output = [u8];
+
+    #[inline]
+    fn index(&self, index: usize) -> &[u8] {
+        self.at(index)
+    }
+}

@@ -1,0 +1,250 @@
+//! Finds requests in a growing buffer. It resumes where it stopped, so any split costs linear
+//! time, and it never allocates for a length that is only claimed.
+
+use shale_engine::internal::MAX_LEN;
+
+use super::{Requests, inline, integer};
+
+/// The longest inline command or length line.
+const MAX_LINE: usize = 64 << 10;
+const MAX_ARGS: usize = 16 << 20;
+/// The most input that may wait to be run: room for the longest key with the longest value.
+pub const MAX_BUFFERED: usize = 2 * MAX_LEN + (1 << 20);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ProtocolError {
+    /// Redis's words for what is wrong.
+    Invalid(&'static str),
+    ExpectedBulk(u8),
+}
+
+use ProtocolError::Invalid;
+
+impl ProtocolError {
+    pub fn message(self) -> Vec<u8> {
+        let cause = match self {
+            Invalid(cause) => cause.as_bytes().to_vec(),
+            Self::ExpectedBulk(byte) => [b"expected '$', got '", &[byte][..], b"'"].concat(),
+        };
+        [b"ERR Protocol error: ", &cause[..]].concat()
+    }
+}
+
+#[derive(Default)]
+pub struct Scanner {
+    /// Where the unfinished request starts.
+    start: usize,
+    /// The first byte that has not been scanned.
+    at: usize,
+    /// How many arguments the unfinished request still lacks.
+    missing: usize,
+}
+
+impl Scanner {
+    /// Replaces the requests of the last call with the next ones, `limit` at most. After an error,
+    /// those before it are still there to be run.
+    pub fn scan(&mut self, requests: &mut Requests, limit: usize) -> Result<(), ProtocolError> {
+        Self::forget_complete(requests);
+        while requests.len() < limit && self.at < requests.bytes.len() {
+            if self.missing == 0 && !self.scan_start(requests)? {
+                break;
+            }
+            if !self.scan_arguments(requests)? {
+                break;
+            }
+            requests.finish();
+            self.start = self.at;
+        }
+        if requests.spans.len() > MAX_ARGS { Err(Invalid("too many arguments")) } else { Ok(()) }
+    }
+
+    /// Drops the input of the requests that have been run.
+    pub fn compact(&mut self, requests: &mut Requests) {
+        Self::forget_complete(requests);
+        // Moving no more than is dropped keeps this linear when much input is waiting.
+        if self.start == 0 || self.start < requests.bytes.len() - self.at {
+            return;
+        }
+        requests.bytes.drain(..self.start);
+        for span in &mut requests.spans {
+            span.start -= self.start as u32;
+            span.end -= self.start as u32;
+        }
+        (self.start, self.at) = (0, self.at - self.start);
+    }
+
+    fn forget_complete(requests: &mut Requests) {
+        requests.spans.drain(..requests.complete_spans());
+        requests.ends.clear();
+    }
+
+    /// Scans an array's header or a whole inline command, if it has all arrived.
+    #[inline]
+    fn scan_start(&mut self, requests: &mut Requests) -> Result<bool, ProtocolError> {
+        if requests.bytes[self.at] != b'*' {
+            return self.scan_inline(requests);
+        }
+        let line = length_line(&requests.bytes, self.at, "too big mbulk count string")?;
+        let Some((count, next)) = line else { return Ok(false) };
+        let count = count.filter(|&count| count <= i32::MAX.into());
+        self.missing = count.ok_or(Invalid("invalid multibulk length"))?.max(0) as usize;
+        self.at = next;
+        Ok(true)
+    }
+
+    #[inline]
+    fn scan_arguments(&mut self, requests: &mut Requests) -> Result<bool, ProtocolError> {
+        while self.missing > 0 {
+            let line = length_line(&requests.bytes, self.at, "too big bulk count string")?;
+            let Some((len, start)) = line else { return Ok(false) };
+            if requests.bytes[self.at] != b'$' {
+                return Err(ProtocolError::ExpectedBulk(requests.bytes[self.at]));
+            }
+            let len = len.filter(|len| (0..=MAX_LEN as i64).contains(len));
+            let end = start + len.ok_or(Invalid("invalid bulk length"))? as usize;
+            if end + 2 > requests.bytes.len() {
+                return Ok(false);
+            }
+            requests.push(start..end);
+            (self.at, self.missing) = (end + 2, self.missing - 1);
+        }
+        Ok(true)
+    }
+
+    #[cold]
+    fn scan_inline(&mut self, requests: &mut Requests) -> Result<bool, ProtocolError> {
+        let Some(end) = find_in_line(&requests.bytes, self.at, b'\n', "too big inline request")?
+        else {
+            return Ok(false);
+        };
+        inline::split(requests, self.at..end).ok_or(Invalid("unbalanced quotes in request"))?;
+        self.at = end + 1;
+        Ok(true)
+    }
+}
+
+/// A line's number if it is one, and where the next line starts. `None` until it has all arrived.
+type LengthLine = Option<(Option<i64>, usize)>;
+
+/// Reads the number after the type byte at `at`. Like Redis, it takes any byte after the CR.
+#[inline(always)]
+fn length_line(
+    bytes: &[u8],
+    at: usize,
+    too_long: &'static str,
+) -> Result<LengthLine, ProtocolError> {
+    let digit = |byte: u8| i64::from(byte - b'0');
+    match bytes[at..] {
+        [b'$' | b'*', a @ b'0'..=b'9', b'\r', _, ..] => Ok(Some((Some(digit(a)), at + 4))),
+        [b'$' | b'*', a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', _, ..] => {
+            Ok(Some((Some(digit(a) * 10 + digit(b)), at + 5)))
+        }
+        [b'$' | b'*', a @ b'1'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', b'\r', _, ..] => {
+            Ok(Some((Some(digit(a) * 100 + digit(b) * 10 + digit(c)), at + 6)))
+        }
+        _ => {
+            let end =
+                find_in_line(bytes, at, b'\r', too_long)?.filter(|end| end + 2 <= bytes.len());
+            Ok(end.map(|end| (bytes.get(at + 1..end).and_then(integer), end + 2)))
+        }
+    }
+}
+
+fn find_in_line(
+    bytes: &[u8],
+    at: usize,
+    terminator: u8,
+    too_long: &'static str,
+) -> Result<Option<usize>, ProtocolError> {
+    let line = &bytes[at..bytes.len().min(at + MAX_LINE + 1)];
+    match memchr::memchr(terminator, line) {
+        None if line.len() > MAX_LINE => Err(Invalid(too_long)),
+        found => Ok(found.map(|offset| at + offset)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+    use redis_protocol::resp2::decode::decode;
+    use redis_protocol::resp2::types::OwnedFrame;
+
+    use super::*;
+
+    type Words = Vec<Vec<u8>>;
+
+    fn scan_in_pieces(input: &[u8], piece: usize) -> (Vec<Words>, Option<ProtocolError>) {
+        let (mut scanner, mut requests, mut found) =
+            (Scanner::default(), Requests::default(), vec![]);
+        for piece in input.chunks(piece) {
+            requests.bytes.extend_from_slice(piece);
+            loop {
+                let result = scanner.scan(&mut requests, 2);
+                let count = requests.len();
+                let words =
+                    |nth| requests.args(requests.range(nth)).iter().map(Vec::from).collect();
+                found.extend((0..count).map(words));
+                if result.is_err() {
+                    return (found, result.err());
+                }
+                scanner.compact(&mut requests);
+                if count < 2 {
+                    break;
+                }
+            }
+        }
+        (found, None)
+    }
+
+    fn decode_with_library(mut input: &[u8]) -> Vec<Words> {
+        let mut found = Vec::new();
+        while let Ok(Some((OwnedFrame::Array(frames), len))) = decode(input) {
+            let word = |frame| match frame {
+                OwnedFrame::BulkString(word) => word,
+                other => panic!("{other:?}"),
+            };
+            found.push(frames.into_iter().map(word).collect());
+            input = &input[len..];
+        }
+        found
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn it_agrees_with_the_library_at_any_split_and_truncation(
+            requests in vec(vec(prop_oneof![vec(any::<u8>(), 0..12), vec(any::<u8>(), 90..1100)], 1..12), 0..6),
+            piece in 1usize..300,
+            cut in 0usize..20,
+        ) {
+            let mut input = Vec::new();
+            for words in &requests {
+                input.extend(format!("*{}\r\n", words.len()).bytes());
+                for word in words {
+                    input.extend([format!("${}\r\n", word.len()).as_bytes(), word, b"\r\n"].concat());
+                }
+            }
+            input.truncate(input.len().saturating_sub(cut));
+            prop_assert_eq!(scan_in_pieces(&input, piece), (decode_with_library(&input), None));
+        }
+
+        #[test]
+        fn noise_scans_the_same_whole_or_byte_by_byte(
+            tokens in vec(prop::sample::select(vec!["*", "$", "1", "0", "-", "\r\n", "\r", "\n", " ", "\"", "'", "\\", "x", "\0"]), 0..30),
+        ) {
+            let input = tokens.concat().into_bytes();
+            prop_assert_eq!(scan_in_pieces(&input, 1), scan_in_pieces(&input, 1000));
+        }
+    }
+
+    #[test]
+    fn inline_commands_take_quotes_and_escapes() {
+        let (found, error) =
+            scan_in_pieces(b"\r\n set a\"b c\\x41\\n\"  'it\\'s' \"\"\r\nget \"a\"b\n", 3);
+        assert_eq!(found, [[&b"set"[..], b"ab cA\n", b"it's", b""]]);
+        assert_eq!(error, Some(Invalid("unbalanced quotes in request")));
+    }
+}

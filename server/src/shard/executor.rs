@@ -1,0 +1,205 @@
+//! Runs the parts that reach one shard, in their order wherever that could show.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use shale_engine::internal::{Millis, Pace};
+
+use super::ShardId;
+use super::claims::{Claims, Ticket};
+use super::gather::Release;
+use super::inbox::Message;
+use super::keyspace::{Context, Keyspace, Shortage, Store};
+use super::part::{Part, Task};
+use crate::server::Server;
+
+/// Part of the way through its life, a part is in one of these places:
+///
+/// ```text
+/// backlog ─▶ waiting ─▶ running ─▶ sent
+///                         ▲ ▼
+///                       starved
+/// ```
+pub struct Executor {
+    id: ShardId,
+    server: Arc<Server>,
+    /// Away while it is lent.
+    store: Option<Box<Store>>,
+    claims: Claims,
+    /// A part that needs the whole shard, and all that came after it.
+    backlog: VecDeque<Box<Part>>,
+    /// Parts behind an earlier claim on one of their keys.
+    waiting: BTreeMap<Ticket, Box<Part>>,
+    /// Parts that hold their keys and wait for memory.
+    starved: Vec<(Ticket, Box<Part>)>,
+    /// Messages for the core to send.
+    pub sent: Vec<(ShardId, Message)>,
+    /// Whether [`Executor::maintain`] should be called soon.
+    pub has_chores: bool,
+}
+
+impl Executor {
+    pub fn new(id: ShardId, server: Arc<Server>, store: Box<Store>) -> Self {
+        Self {
+            id,
+            server,
+            store: Some(store),
+            claims: Claims::default(),
+            backlog: VecDeque::new(),
+            waiting: BTreeMap::new(),
+            starved: Vec::new(),
+            sent: Vec::new(),
+            has_chores: false,
+        }
+    }
+
+    #[inline]
+    pub fn submit(&mut self, part: Box<Part>) {
+        if self.backlog.is_empty() && self.store.is_some() && !part.needs_whole_shard() {
+            self.start(part);
+        } else {
+            self.backlog.push_back(part);
+            self.retry_starved();
+        }
+    }
+
+    pub fn release(&mut self, release: &Release) {
+        if let Some(store) = &mut self.store {
+            let context = Context {
+                server: &self.server,
+                core: self.id,
+                now: release.now,
+                shortage: Shortage::Trust,
+            };
+            release.write_back(&mut Keyspace::new(std::slice::from_mut(store), context));
+        }
+        self.claims.release(release.ticket);
+        self.settle();
+        self.advance();
+    }
+
+    pub fn take_back(&mut self, store: Box<Store>) {
+        self.store = Some(store);
+        // Pleas that came while it was away went unanswered.
+        self.has_chores |= self.server.budget.has_waiters();
+        self.settle();
+        self.advance();
+    }
+
+    /// Runs a part, or queues it behind the claims on its keys.
+    #[inline]
+    fn start(&mut self, part: Box<Part>) {
+        if !self.claims.is_empty() {
+            let keys = part.keys(&self.server.hasher);
+            if keys.iter().any(|&key| self.claims.covers(key)) {
+                self.waiting.insert(self.claims.enqueue(keys), part);
+                return;
+            }
+        }
+        self.run(part, None);
+    }
+
+    #[inline]
+    fn run(&mut self, mut part: Box<Part>, ticket: Option<Ticket>) {
+        // The memory may have to come from a shard that is lent until this one is lent too.
+        let shortage = if self.backlog.is_empty() { Shortage::Wait } else { Shortage::Hurry };
+        let context = Context { server: &self.server, core: self.id, now: part.now, shortage };
+        let result = match (&mut part.task, &part.requests, &mut self.store) {
+            (Task::Steps(steps), Some(requests), Some(store)) => {
+                steps.run(requests, &mut Keyspace::new(std::slice::from_mut(store), context))
+            }
+            (Task::Claim(claim), Some(requests), Some(store)) => {
+                claim.hand_over(requests, store, context)
+            }
+            (Task::Lend(loan), _, store) => {
+                *loan = store.take();
+                Ok(())
+            }
+            _ => {
+                unreachable!("parts are sent with their requests, and start when the store is home")
+            }
+        };
+        self.settle();
+        if result.is_err() {
+            let ticket =
+                ticket.unwrap_or_else(|| self.claims.enqueue(part.keys(&self.server.hasher)));
+            self.starved.push((ticket, part));
+            self.has_chores = true;
+            return;
+        }
+        match &mut part.task {
+            Task::Claim(claim) if claim.holds => {
+                claim.ticket = ticket.unwrap_or_else(|| self.claims.enqueue(claim.keys()));
+            }
+            _ => ticket.into_iter().for_each(|ticket| self.claims.release(ticket)),
+        }
+        part.requests = None;
+        self.sent.push((part.origin.0, Message::Done(part)));
+    }
+
+    /// Runs whatever has become able to.
+    fn advance(&mut self) {
+        loop {
+            while let Some(ticket) = self.claims.next_granted() {
+                if let Some(part) = self.waiting.remove(&ticket) {
+                    self.run(part, Some(ticket));
+                }
+            }
+            let can_start = |part: &Part| !part.needs_whole_shard() || self.claims.is_empty();
+            if self.store.is_none() || !self.backlog.front().is_some_and(|part| can_start(part)) {
+                return;
+            }
+            if let Some(part) = self.backlog.pop_front() {
+                self.start(part);
+            }
+        }
+    }
+
+    pub fn retry_starved(&mut self) {
+        self.set_waiting_aside();
+        for (ticket, part) in std::mem::take(&mut self.starved) {
+            self.run(part, Some(ticket));
+        }
+        self.advance();
+    }
+
+    /// Parts that are still starved after their retry will ask again.
+    fn set_waiting_aside(&mut self) {
+        if let Some(store) = &mut self.store {
+            store.engine.stop_waiting();
+        }
+    }
+
+    /// Passes on what the last writes mean for other shards and for upkeep.
+    #[inline]
+    fn settle(&mut self) {
+        let Some(store) = &mut self.store else { return };
+        if std::mem::take(&mut store.is_dirty) {
+            self.has_chores |= store.engine.settle();
+        }
+        self.sent.extend(store.engine.take_plea().map(|shard| (shard, Message::Plea)));
+    }
+
+    /// Does a slice of upkeep. Every part stamped before `now` must have been submitted.
+    pub fn maintain(&mut self, now: Millis, pace: Pace) {
+        // Nothing may expire that a part which is yet to run should still see.
+        let oldest = [
+            self.backlog.front(),
+            self.waiting.values().next(),
+            self.starved.first().map(|it| &it.1),
+        ];
+        let now = oldest.into_iter().flatten().map(|part| part.now).fold(now, Millis::min);
+        self.has_chores = false;
+        let Some(store) = &mut self.store else { return };
+        store.engine.set_time(now);
+        let before = self.server.budget.used();
+        let has_more = store.engine.maintain(pace);
+        if self.server.budget.has_waiters() && (has_more || self.server.budget.used() != before) {
+            let others = (0..self.server.shards()).filter(|&shard| shard != self.id);
+            self.sent.extend(others.map(|shard| (shard, Message::Relief)));
+        }
+        self.settle();
+        self.retry_starved();
+        self.has_chores |= has_more;
+    }
+}

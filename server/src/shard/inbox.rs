@@ -1,0 +1,122 @@
+//! The messages between cores, and the order in which they arrive.
+
+use std::net::TcpStream;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use shale_engine::internal::Millis;
+use smallvec::SmallVec;
+
+use super::ShardId;
+use super::gather::Release;
+use super::keyspace::Store;
+use super::part::Part;
+
+pub enum Message {
+    /// Work for this shard.
+    Part(Box<Part>),
+    /// A part that this core sent, with its outcome.
+    Done(Box<Part>),
+    Release(Box<Release>),
+    /// This shard's store, back from a loan.
+    Return(Box<Store>),
+    /// Another shard needs this one to reclaim memory.
+    Plea,
+    /// Another shard has reclaimed memory.
+    Relief,
+    Control(Control),
+}
+
+/// A message for the worker rather than its shard.
+pub enum Control {
+    Client {
+        socket: TcpStream,
+        id: u64,
+    },
+    Tick,
+    /// Stop reading from clients.
+    Drain,
+    Exit,
+}
+
+/// A core's mail. It holds one batch's part for each connection at most, and as many answers.
+#[repr(align(128))]
+pub struct Inbox {
+    state: Mutex<State>,
+    /// Set while there are messages, and from before they are stamped.
+    has_mail: AtomicBool,
+    bell: Box<dyn Fn() + Send + Sync>,
+}
+
+struct State {
+    messages: Vec<Message>,
+    /// Whether the owner will not look again unless the bell rings.
+    is_asleep: bool,
+}
+
+impl Inbox {
+    /// `bell` wakes the owner.
+    pub fn new(bell: impl Fn() + Send + Sync + 'static) -> Self {
+        let state = Mutex::new(State { messages: Vec::new(), is_asleep: true });
+        Self { state, has_mail: AtomicBool::new(false), bell: Box::new(bell) }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    #[inline]
+    pub fn has_mail(&self) -> bool {
+        self.has_mail.load(SeqCst)
+    }
+
+    pub fn send(&self, messages: impl IntoIterator<Item = Message>) {
+        let mut state = self.lock();
+        self.has_mail.store(true, SeqCst);
+        state.messages.extend(messages);
+        if std::mem::take(&mut state.is_asleep) {
+            drop(state);
+            (self.bell)();
+        }
+    }
+
+    /// Exchanges the messages for the empty `spare`. The owner sleeps afterwards if `will_sleep`
+    /// says so, given whether there were any.
+    pub fn collect(&self, spare: &mut Vec<Message>, will_sleep: impl FnOnce(bool) -> bool) {
+        let mut state = self.lock();
+        self.has_mail.store(false, SeqCst);
+        std::mem::swap(&mut state.messages, spare);
+        state.is_asleep |= will_sleep(!spare.is_empty());
+    }
+
+    /// Delivers each shard's parts at one point in the order of every inbox, and stamps them with
+    /// the time of that point. The locks are taken in shard order, so posts cannot deadlock.
+    /// `sender` is about to collect, so its own bell stays silent.
+    pub fn post(
+        inboxes: &[Self],
+        parts: &mut [Vec<Box<Part>>],
+        sender: ShardId,
+        clock: impl FnOnce() -> Millis,
+    ) {
+        let involved = (0..inboxes.len()).filter(|&shard| !parts[shard].is_empty());
+        let mut locked: SmallVec<[_; 8]> =
+            involved.map(|shard| (shard, inboxes[shard].lock())).collect();
+        if locked.is_empty() {
+            return;
+        }
+        // An owner that reads a later time then also sees that it has mail to run first.
+        locked.iter().for_each(|&(shard, _)| inboxes[shard].has_mail.store(true, SeqCst));
+        let now = clock();
+        let mut sleepers = SmallVec::<[ShardId; 8]>::new();
+        for (shard, mut state) in locked.drain(..) {
+            state.messages.extend(parts[shard].drain(..).map(|mut part| {
+                part.now = now;
+                Message::Part(part)
+            }));
+            if shard != sender && std::mem::take(&mut state.is_asleep) {
+                sleepers.push(shard);
+            }
+        }
+        sleepers.into_iter().for_each(|shard| (inboxes[shard].bell)());
+    }
+}

@@ -1,0 +1,33 @@
+//! Running requests on shards, so that clients see one keyspace. There is no I/O here.
+//!
+//! ```text
+//! session ─▶ batch ─▶ a part for each shard ─▶ inboxes ─▶ executors ─▶ keyspace ─▶ engine
+//!    ▲         │                                              │
+//!    └─ replies, joined in order ◀── the parts come back ─────┘
+//! ```
+//!
+//! A core posts its parts while it holds the locks of all their inboxes, so all inboxes agree on
+//! one order of batches. An executor follows that order for any two parts that share a key. Each
+//! batch therefore takes effect at one point in the order, whichever shards it touches.
+//!
+//! A command whose keys depend on each other across shards runs at its own core instead, on what
+//! the owners hand over: see `gather`.
+
+mod batch;
+mod claims;
+mod core;
+mod executor;
+mod gather;
+mod inbox;
+mod keyspace;
+mod part;
+mod session;
+mod signal;
+
+pub use self::core::Core;
+pub use inbox::{Control, Inbox, Message};
+pub use keyspace::{Cursor, Keyspace};
+pub use session::Session;
+pub use signal::Signal;
+
+pub type ShardId = usize;

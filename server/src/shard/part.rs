@@ -1,0 +1,162 @@
+//! The part of a batch that one shard runs.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use shale_engine::internal::{Db, Key, KeyHasher, Millis};
+
+use super::ShardId;
+use super::gather::Claim;
+use super::keyspace::{Keyspace, Store};
+use crate::commands::{Command, Error, Flag, Result, Run};
+use crate::protocol::{Mark, Reply, Requests, Resp};
+
+/// How many steps have their buckets and items loading at once.
+const WINDOW: usize = 32;
+
+pub struct Part {
+    pub shard: ShardId,
+    /// The core that waits for it, and the waiter's number there.
+    pub origin: (ShardId, usize),
+    /// The time of its place in the order.
+    pub now: Millis,
+    /// What it refers to, until it has run.
+    pub requests: Option<Arc<Requests>>,
+    pub task: Task,
+}
+
+pub enum Task {
+    /// Run commands here.
+    Steps(Steps),
+    /// Hand over the values of some keys.
+    Claim(Claim),
+    /// Hand over the whole store.
+    Lend(Option<Box<Store>>),
+}
+
+impl Part {
+    pub fn new(shard: ShardId, task: Task) -> Box<Self> {
+        Box::new(Self { shard, origin: (0, 0), now: 0, requests: None, task })
+    }
+
+    /// The hashes of the keys that it has yet to touch.
+    pub fn keys(&self, hasher: &KeyHasher) -> Vec<u64> {
+        match (&self.task, &self.requests) {
+            (Task::Steps(steps), Some(requests)) => steps.keys(requests, hasher),
+            (Task::Claim(claim), _) => claim.keys(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Whether it must see the shard with no key held.
+    pub fn needs_whole_shard(&self) -> bool {
+        match &self.task {
+            Task::Steps(steps) => steps.has_scan,
+            Task::Claim(_) => false,
+            Task::Lend(_) => true,
+        }
+    }
+}
+
+/// One command, or one key's share of a [`Run::EachKey`] command.
+pub struct Step {
+    pub command: &'static Command,
+    pub args: Range<u32>,
+    /// The hash of the first key, and that key's place in `args`.
+    pub hash: u64,
+    pub key: u32,
+    pub db: Db,
+    pub resp: Resp,
+    pub is_share: bool,
+}
+
+/// What a step did.
+#[derive(Clone, Copy)]
+pub struct Outcome {
+    /// Where its reply ends.
+    pub end: Mark,
+    /// For a share: whether the key counts, or `None` if it failed.
+    pub counts: Option<bool>,
+}
+
+#[derive(Default)]
+pub struct Steps {
+    pub steps: Vec<Step>,
+    pub has_scan: bool,
+    /// One for each step that has run.
+    pub outcomes: Vec<Outcome>,
+    pub reply: Reply,
+}
+
+impl Steps {
+    fn keys(&self, requests: &Requests, hasher: &KeyHasher) -> Vec<u64> {
+        let mut keys = Vec::with_capacity(self.steps.len());
+        for step in &self.steps[self.outcomes.len()..] {
+            keys.push(step.hash);
+            if !step.is_share {
+                let args = requests.args(step.args.clone());
+                let others = step.command.key_positions(args).skip(1);
+                keys.extend(others.map(|position| hasher.key(&args[position]).hash));
+            }
+        }
+        keys
+    }
+
+    /// Runs the remaining steps. After [`Error::Wait`], call it again.
+    pub fn run<'a>(&mut self, requests: &'a Requests, db: &mut Keyspace<'a>) -> Result {
+        for window in self.steps[self.outcomes.len()..].chunks(WINDOW) {
+            if window.len() > 1 {
+                window.iter().for_each(|step| db.engine().prefetch_bucket(step.db, step.hash));
+                window.iter().for_each(|step| db.engine().prefetch_item(step.db, step.hash));
+            }
+            for step in window {
+                let start = self.reply.mark();
+                let counts = match step.run(requests, db, &mut self.reply) {
+                    Ok(counts) => Some(counts),
+                    Err(error) => {
+                        self.reply.truncate(start);
+                        if error == Error::Wait {
+                            return Err(error);
+                        }
+                        db.stats().errors.add(1);
+                        error.write(step.command.name, &mut self.reply);
+                        None
+                    }
+                };
+                self.outcomes.push(Outcome { end: self.reply.mark(), counts });
+            }
+        }
+        Ok(())
+    }
+
+    pub fn clear(&mut self) {
+        self.steps.clear();
+        self.outcomes.clear();
+        self.reply.clear();
+        self.has_scan = false;
+    }
+}
+
+impl Step {
+    #[inline(always)]
+    fn run<'a>(
+        &self,
+        requests: &'a Requests,
+        db: &mut Keyspace<'a>,
+        reply: &mut Reply,
+    ) -> Result<bool> {
+        let args = requests.args(self.args.clone());
+        db.select(self.db, Some(Key { bytes: args.at(self.key as usize), hash: self.hash }));
+        reply.resp = self.resp;
+        match self.command.run {
+            Run::EachKey(run, _) if self.is_share => {
+                // The command as a whole was admitted, so a share may wait but not fail.
+                if self.command.has(Flag::DenyOom) && db.reserve(args.size()) == Err(Error::Wait) {
+                    return Err(Error::Wait);
+                }
+                run(db, args, reply)
+            }
+            _ => self.command.execute(db, args, reply).map(|()| true),
+        }
+    }
+}

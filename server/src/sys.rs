@@ -1,0 +1,51 @@
+//! The few system calls that no safe library covers.
+#![allow(unsafe_code)]
+
+use std::net::Shutdown;
+use std::os::fd::RawFd;
+use std::time::Duration;
+
+/// Shuts down a socket that the runtime holds, which ends the read or write in flight.
+pub fn shut_down(socket: RawFd, how: Shutdown) {
+    let how = match how {
+        Shutdown::Read => libc::SHUT_RD,
+        Shutdown::Write => libc::SHUT_WR,
+        Shutdown::Both => libc::SHUT_RDWR,
+    };
+    // SAFETY: takes no pointers and closes no descriptor.
+    unsafe { libc::shutdown(socket, how) };
+}
+
+/// Raises the limit on open files towards `wanted`, and returns the limit in force.
+pub fn raise_file_limit(wanted: u64) -> u64 {
+    let mut limit = libc::rlimit { rlim_cur: wanted, rlim_max: wanted };
+    // SAFETY: `limit` is a valid `rlimit` to write to.
+    unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) };
+    let raised = libc::rlimit { rlim_cur: wanted.min(limit.rlim_max).max(limit.rlim_cur), ..limit };
+    // SAFETY: `raised` is a valid `rlimit` to read.
+    let status = unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &raised) };
+    if status == 0 { raised.rlim_cur } else { limit.rlim_cur }
+}
+
+/// The CPU time that this process has used, in user space and in the kernel.
+pub fn cpu_time() -> (Duration, Duration) {
+    // SAFETY: `rusage` is all integers, so zeros are valid, and the call only writes to it.
+    let usage = unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_SELF, &mut usage);
+        usage
+    };
+    let duration =
+        |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
+    (duration(usage.ru_utime), duration(usage.ru_stime))
+}
+
+/// Makes glibc return large buffers to the kernel. Left alone, it learns to keep up to 64 MiB.
+pub fn limit_allocator_hoarding() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: takes no pointers, and is called before any other thread starts.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 2 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 2 << 20);
+    }
+}
