@@ -15,6 +15,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use shale_numa::HUGE_PAGE;
 
 use crate::Error;
+use crate::eviction::Stage;
 use crate::expiry::Millis;
 
 /// The least memory that a shard can work in, in pages.
@@ -26,10 +27,6 @@ const PAGES_PER_SHARD: usize = 256;
 /// Below this share, an unused part of a huge page would be a noticeable loss.
 const HUGE_PAGES_FROM: usize = 128 << 20;
 const MAX_HEADROOM: usize = 64 << 20;
-/// One turnover of a shard's evictable memory, in the unit of [`Report::turnover`].
-pub(crate) const LAP: u64 = 1 << 24;
-/// How far ahead a shard may be and still evict for itself, which spares it a message.
-const LEAD: u64 = LAP / 32;
 
 /// The answer to a request for memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,32 +41,40 @@ pub enum Room {
 /// Who can do something about a shortage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Giver {
-    Shard(usize),
+    Peer(usize),
+    /// The asker, by evicting from this stage.
+    Asker(Stage),
     /// Nothing may be evicted, but the request fits in the gaps.
     Unneeded,
     Nobody,
 }
 
+/// A shard's queue for one [`Stage`], as the other shards see it.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Front {
+    /// The bytes that eviction may free.
+    pub weight: usize,
+    /// When its oldest segment was last written, by [`Budget::clock`].
+    pub stamp: u64,
+}
+
 /// What a shard tells the others about its memory.
 #[derive(Clone, Copy)]
 pub(crate) struct Report {
-    /// Bytes that eviction may free.
-    pub evictable: usize,
-    /// Bytes that are charged, hold nothing and are not part of `evictable`.
+    pub fronts: [Front; Stage::ALL.len()],
+    /// Bytes that are charged, hold nothing and are in no front's weight.
     pub gaps: usize,
     /// From when the shard can free memory without losing a live key.
     pub tidy_at: Millis,
-    /// How many times over the shard will have evicted its contents after its next eviction.
-    pub turnover: u64,
 }
 
 #[derive(Default)]
 #[repr(align(128))]
 struct Notice {
-    evictable: AtomicUsize,
+    weights: [AtomicUsize; Stage::ALL.len()],
+    stamps: [AtomicU64; Stage::ALL.len()],
     gaps: AtomicUsize,
     tidy_at: AtomicU64,
-    turnover: AtomicU64,
 }
 
 /// One memory limit for a group of shards.
@@ -80,6 +85,7 @@ pub struct Budget {
     page_size: usize,
     huge_pages: bool,
     used: AtomicUsize,
+    clock: AtomicU64,
     /// Bytes that stalled writes are waiting for.
     wanted: AtomicUsize,
     notices: Box<[Notice]>,
@@ -101,6 +107,7 @@ impl Budget {
             page_size,
             huge_pages: share >= HUGE_PAGES_FROM,
             used: AtomicUsize::new(0),
+            clock: AtomicU64::new(0),
             wanted: AtomicUsize::new(0),
             notices: (0..shards)
                 .map(|_| Notice { tidy_at: Millis::MAX.into(), ..Notice::default() })
@@ -116,6 +123,7 @@ impl Budget {
         Self {
             huge_pages: false,
             used: AtomicUsize::new(0),
+            clock: AtomicU64::new(0),
             wanted: AtomicUsize::new(0),
             notices: Box::new([Notice::default()]),
             ..*self
@@ -146,6 +154,13 @@ impl Budget {
 
     pub(crate) fn charge(&self, bytes: usize) {
         self.used.fetch_add(bytes, Relaxed);
+        self.clock.fetch_add(bytes as u64, Relaxed);
+    }
+
+    /// The bytes ever charged: a clock by which the ages of segments compare across shards.
+    #[inline]
+    pub(crate) fn clock(&self) -> u64 {
+        self.clock.load(Relaxed)
     }
 
     pub(crate) fn refund(&self, bytes: usize) {
@@ -178,50 +193,55 @@ impl Budget {
         if !self.is_short(bytes) {
             return true;
         }
-        let evictable: usize = self.notices.iter().map(|shard| shard.evictable.load(Relaxed)).sum();
+        let evictable: usize = Stage::ALL.map(|stage| self.weight(stage)).iter().sum();
         let gaps: usize = self.notices.iter().map(|shard| shard.gaps.load(Relaxed)).sum();
         let fixed = self.used().saturating_sub(evictable);
         fixed + bytes <= self.ceiling && fixed.saturating_sub(gaps) + bytes <= self.mark
     }
 
+    fn weight(&self, stage: Stage) -> usize {
+        self.notices.iter().map(|notice| notice.weights[stage as usize].load(Relaxed)).sum()
+    }
+
     pub(crate) fn publish(&self, shard: usize, report: Report) {
         let notice = &self.notices[shard];
-        notice.evictable.store(report.evictable, Relaxed);
+        for (stage, front) in report.fronts.iter().enumerate() {
+            notice.weights[stage].store(front.weight, Relaxed);
+            notice.stamps[stage].store(front.stamp, Relaxed);
+        }
         notice.gaps.store(report.gaps, Relaxed);
         notice.tidy_at.store(report.tidy_at, Relaxed);
-        notice.turnover.store(report.turnover, Relaxed);
     }
 
-    /// The shard that has evicted the least of its contents, and its turnover.
-    pub(crate) fn least_turned_over(&self) -> Option<(u64, usize)> {
-        (self.notices.iter().enumerate())
-            .filter(|(_, notice)| notice.evictable.load(Relaxed) > 0)
-            .map(|(shard, notice)| (notice.turnover.load(Relaxed), shard))
-            .min()
-    }
-
-    /// Picks the shard to free memory for `bytes`, once `asker` has no garbage of its own.
+    /// Picks who frees memory for `bytes`, once `asker` has no garbage of its own.
     ///
-    /// Garbage anywhere goes before any live key. After that the shards turn their contents over
-    /// at one rate, as a single queue would, so memory moves to the shards that are written most.
-    pub(crate) fn giver(&self, asker: usize, bytes: usize, now: Millis) -> Giver {
+    /// Garbage anywhere goes before any live key. After that the shards' queues act as one: the
+    /// totals pick the stage, and the shard with that stage's oldest segment evicts.
+    pub(crate) fn giver(&self, asker: usize, bytes: usize, now: Millis, probation: f64) -> Giver {
         if bytes > self.mark {
             return Giver::Nobody;
         }
+        let shards = 0..self.notices.len();
         let untidy = |&shard: &usize| self.notices[shard].tidy_at.load(Relaxed) <= now;
-        if let Some(shard) = (0..self.notices.len()).filter(|&shard| shard != asker).find(untidy) {
-            return Giver::Shard(shard);
+        if let Some(shard) = shards.clone().filter(|&shard| shard != asker).find(untidy) {
+            return Giver::Peer(shard);
         }
         if !self.could_hold(bytes) {
             return Giver::Nobody;
         }
-        let own = &self.notices[asker];
-        let close_to = |least: u64| own.turnover.load(Relaxed) <= least + LEAD;
-        match self.least_turned_over() {
-            Some((least, _)) if own.evictable.load(Relaxed) > 0 && close_to(least) => {
-                Giver::Shard(asker)
-            }
-            Some((_, shard)) => Giver::Shard(shard),
+        let [new, settled] = Stage::ALL.map(|stage| self.weight(stage));
+        let is_over = new as f64 > (new + settled) as f64 * probation;
+        let (stage, clock) =
+            (if is_over { Stage::Probation } else { Stage::Settled }, self.clock());
+        let age = |shard: usize| {
+            let Notice { weights, stamps, .. } = &self.notices[shard];
+            let stamp = stamps[stage as usize].load(Relaxed);
+            (weights[stage as usize].load(Relaxed) > 0).then(|| clock.saturating_sub(stamp))
+        };
+        match shards.filter_map(|shard| Some((age(shard)?, shard))).max() {
+            // Nearly the oldest will do, which spares a message.
+            Some((oldest, _)) if age(asker) >= Some(oldest - oldest / 8) => Giver::Asker(stage),
+            Some((_, shard)) => Giver::Peer(shard),
             None => Giver::Unneeded,
         }
     }

@@ -90,6 +90,11 @@ impl Pool {
         shale_numa::prefetch(&self.arena, address);
     }
 
+    #[inline]
+    pub fn clock(&self) -> u64 {
+        self.budget.clock()
+    }
+
     fn range(&self, page: Page) -> Range<Address> {
         self.start(page)..self.start(page + 1)
     }

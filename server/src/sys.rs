@@ -1,4 +1,4 @@
-//! The few system calls that no safe library covers.
+//! The allocator, and the few system calls that no safe library covers.
 #![allow(unsafe_code)]
 
 use std::net::Shutdown;
@@ -40,12 +40,12 @@ pub fn cpu_time() -> (Duration, Duration) {
     (duration(usage.ru_utime), duration(usage.ru_stime))
 }
 
-/// Makes glibc return large buffers to the kernel. Left alone, it learns to keep up to 64 MiB.
-pub fn limit_allocator_hoarding() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: takes no pointers, and is called before any other thread starts.
-    unsafe {
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 2 << 20);
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 2 << 20);
-    }
-}
+#[global_allocator]
+static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
+
+/// jemalloc's settings: freed pages go back to the kernel at once, so that resident memory is what
+/// the budget counts. glibc's allocator cannot be made to do that.
+// SAFETY: jemalloc declares this symbol as a weak pointer to a C string, for programs to define.
+#[unsafe(export_name = "_rjem_malloc_conf")]
+static ALLOCATOR_SETTINGS: &[u8; 66] =
+    b"dirty_decay_ms:0,muzzy_decay_ms:0,thp:never,cache_oblivious:false\0";

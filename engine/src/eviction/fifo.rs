@@ -1,6 +1,6 @@
 //! First in, first out.
 
-use super::{Policy, Verdict};
+use super::{Policy, Stage, Verdict};
 use crate::pool::Pool;
 use crate::segment::{Queue, Segments};
 
@@ -11,8 +11,8 @@ impl Policy for Fifo {
         Queue::Main
     }
 
-    fn choose(&mut self, _: &mut Pool, _: &Segments, _keys: usize) -> Queue {
-        Queue::Main
+    fn front(&self, segments: &Segments, stage: Stage) -> (Queue, usize) {
+        (Queue::Main, if stage == Stage::Settled { segments.weight(Queue::Main) } else { 0 })
     }
 
     fn judge(&mut self, _: &mut Pool, _: Queue, _hash: u64, _frequency: u8) -> Verdict {

@@ -1,4 +1,4 @@
-//! Which items go when memory is short. A policy picks a queue, and gives a verdict on each item
+//! Which items go when memory is short. A policy names a queue, and gives a verdict on each item
 //! of that queue's oldest segment; the shard does the moving.
 
 mod fifo;
@@ -58,6 +58,17 @@ impl Default for Tuning {
     }
 }
 
+/// Eviction takes from probation while that holds more than its share of all shards' items.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stage {
+    Probation,
+    Settled,
+}
+
+impl Stage {
+    pub const ALL: [Self; 2] = [Self::Probation, Self::Settled];
+}
+
 #[derive(Clone, Copy)]
 pub(crate) enum Verdict {
     Evict,
@@ -68,8 +79,11 @@ pub(crate) trait Policy: Send {
     /// The queue for a new key.
     fn admit(&mut self, pool: &mut Pool, segments: &Segments, hash: u64) -> Queue;
 
-    /// The queue to evict from next, in a shard of `keys` keys. Empty only if both are.
-    fn choose(&mut self, pool: &mut Pool, segments: &Segments, keys: usize) -> Queue;
+    /// The queue that a stage evicts from, and the bytes that the stage holds.
+    fn front(&self, segments: &Segments, stage: Stage) -> (Queue, usize);
+
+    /// Prepares to evict a segment, in a shard of `keys` keys.
+    fn prepare(&mut self, _pool: &mut Pool, _segments: &Segments, _keys: usize) {}
 
     fn judge(&mut self, pool: &mut Pool, from: Queue, hash: u64, frequency: u8) -> Verdict;
 
@@ -85,7 +99,7 @@ pub(crate) trait Policy: Send {
 impl Tuning {
     pub(crate) fn policy(&self) -> Box<dyn Policy> {
         match self.eviction {
-            Eviction::S3Fifo => Box::new(s3fifo::S3Fifo::new(self.small_ratio, self.ghost_ratio)),
+            Eviction::S3Fifo => Box::new(s3fifo::S3Fifo::new(self.ghost_ratio)),
             Eviction::Sieve => Box::new(sieve::Sieve::default()),
             Eviction::Fifo => Box::new(fifo::Fifo),
         }

@@ -8,7 +8,7 @@
 //! ```
 
 use super::ghost::Ghost;
-use super::{Policy, Verdict};
+use super::{Policy, Stage, Verdict};
 use crate::pool::Pool;
 use crate::segment::{Queue, Segments};
 
@@ -16,14 +16,13 @@ use crate::segment::{Queue, Segments};
 const PROMOTION: u8 = 2;
 
 pub(super) struct S3Fifo {
-    small_ratio: f64,
     ghost_ratio: f64,
     ghost: Ghost,
 }
 
 impl S3Fifo {
-    pub fn new(small_ratio: f64, ghost_ratio: f64) -> Self {
-        Self { small_ratio, ghost_ratio, ghost: Ghost::default() }
+    pub fn new(ghost_ratio: f64) -> Self {
+        Self { ghost_ratio, ghost: Ghost::default() }
     }
 }
 
@@ -32,11 +31,13 @@ impl Policy for S3Fifo {
         if self.ghost.take(pool, hash) { Queue::Main } else { Queue::Small }
     }
 
-    fn choose(&mut self, pool: &mut Pool, segments: &Segments, keys: usize) -> Queue {
+    fn front(&self, segments: &Segments, stage: Stage) -> (Queue, usize) {
+        let queue = if stage == Stage::Probation { Queue::Small } else { Queue::Main };
+        (queue, segments.weight(queue))
+    }
+
+    fn prepare(&mut self, pool: &mut Pool, _: &Segments, keys: usize) {
         self.ghost.resize(pool, (keys as f64 * self.ghost_ratio) as usize);
-        let (small, main) = (segments.weight(Queue::Small), segments.weight(Queue::Main));
-        let small_is_over = small as f64 > (small + main) as f64 * self.small_ratio;
-        if small_is_over || main == 0 { Queue::Small } else { Queue::Main }
     }
 
     fn judge(&mut self, pool: &mut Pool, from: Queue, hash: u64, frequency: u8) -> Verdict {

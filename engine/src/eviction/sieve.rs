@@ -3,7 +3,7 @@
 //! New items join the queue ahead of the hand, and survivors the one behind it, in their order.
 //! When nothing is left ahead, the hand starts over: the queues swap roles.
 
-use super::{Policy, Verdict};
+use super::{Policy, Stage, Verdict};
 use crate::pool::Pool;
 use crate::segment::{Queue, Segments};
 
@@ -12,28 +12,34 @@ pub(super) struct Sieve {
     ahead: Queue,
 }
 
+fn other(queue: Queue) -> Queue {
+    if queue == Queue::Small { Queue::Main } else { Queue::Small }
+}
+
 impl Sieve {
-    fn behind(&self) -> Queue {
-        if self.ahead == Queue::Small { Queue::Main } else { Queue::Small }
+    fn next_ahead(&self, segments: &Segments) -> Queue {
+        if segments.oldest(self.ahead).is_some() { self.ahead } else { other(self.ahead) }
     }
 }
 
 impl Policy for Sieve {
     fn admit(&mut self, _: &mut Pool, segments: &Segments, _hash: u64) -> Queue {
-        if segments.oldest(self.ahead).is_none() {
-            self.ahead = self.behind();
-        }
+        self.ahead = self.next_ahead(segments);
         self.ahead
     }
 
-    fn choose(&mut self, pool: &mut Pool, segments: &Segments, _keys: usize) -> Queue {
-        self.admit(pool, segments, 0)
+    fn front(&self, segments: &Segments, stage: Stage) -> (Queue, usize) {
+        (self.next_ahead(segments), if stage == Stage::Settled { segments.evictable() } else { 0 })
+    }
+
+    fn prepare(&mut self, _: &mut Pool, segments: &Segments, _keys: usize) {
+        self.ahead = self.next_ahead(segments);
     }
 
     fn judge(&mut self, _: &mut Pool, _: Queue, _hash: u64, frequency: u8) -> Verdict {
         match frequency {
             0 => Verdict::Evict,
-            _ => Verdict::Keep { queue: self.behind(), frequency: 0 },
+            _ => Verdict::Keep { queue: other(self.ahead), frequency: 0 },
         }
     }
 }

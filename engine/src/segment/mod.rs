@@ -47,6 +47,8 @@ pub(crate) struct Segment {
     /// Those of them that were flushed since. Their items are in no index.
     flushed: u16,
     pub items: u32,
+    /// When its newest item came, by the budget's clock.
+    pub stamp: u64,
     /// Where the next item would go.
     end: usize,
     /// The load that it would have if no item had died.
@@ -127,6 +129,10 @@ impl Segments {
         self.weights[queue as usize]
     }
 
+    pub fn evictable(&self) -> usize {
+        self.weight(Queue::Small) + self.weight(Queue::Main)
+    }
+
     /// The bytes of a queue that are garbage or not yet written.
     pub fn gaps(&self, queue: Queue) -> usize {
         let open = self.open[queue as usize].iter().flatten();
@@ -162,6 +168,7 @@ impl Segments {
         let address = pool.start(page) + self.get(page).end;
         self.change(page, |segment| {
             segment.databases |= 1 << db;
+            segment.stamp = pool.clock();
             segment.items += 1;
             segment.end += item.bytes;
             segment.filled += item.bytes + item.heap / HEAP_DISCOUNT;

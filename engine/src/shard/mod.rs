@@ -11,7 +11,7 @@ use std::sync::Arc;
 pub use reclaim::Pace;
 
 use crate::budget::Budget;
-use crate::eviction::{Evictable, Policy, Tuning};
+use crate::eviction::{Policy, Tuning};
 use crate::expiry::Millis;
 use crate::heap::Heap;
 use crate::index::{Handle, Index};
@@ -81,7 +81,7 @@ pub struct Shard {
     databases: [Database; DATABASES],
     /// From the caller's number to the one that items record, so that a swap moves no item.
     numbering: [u8; DATABASES],
-    evictable: Evictable,
+    tuning: Tuning,
     policy: Box<dyn Policy>,
     reclaim: reclaim::State,
     /// Pages of flushed indexes, to be given back a few at a time.
@@ -110,7 +110,7 @@ impl Shard {
             budget,
             databases: Default::default(),
             numbering: std::array::from_fn(|db| db as u8),
-            evictable: tuning.evictable,
+            tuning,
             policy: tuning.policy(),
             reclaim: reclaim::State::default(),
             retired: Vec::new(),

@@ -2,8 +2,8 @@
 
 use super::walk::{Effort, PAGE_EFFORT};
 use super::{Shard, hash_of};
-use crate::budget::{Giver, LAP, Report, Room};
-use crate::eviction::Evictable;
+use crate::budget::{Front, Giver, Report, Room};
+use crate::eviction::{Evictable, Stage};
 use crate::expiry::Millis;
 use crate::heap::SHED_BYTES;
 use crate::item::Item;
@@ -25,9 +25,6 @@ pub enum Pace {
 
 #[derive(Default)]
 pub(super) struct State {
-    /// How many times over this shard has evicted its contents, in [`LAP`]s.
-    turnover: u64,
-    had_evictable: bool,
     /// The budget's use after the last slice. Until it grows, writes need not do another.
     settled_at: Option<usize>,
     /// What this shard's stalled writes are waiting for.
@@ -74,7 +71,7 @@ impl Shard {
     /// [`Shard::maintain`] has work that should not wait for a tick.
     pub fn settle(&mut self) -> bool {
         self.publish();
-        self.has_garbage(LEVELS / 2) || (self.evictable_bytes() > 0 && self.budget.is_short(0))
+        self.has_garbage(LEVELS / 2) || (self.segments.evictable() > 0 && self.budget.is_short(0))
     }
 
     /// Does a slice of background work, and says whether to call again without waiting for a tick.
@@ -121,15 +118,15 @@ impl Shard {
                 continue;
             }
             self.publish();
-            match self.budget.giver(self.id, bytes, self.now) {
-                Giver::Shard(shard) if shard == self.id => {
-                    effort += self.evict_oldest(false);
+            match self.budget.giver(self.id, bytes, self.now, self.tuning.small_ratio) {
+                Giver::Asker(stage) => {
+                    effort += self.evict_oldest(stage, false);
                     // When every item is in use, second chances could go on for a whole lap.
                     if effort >= SLICE && self.memory() >= before && !self.budget.fits(bytes) {
-                        self.evict_oldest(true);
+                        self.evict_oldest(stage, true);
                     }
                 }
-                Giver::Shard(shard) => {
+                Giver::Peer(shard) => {
                     self.reclaim.plea = Some(shard);
                     break;
                 }
@@ -137,7 +134,7 @@ impl Shard {
                 Giver::Nobody => return Room::Full,
             }
         }
-        if self.evictable == Evictable::All {
+        if self.tuning.evictable == Evictable::All {
             self.reclaim.settled_at = Some(self.budget.used());
         }
         if self.budget.fits(bytes) { Room::Ready } else { Room::Busy }
@@ -145,7 +142,7 @@ impl Shard {
 
     /// The least garbage, in [`LEVELS`], for which a segment is copied to make room.
     fn min_level_under_pressure(&self) -> usize {
-        if self.evictable_bytes() > 0 { LEVELS / 8 } else { 1 }
+        if self.segments.evictable() > 0 { LEVELS / 8 } else { 1 }
     }
 
     #[inline]
@@ -194,17 +191,11 @@ impl Shard {
         (is_empty && self.policy.forget(&mut self.pool)).then_some(PAGE_EFFORT)
     }
 
-    fn evict_oldest(&mut self, ruthless: bool) -> Effort {
-        let (held, keys) = (self.evictable_bytes(), self.keys());
-        let queue = self.policy.choose(&mut self.pool, &self.segments, keys);
-        let Some(page) = self.segments.oldest(queue) else { return SLICE };
-        let (effort, evicted) = self.evict(page, ruthless);
-        self.reclaim.turnover += laps(evicted, held);
-        effort
-    }
-
-    fn evictable_bytes(&self) -> usize {
-        self.segments.weight(Queue::Small) + self.segments.weight(Queue::Main)
+    fn evict_oldest(&mut self, stage: Stage, ruthless: bool) -> Effort {
+        let keys = self.keys();
+        self.policy.prepare(&mut self.pool, &self.segments, keys);
+        let (queue, _) = self.policy.front(&self.segments, stage);
+        self.segments.oldest(queue).map_or(SLICE, |page| self.evict(page, ruthless))
     }
 
     fn set_wanted(&mut self, bytes: usize) {
@@ -213,21 +204,15 @@ impl Shard {
         }
     }
 
-    fn publish(&mut self) {
-        let evictable = self.evictable_bytes();
-        if !std::mem::replace(&mut self.reclaim.had_evictable, evictable > 0) && evictable > 0 {
-            // A shard that had nothing to give owes nothing for that time.
-            let others = self.budget.least_turned_over().map_or(0, |(turnover, _)| turnover);
-            self.reclaim.turnover = self.reclaim.turnover.max(others);
-        }
+    fn publish(&self) {
+        let fronts = Stage::ALL.map(|stage| {
+            let (queue, weight) = self.policy.front(&self.segments, stage);
+            let stamp = self.segments.oldest(queue).map_or(0, |page| self.segments.get(page).stamp);
+            Front { weight, stamp }
+        });
         let has_garbage = self.has_garbage(self.min_level_under_pressure());
         let tidy_at: Millis = if has_garbage { 0 } else { self.segments.schedule.ripe_at() };
-        let turnover = self.reclaim.turnover + laps(self.pool.page_size(), evictable);
         let gaps = self.segments.gaps(Queue::Kept);
-        self.budget.publish(self.id, Report { evictable, gaps, tidy_at, turnover });
+        self.budget.publish(self.id, Report { fronts, gaps, tidy_at });
     }
-}
-
-fn laps(bytes: usize, held: usize) -> u64 {
-    (bytes as u64).saturating_mul(LAP) / held.max(1) as u64
 }

@@ -52,12 +52,12 @@ impl Shard {
         )
     }
 
-    /// Puts the items to the policy, or with `ruthless` evicts them all. Also returns the bytes
-    /// evicted. It stops early once heap values have freed a segment's worth.
-    pub(super) fn evict(&mut self, page: Page, ruthless: bool) -> (Effort, usize) {
+    /// Puts the items to the policy, or with `ruthless` evicts them all. It stops early once heap
+    /// values have freed a segment's worth.
+    pub(super) fn evict(&mut self, page: Page, ruthless: bool) -> Effort {
         self.segments.close(page);
-        let (from, mut bytes, mut heap) = (self.segments.get(page).queue, 0, 0);
-        let effort = self.walk(
+        let (from, mut heap) = (self.segments.get(page).queue, 0);
+        self.walk(
             page,
             |_| true,
             |shard, found, hash| {
@@ -68,15 +68,13 @@ impl Shard {
                 {
                     return ControlFlow::Continue(());
                 }
-                let footprint = shard.footprint(&found.item);
-                (bytes, heap) = (bytes + footprint.bytes, heap + footprint.heap);
+                heap += shard.footprint(&found.item).heap;
                 shard.stats.evicted += 1;
                 shard.delete(found);
                 let enough = heap >= shard.pool.page_size();
                 if enough { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             },
-        );
-        (effort, bytes + heap)
+        )
     }
 
     /// Calls `visit` with each live item that `wanted` picks, and frees the segment if that

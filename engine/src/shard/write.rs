@@ -201,7 +201,7 @@ impl Shard {
     /// A rewritten item keeps its standing; a new one is up to the policy.
     #[inline]
     fn queue_for(&mut self, old: Option<&Item>, hash: u64, deadline: Option<Millis>) -> Queue {
-        if !self.evictable.covers(deadline) {
+        if !self.tuning.evictable.covers(deadline) {
             return Queue::Kept;
         }
         match old.map(|old| self.segments.get(self.pool.page_of(old.address)).queue) {

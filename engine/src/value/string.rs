@@ -2,14 +2,21 @@
 
 use std::ops::Deref;
 
-/// Bytes on the heap. Their pages return to the kernel when they are dropped, which the allocator
-/// alone would not see to.
-#[derive(Clone, Default)]
+/// Bytes on the heap.
+#[derive(Default)]
 pub struct Blob(Vec<u8>);
+
+/// What an allocation of `len` bytes takes in an allocator with size classes: four to each
+/// doubling, and whole pages from 16 KiB on. Asking for just that makes the charge exact.
+fn size_class(len: usize) -> usize {
+    len.next_multiple_of((len.next_power_of_two() / 8).clamp(16, 4096))
+}
 
 impl Blob {
     pub(crate) fn new(bytes: &[u8]) -> Self {
-        Self(bytes.to_vec())
+        let mut blob = Vec::with_capacity(size_class(bytes.len()));
+        blob.extend_from_slice(bytes);
+        Self(blob)
     }
 
     pub(crate) fn capacity(&self) -> usize {
@@ -18,7 +25,8 @@ impl Blob {
 
     /// Takes on new contents, if they fit with little to spare.
     pub(crate) fn overwrite(&mut self, bytes: &[u8]) -> bool {
-        let fits = (bytes.len()..=bytes.len() + bytes.len() / 8).contains(&self.capacity());
+        let fits =
+            (bytes.len()..=size_class(bytes.len() + bytes.len() / 32)).contains(&self.capacity());
         if fits {
             self.0.clear();
             self.0.extend_from_slice(bytes);
@@ -31,7 +39,7 @@ impl Blob {
         let (len, end) = (self.len(), offset + bytes.len());
         if end > self.capacity() {
             // Growing by a share keeps a run of appends linear.
-            self.0.reserve_exact((end - len).max(len / 8));
+            self.0.reserve_exact(size_class(end.max(len + len / 8)) - len);
         }
         self.0.resize(end.max(len), 0);
         self.0[offset..end].copy_from_slice(bytes);
@@ -53,8 +61,8 @@ impl Deref for Blob {
     }
 }
 
-impl Drop for Blob {
-    fn drop(&mut self) {
-        shale_numa::discard(&mut self.0);
+impl Clone for Blob {
+    fn clone(&self) -> Self {
+        Self::new(self)
     }
 }

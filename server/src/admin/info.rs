@@ -19,9 +19,12 @@ struct Report<'a, 'k> {
     text: String,
 }
 
+/// A title, and what writes the fields under it.
+type Section = (&'static str, fn(&mut Report<'_, '_>));
+
 /// The sections whose titles `is_wanted` picks.
 pub fn info(server: &Server, db: &Keyspace<'_>, is_wanted: impl Fn(&str) -> bool) -> String {
-    let sections: [(&str, fn(&mut Report<'_, '_>)); 10] = [
+    let sections: [Section; 10] = [
         ("Server", |report| report.server()),
         ("Clients", |report| report.clients()),
         ("Memory", |report| report.memory()),

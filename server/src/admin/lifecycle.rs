@@ -44,7 +44,6 @@ impl StartError {
 
 /// Serves until a signal or SHUTDOWN.
 pub fn run(mut config: Config) -> Result<(), StartError> {
-    sys::limit_allocator_hoarding();
     start_logging(config.loglevel);
     let enter = std::env::set_current_dir(&config.dir).and_then(|()| std::env::current_dir());
     config.dir = enter.map_err(StartError::cannot(format!("use --dir {:?}", config.dir)))?;

@@ -82,7 +82,11 @@ fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
             (b"auth", 2..) => (user, _) = (Some(options.value()?), options.value()?),
             (b"setname", 1..) => name = Some(client_name(options.value()?)?),
             _ => {
-                return Err(Error::quoting("ERR Syntax error in HELLO option '", options.word, "'"));
+                return Err(Error::quoting(
+                    "ERR Syntax error in HELLO option '",
+                    options.word,
+                    "'",
+                ));
             }
         }
     }

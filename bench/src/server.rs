@@ -1,0 +1,65 @@
+//! A server under measurement, and its cost as /proc shows it.
+
+use std::net::{TcpListener, TcpStream};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use tempfile::TempDir;
+
+const START_LIMIT: Duration = Duration::from_secs(20);
+
+pub struct Server {
+    process: Child,
+    pub port: u16,
+    _folder: TempDir,
+}
+
+impl Server {
+    /// Runs a shell command in an empty folder, and waits until its port is open.
+    pub fn start(command: &str, cpu: Option<usize>) -> io::Result<Self> {
+        let (port, folder) =
+            (TcpListener::bind("127.0.0.1:0")?.local_addr()?.port(), TempDir::new()?);
+        let pin = cpu.map(|cpu| format!("taskset -c {cpu} ")).unwrap_or_default();
+        let program = command.split(' ').next().unwrap_or_default();
+        let is_relative = program.contains('/') && !program.starts_with(['/', '~', '$', '\'', '"']);
+        let origin = if is_relative { "\"$ORIGIN\"/" } else { "" };
+        let line = format!("exec {pin}{origin}{}", command.replace("{port}", &port.to_string()));
+        let mut shell = Command::new("sh");
+        shell.args(["-c", &line]).env("ORIGIN", std::env::current_dir()?).current_dir(&folder);
+        let mut server =
+            Self { process: shell.stdout(Stdio::null()).spawn()?, port, _folder: folder };
+        let deadline = Instant::now() + START_LIMIT;
+        while TcpStream::connect(("127.0.0.1", port)).is_err() {
+            if server.process.try_wait()?.is_some() || Instant::now() > deadline {
+                return Err(io::Error::other(format!("did not start: {command}")));
+            }
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        Ok(server)
+    }
+
+    /// The time that all its threads have run for, in user space and in the kernel.
+    pub fn cpu_nanos(&self) -> io::Result<u64> {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.process.id()))?;
+        threads
+            .map(|thread| first_number(&fs::read_to_string(thread?.path().join("schedstat"))?))
+            .sum()
+    }
+
+    pub fn resident_bytes(&self) -> io::Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
+        Ok(first_number(status.split("VmRSS:").nth(1).unwrap_or_default())? << 10)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        // It may have exited already.
+        let _ = self.process.kill().and_then(|()| self.process.wait());
+    }
+}
+
+fn first_number(text: &str) -> io::Result<u64> {
+    text.split_whitespace().next().unwrap_or_default().parse().map_err(io::Error::other)
+}

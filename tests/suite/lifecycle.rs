@@ -1,0 +1,149 @@
+//! Starting and stopping.
+
+use std::process::Command;
+
+use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
+use shale_tests::{Client, Server, binary, encode, eventually, free_port};
+
+/// The one line that a start which fails prints.
+fn refusal(flags: &str) -> String {
+    let mut command = Command::new(binary());
+    command.args(["--port", &free_port().to_string()]).args(flags.split(' '));
+    let output = command.output().unwrap();
+    let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    assert_eq!((output.status.code(), text.lines().count()), (Some(1), 1), "{flags}: {text}");
+    text
+}
+
+/// Runs `test` on a thread whose children are refused these system calls, as in a container.
+fn forbidding(calls: &[i64], test: impl FnOnce() + Send) {
+    let rules = calls.iter().map(|&call| (call, Vec::new())).collect();
+    let (refuse, arch) =
+        (SeccompAction::Errno(libc::EPERM as u32), std::env::consts::ARCH.try_into());
+    let filter = SeccompFilter::new(rules, SeccompAction::Allow, refuse, arch.unwrap()).unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            seccompiler::apply_filter(&BpfProgram::try_from(filter).unwrap()).unwrap();
+            test();
+        });
+    });
+}
+
+#[test]
+fn a_bad_flag_is_named_in_one_line() {
+    let cases = [
+        ("--colour red", "--colour"),
+        ("--port 70000", "--port"),
+        ("--port", "--port"),
+        ("--shards 0", "--shards"),
+        ("--maxmemory lots", "--maxmemory"),
+        ("--maxmemory -1", "--maxmemory"),
+        ("--maxmemory 100kb", "at least"),
+        ("--maxmemory-policy allkeys", "volatile-ttl"),
+        ("--io-backend kqueue", "io_uring"),
+        ("--eviction lru", "s3fifo"),
+        ("--small-queue-ratio 1", "--small-queue-ratio"),
+        ("--ghost-ratio nan", "--ghost-ratio"),
+        ("--dir /no/such\nfolder", "--dir"),
+        ("--bind", "--bind"),
+    ];
+    for (flags, expected) in cases {
+        assert!(refusal(flags).contains(expected), "{flags}");
+    }
+}
+
+#[test]
+fn a_port_that_another_shale_has_is_refused() {
+    let server = Server::start("");
+    assert!(refusal(&format!("--port {}", server.port)).contains("Address already in use"));
+}
+
+#[test]
+fn it_listens_on_every_address_given_and_on_no_other() {
+    let has_ipv6 = std::net::TcpListener::bind("[::1]:0").is_ok();
+    let server = Server::start("--bind 127.0.0.2 127.0.0.3 -::1");
+    for (host, expected) in
+        [("127.0.0.2", true), ("127.0.0.3", true), ("::1", has_ipv6), ("127.0.0.4", false)]
+    {
+        let answer = Client::connect((host, server.port)).map(|mut client| client.run("PING"));
+        assert_eq!(answer.is_ok_and(|answer| answer == "+PONG"), expected, "{host}");
+    }
+}
+
+#[test]
+fn shards_default_to_the_cpus_that_it_may_use_and_are_pinned_there() {
+    let allowed = |status: &str| {
+        let status = std::fs::read_to_string(status).unwrap();
+        status
+            .lines()
+            .find_map(|line| line.strip_prefix("Cpus_allowed_list:\t"))
+            .unwrap()
+            .to_owned()
+    };
+    let cpu = allowed("/proc/self/status").rsplit([',', '-']).next().unwrap().to_owned();
+    let confined = Server::spawn(|| {
+        let mut command = Command::new("taskset");
+        command.args(["-c", &cpu]).arg(binary());
+        command
+    });
+    assert_eq!(confined.client().info("shards"), 1);
+    assert!(confined.log().contains(&format!("shard 0: CPU {cpu}, NUMA node ")));
+
+    let server = Server::start("");
+    let threads = std::fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();
+    let is_worker = |thread: &String| {
+        std::fs::read_to_string(format!("{thread}/comm")).unwrap().starts_with("shard")
+    };
+    let workers =
+        threads.map(|thread| thread.unwrap().path().display().to_string()).filter(is_worker);
+    assert_eq!(
+        workers.filter(|it| allowed(&format!("{it}/status")).parse::<u32>().is_ok()).count(),
+        4
+    );
+}
+
+#[test]
+fn where_io_uring_is_forbidden_auto_uses_epoll_and_asking_for_it_fails() {
+    forbidding(&[libc::SYS_io_uring_setup], || {
+        let server = Server::start("--io-backend auto");
+        assert!(server.log().contains(", epoll"));
+        assert_eq!(server.client().run("MSET a 1 b 2"), "+OK");
+        assert!(refusal("--io-backend io_uring").contains("cannot use io_uring"));
+    });
+}
+
+#[test]
+fn where_pinning_and_binding_are_refused_it_warns_once_and_runs() {
+    forbidding(&[libc::SYS_sched_setaffinity, libc::SYS_mbind], || {
+        let server = Server::start("--maxclients 100");
+        assert_eq!(server.log().matches("WARN").count(), 1, "{}", server.log());
+        assert_eq!(server.client().run("MSET a 1 b 2"), "+OK");
+    });
+}
+
+#[test]
+fn a_signal_lets_the_requests_in_flight_finish() {
+    for signal in ["TERM", "INT"] {
+        let mut server = Server::start("");
+        let (mut client, mut idle) = (server.client(), server.client());
+        client.call(["SET", "k", &"v".repeat(10_000)]);
+        // More replies than the sockets hold, so that most are still to be sent.
+        client.send([encode(["GET", "k"]).repeat(3000), encode(["SET", "last", "1"])].concat());
+        eventually("the requests have arrived", || idle.run("EXISTS last") == ":1");
+        server.signal(signal);
+        assert!(idle.remaining_replies().is_empty());
+        assert_eq!(client.remaining_replies().len(), 3001);
+        assert_eq!(server.wait().code(), Some(0));
+    }
+}
+
+#[test]
+fn shutdown_answers_what_came_before_it_and_does_not_wait_for_ever() {
+    let mut server = Server::start("");
+    let (mut client, mut stalled) = (server.client(), server.client());
+    stalled.send("SETRANGE big 50000000 x\r\nGET big\r\n");
+    eventually("the stalled client is being answered", || client.run("EXISTS big") == ":1");
+    client.send("MSET a 1 b 2\r\nSHUTDOWN NOSAVE\r\nPING\r\n");
+    assert_eq!(client.remaining_replies(), ["+OK"]);
+    assert_eq!(server.wait().code(), Some(0));
+}

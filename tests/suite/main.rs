@@ -1,0 +1,17 @@
+//! What a client or an operator can see of the server.
+
+mod atomicity;
+mod clients;
+mod commands;
+mod differential;
+mod lifecycle;
+mod memory;
+mod protocol;
+
+/// The first `count` keys of the form `{prefix}{n}` that fall on different shards out of four.
+fn keys_on_distinct_shards(prefix: &str, count: usize) -> Vec<String> {
+    let shard = |key: &String| usize::from(redis_protocol::redis_keyslot(key.as_bytes())) / 4096;
+    let on =
+        |wanted| (0..).map(|n| format!("{prefix}{n}")).find(|key| shard(key) == wanted).unwrap();
+    (0..count).map(on).collect()
+}
