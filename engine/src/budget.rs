@@ -20,8 +20,8 @@ use crate::expiry::Millis;
 
 /// The least memory that a shard can work in, in pages.
 const MIN_PAGES: usize = 64;
-/// Evicting, sweeping or rebuilding a page this large takes well under a millisecond.
-pub(crate) const MAX_PAGE: usize = 128 << 10;
+/// Evicting, sweeping or rebuilding a page this large takes under a millisecond.
+pub(crate) const MAX_PAGE: usize = 64 << 10;
 /// Enough segments that the small queue and the open segments are fine-grained.
 const PAGES_PER_SHARD: usize = 256;
 /// Below this share, an unused part of a huge page would be a noticeable loss.

@@ -47,5 +47,4 @@ static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 /// the budget counts. glibc's allocator cannot be made to do that.
 // SAFETY: jemalloc declares this symbol as a weak pointer to a C string, for programs to define.
 #[unsafe(export_name = "_rjem_malloc_conf")]
-static ALLOCATOR_SETTINGS: &[u8; 44] =
-    b"dirty_decay_ms:0,muzzy_decay_ms:0,thp:never\0";
+static ALLOCATOR_SETTINGS: &[u8; 44] = b"dirty_decay_ms:0,muzzy_decay_ms:0,thp:never\0";

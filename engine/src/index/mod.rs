@@ -233,7 +233,11 @@ impl Index {
 fn move_slots(pool: &mut Pool, from: &Table, to: &mut [Table], rehash: &impl Rehash) -> bool {
     for index in 0..from.buckets() {
         let ahead = from.bucket(pool, index + LOOKAHEAD);
-        ahead.occupied().for_each(|lane| pool.prefetch(ahead.get(lane).address));
+        for address in ahead.occupied().map(|lane| ahead.get(lane).address) {
+            // The key may end in the next cache line.
+            pool.prefetch(address);
+            pool.prefetch(address + 32);
+        }
         let bucket = *from.bucket(pool, index);
         for slot in bucket.occupied().map(|lane| bucket.get(lane)) {
             let hash = rehash(pool, slot.address);

@@ -153,7 +153,7 @@ impl Generator {
     /// Lengths lie on both sides of the largest item that a segment takes.
     fn value(&mut self) -> Vec<u8> {
         let len = match self.rng.u32(..40) {
-            0 => self.rng.usize(16_355..16_390),
+            0 => self.rng.usize(8_150..8_200),
             1 => self.rng.usize(..70_000),
             _ => self.rng.usize(..20),
         };
