@@ -62,6 +62,8 @@ pub(crate) struct Front {
 #[derive(Clone, Copy)]
 pub(crate) struct Report {
     pub fronts: [Front; Stage::ALL.len()],
+    /// The bytes of index and history that would go with the fronts' items.
+    pub bookkeeping: usize,
     /// Bytes that are charged, hold nothing and are in no front's weight.
     pub gaps: usize,
     /// From when the shard can free memory without losing a live key.
@@ -73,6 +75,7 @@ pub(crate) struct Report {
 struct Notice {
     weights: [AtomicUsize; Stage::ALL.len()],
     stamps: [AtomicU64; Stage::ALL.len()],
+    bookkeeping: AtomicUsize,
     gaps: AtomicUsize,
     tidy_at: AtomicU64,
 }
@@ -159,12 +162,17 @@ impl Budget {
 
     /// The bytes ever charged: a clock by which the ages of segments compare across shards.
     #[inline]
-    pub(crate) fn clock(&self) -> u64 {
+    pub fn clock(&self) -> u64 {
         self.clock.load(Relaxed)
     }
 
     pub(crate) fn refund(&self, bytes: usize) {
         self.used.fetch_sub(bytes, Relaxed);
+    }
+
+    /// Changes the charge for memory that no shard holds, such as the allocator's unused slots.
+    pub fn change_overhead(&self, from: usize, to: usize) {
+        self.used.fetch_add(to.wrapping_sub(from), Relaxed);
     }
 
     pub(crate) fn change_wanted(&self, from: usize, to: usize) {
@@ -194,13 +202,29 @@ impl Budget {
             return true;
         }
         let evictable: usize = Stage::ALL.map(|stage| self.weight(stage)).iter().sum();
-        let gaps: usize = self.notices.iter().map(|shard| shard.gaps.load(Relaxed)).sum();
-        let fixed = self.used().saturating_sub(evictable);
+        let (gaps, bookkeeping) = (self.total(|it| &it.gaps), self.total(|it| &it.bookkeeping));
+        let fixed = self.used().saturating_sub(evictable + bookkeeping);
         fixed + bytes <= self.ceiling && fixed.saturating_sub(gaps) + bytes <= self.mark
     }
 
+    /// Like [`Budget::could_hold`], but hopeful while garbage of unknown size is being freed.
+    pub fn might_hold(&self, bytes: usize) -> bool {
+        let is_untidy = |notice: &Notice| notice.tidy_at.load(Relaxed) == 0;
+        self.could_hold(bytes) || (bytes <= self.mark && self.notices.iter().any(is_untidy))
+    }
+
+    /// The size past which a growing value would only bring on its own eviction.
+    #[inline]
+    pub fn largest_evictable(&self) -> usize {
+        self.mark / 8 * 7
+    }
+
     fn weight(&self, stage: Stage) -> usize {
-        self.notices.iter().map(|notice| notice.weights[stage as usize].load(Relaxed)).sum()
+        self.total(|notice| &notice.weights[stage as usize])
+    }
+
+    fn total(&self, field: impl Fn(&Notice) -> &AtomicUsize) -> usize {
+        self.notices.iter().map(|notice| field(notice).load(Relaxed)).sum()
     }
 
     pub(crate) fn publish(&self, shard: usize, report: Report) {
@@ -209,6 +233,7 @@ impl Budget {
             notice.weights[stage].store(front.weight, Relaxed);
             notice.stamps[stage].store(front.stamp, Relaxed);
         }
+        notice.bookkeeping.store(report.bookkeeping, Relaxed);
         notice.gaps.store(report.gaps, Relaxed);
         notice.tidy_at.store(report.tidy_at, Relaxed);
     }

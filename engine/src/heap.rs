@@ -4,28 +4,52 @@ use std::sync::Arc;
 
 use crate::budget::Budget;
 use crate::key::Key;
-use crate::value::Blob;
+use crate::value::{Blob, Collection, Owned};
 
 pub(crate) type HeapId = u32;
 
 /// The entry itself, the shared pointer and the allocator's headers.
 const ENTRY_OVERHEAD: usize = 160;
-/// How much is freed at a time. Larger values wait in line for it.
+/// How much of a string is freed at a time. Larger ones wait in line for it.
 pub(crate) const SHED_BYTES: usize = 1 << 20;
+/// The same for a collection, whose many small blocks take longer.
+const SHED_COLLECTION_BYTES: usize = 64 << 10;
 
 pub(crate) struct HeapEntry {
     pub key: Blob,
     pub hash: u64,
-    pub value: Arc<Blob>,
+    pub value: Owned,
+    /// What it is charged. This stays as it was while the value is lent.
+    pub size: usize,
 }
 
 impl HeapEntry {
-    pub fn new(key: Key<'_>, value: Arc<Blob>) -> Self {
-        Self { key: Blob::new(key.bytes), hash: key.hash, value }
+    fn measure(&mut self) -> usize {
+        self.size = ENTRY_OVERHEAD + self.key.size() + self.value.value().size();
+        self.size
+    }
+}
+
+/// A value that was removed, and is charged until it has been shed.
+enum Dying {
+    Blob(Blob),
+    Collection(Box<Collection>),
+}
+
+impl Dying {
+    fn size(&self) -> usize {
+        match self {
+            Self::Blob(blob) => blob.len(),
+            Self::Collection(collection) => collection.size(),
+        }
     }
 
-    pub fn size(&self) -> usize {
-        ENTRY_OVERHEAD + self.key.capacity() + self.value.capacity()
+    /// Frees a bounded part, and says whether more is left.
+    fn shed(&mut self) -> bool {
+        match self {
+            Self::Blob(blob) => blob.shed(SHED_BYTES),
+            Self::Collection(collection) => collection.shed(SHED_COLLECTION_BYTES),
+        }
     }
 }
 
@@ -33,8 +57,7 @@ pub(crate) struct Heap {
     budget: Arc<Budget>,
     entries: Vec<Option<HeapEntry>>,
     vacant: Vec<HeapId>,
-    /// Removed, and charged by their length until they have been shed.
-    dying: Vec<Blob>,
+    dying: Vec<Dying>,
     charged: usize,
 }
 
@@ -47,12 +70,19 @@ impl Heap {
         self.charged
     }
 
+    #[inline]
     pub fn get(&self, id: HeapId) -> &HeapEntry {
         self.entries[id as usize].as_ref().expect("a live stub has a heap entry")
     }
 
-    pub fn insert(&mut self, entry: HeapEntry) -> HeapId {
-        self.recharge(0, entry.size());
+    #[inline]
+    fn get_mut(&mut self, id: HeapId) -> &mut HeapEntry {
+        self.entries[id as usize].as_mut().expect("a live stub has a heap entry")
+    }
+
+    pub fn insert(&mut self, key: Key<'_>, value: Owned) -> HeapId {
+        let mut entry = HeapEntry { key: Blob::new(key.bytes), hash: key.hash, value, size: 0 };
+        self.recharge(0, entry.measure());
         let id = self.vacant.pop().unwrap_or_else(|| {
             self.entries.push(None);
             self.entries.len() as HeapId - 1
@@ -62,13 +92,19 @@ impl Heap {
     }
 
     /// Changes a value, and charges the difference.
-    pub fn edit<T>(&mut self, id: HeapId, edit: impl FnOnce(&mut Arc<Blob>) -> T) -> T {
-        let entry = self.entries[id as usize].as_mut().expect("a live stub has a heap entry");
-        let before = entry.size();
+    #[inline]
+    pub fn edit<T>(&mut self, id: HeapId, edit: impl FnOnce(&mut Owned) -> T) -> T {
+        let entry = self.get_mut(id);
+        let before = entry.size;
         let result = edit(&mut entry.value);
-        let after = entry.size();
+        let after = entry.measure();
         self.recharge(before, after);
         result
+    }
+
+    /// Lets go of a value that lives on elsewhere, and goes on charging for it.
+    pub fn disown(&mut self, id: HeapId) {
+        self.get_mut(id).value = Owned::Packed(Box::default());
     }
 
     pub fn remove(&mut self, id: HeapId) {
@@ -77,32 +113,45 @@ impl Heap {
         if self.vacant.len() == self.entries.len() {
             (self.entries, self.vacant) = Default::default();
         }
-        let (size, mut lingering) = (entry.size(), 0);
-        for blob in [Some(entry.key), Arc::into_inner(entry.value)].into_iter().flatten() {
-            if blob.len() > SHED_BYTES {
-                lingering += blob.len();
-                self.dying.push(blob);
-            }
+        self.recharge(entry.size, 0);
+        self.let_die(Dying::Blob(entry.key));
+        self.discard(entry.value);
+    }
+
+    /// Frees a value that is not charged, unless it lives on elsewhere.
+    pub fn discard(&mut self, value: Owned) {
+        let dying = match value {
+            Owned::Packed(_) => None,
+            Owned::Blob(blob) => Arc::into_inner(blob).map(Dying::Blob),
+            Owned::Collection(it) => Arc::into_inner(it).map(|it| Dying::Collection(Box::new(it))),
+        };
+        dying.into_iter().for_each(|dying| self.let_die(dying));
+    }
+
+    fn let_die(&mut self, dying: Dying) {
+        let at_once =
+            if matches!(dying, Dying::Blob(_)) { SHED_BYTES } else { SHED_COLLECTION_BYTES };
+        if dying.size() > at_once {
+            self.recharge(0, dying.size());
+            self.dying.push(dying);
         }
-        self.recharge(size, lingering);
     }
 
     pub fn has_dying(&self) -> bool {
         !self.dying.is_empty()
     }
 
-    /// Frees up to [`SHED_BYTES`] of a removed value, and says whether there was one.
+    /// Frees part of a removed value, and says whether there was one.
     pub fn shed(&mut self) -> bool {
-        let Some(mut blob) = self.dying.pop() else { return false };
-        let before = blob.len();
-        blob.shed(SHED_BYTES);
-        self.recharge(before, blob.len());
-        if !blob.is_empty() {
-            self.dying.push(blob);
-        }
+        let Some(mut dying) = self.dying.pop() else { return false };
+        let before = dying.size();
+        let has_more = dying.shed();
+        self.recharge(before, if has_more { dying.size() } else { 0 });
+        self.dying.extend(has_more.then_some(dying));
         true
     }
 
+    #[inline]
     fn recharge(&mut self, from: usize, to: usize) {
         self.charged = self.charged - from + to;
         if to > from {

@@ -34,9 +34,9 @@ const PAD: u8 = 0xff;
 
 const _: () = assert!(max_payload(MAX_PAGE) + MAX_OVERHEAD <= 1 << (32 - VALUE_SHIFT));
 
-/// The most key and value bytes in one item. At an eighth, little is lost at a segment's end.
+/// The most key and value bytes in one item. Larger ones would waste too much of a segment.
 pub(crate) const fn max_payload(page_size: usize) -> usize {
-    page_size / 8 - MAX_OVERHEAD
+    page_size / 4 - MAX_OVERHEAD
 }
 
 /// An item that is about to be written.

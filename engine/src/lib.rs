@@ -52,6 +52,9 @@ pub mod internal {
     pub use crate::expiry::{Millis, wall_clock};
     pub use crate::key::{Key, KeyHasher};
     pub use crate::pool::OutOfMemory;
-    pub use crate::shard::{DATABASES, Db, DbStats, Pace, Shard, Stats};
-    pub use crate::value::{Blob, Entry, Kind, MAX_LEN, Record, Value};
+    pub use crate::shard::{DATABASES, Db, DbStats, EditError, Pace, Shard, Stats};
+    pub use crate::value::{
+        Blob, Collection, Contents, Entry, Kind, List, ListMut, MAX_LEN, Map, MapMut, Pair, Record,
+        Scored, SortedSet, SortedSetMut, Value, score,
+    };
 }

@@ -17,6 +17,20 @@ for options in ({}, {"protocol": 2}, {"protocol": 3}):
     pipeline.incr("key1").incrbyfloat("key2", 0.5).rename("key3", "moved").mget("moved", "key3")
     assert pipeline.execute() == [2, 2.5, True, [b"3", None]]
 
+    transaction = client.pipeline()
+    transaction.hset("user", mapping={"name": "Ada"}).hgetall("user").rpush("jobs", 1, 2)
+    transaction.zadd("ranks", {"a": 1.5}).zscore("ranks", "a").delete("user", "jobs", "ranks")
+    assert transaction.execute() == [1, {b"name": b"Ada"}, 2, 1, 1.5, 3]
+
+    transaction.watch("key1")
+    client.incr("key1")
+    transaction.multi()
+    try:
+        transaction.set("key1", 0).execute()
+        raise AssertionError("a watched key changed unnoticed")
+    except redis.WatchError:
+        assert client.get("key1") == b"3"
+
     assert client.info()["db2"]["keys"] == 501
     assert client.config_get("databases") == {"databases": "16"}
     assert client.command()["mset"]["step_count"] == 2

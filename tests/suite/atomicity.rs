@@ -7,10 +7,10 @@ use shale_tests::{Client, Server, Value};
 
 use crate::keys_on_distinct_shards;
 
-const ROUNDS: usize = 1500;
+pub const ROUNDS: usize = 1500;
 
 /// Runs `write` for some rounds on each of `writers` connections, and `read` all the while.
-fn race(
+pub fn race(
     server: &Server,
     writers: usize,
     write: impl Fn(&mut Client, usize) + Sync,

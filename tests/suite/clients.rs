@@ -27,10 +27,13 @@ fn redis_cli_works_in_both_protocols() {
 }
 
 #[test]
-fn redis_benchmark_runs_its_string_tests() {
+fn a_default_run_of_redis_benchmark_has_no_error_or_warning() {
     let server = Server::start("");
-    let report = tool("redis-benchmark", &server, "--csv -n 4000 -P 8 -t ping,set,get,incr,mset");
-    assert_eq!(report.lines().count(), 1 + 6, "{report}");
+    let report = tool("redis-benchmark", &server, "--csv -n 4000 -P 8");
+    assert!(
+        report.lines().skip(1).all(|line| line.starts_with('"')) && report.contains("MSET"),
+        "{report}"
+    );
     assert_eq!(server.client().run("GET counter:__rand_int__"), "4000");
     assert_eq!(server.client().info("total_error_replies"), 0);
 }

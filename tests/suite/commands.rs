@@ -24,6 +24,10 @@ fn where_redis_changed_after_7_0_the_answer_is_that_of_7_2() {
         ("SELECT 2147483648", beyond_int),
         ("MOVE k 2147483648", beyond_int),
         ("HELLO 3 SETNAME named junk", "-ERR Syntax error in HELLO option 'junk'"),
+        (
+            "HELLO 3 AUTH nobody secret",
+            "-WRONGPASS invalid username-password pair or user is disabled.",
+        ),
         ("CLIENT GETNAME", "$-1"),
         ("COMMAND GETKEYS PING", "-ERR The command has no key arguments"),
         ("COMMAND GETKEYSANDFLAGS SET k v", "*[*[k, *[+OW, +update]]]"),

@@ -2,11 +2,13 @@
 
 mod atomicity;
 mod clients;
+mod collections;
 mod commands;
 mod differential;
 mod lifecycle;
 mod memory;
 mod protocol;
+mod transactions;
 
 /// The first `count` keys of the form `{prefix}{n}` that fall on different shards out of four.
 fn keys_on_distinct_shards(prefix: &str, count: usize) -> Vec<String> {

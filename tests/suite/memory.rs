@@ -5,11 +5,11 @@ use shale_tests::{Client, Server, eventually};
 
 use crate::keys_on_distinct_shards;
 
-const MIB: usize = 1 << 20;
-const OOM: &str = "-OOM command not allowed when used memory > 'maxmemory'.";
+pub const MIB: usize = 1 << 20;
+pub const OOM: &str = "-OOM command not allowed when used memory > 'maxmemory'.";
 
 /// Stores `total` bytes in values of `size`, and returns how many writes succeeded.
-fn fill(client: &mut Client, prefix: &str, size: usize, total: usize, options: &str) -> usize {
+pub fn fill(client: &mut Client, prefix: &str, size: usize, total: usize, options: &str) -> usize {
     let (value, ids) = ("v".repeat(size), (0..total / size).collect::<Vec<_>>());
     let store = |ids: &[usize]| {
         client.pipeline(ids.iter().map(|id| format!("SET {prefix}{id} {value}{options}")))
@@ -166,4 +166,85 @@ fn a_flush_makes_room_at_once_and_spares_the_other_databases() {
         [":0", "+OK", &format!(":{kept}")]
     );
     assert_eq!(client.info("evicted_keys"), 0);
+}
+
+/// A server of two shards, and the hash tags of each.
+fn two_shards(flags: &str) -> (Server, &'static str, &'static str) {
+    (Server::start(&format!("--shards 2 {flags}")), "{b}", "{a}")
+}
+
+#[test]
+fn a_write_that_waits_for_another_shard_finishes_while_its_own_keys_expire() {
+    let (server, here, there) = two_shards("--maxmemory 64mb");
+    let mut client = server.client();
+    fill(&mut client, there, 1000, 56 * MIB, "");
+    client.pipeline((0..2000).map(|n| format!("SET {here}{n} v PX {}", 1 + n)));
+    eventually("they have begun to expire", || client.info("expired_keys") > 0);
+    assert_eq!(
+        client.run(&format!("SETRANGE {here}big {} x", 40 * MIB)).integer(),
+        Some((40 << 20) + 1)
+    );
+}
+
+#[test]
+fn commands_on_all_keys_do_not_let_waiting_writes_past_the_limit() {
+    let (server, here, there) = two_shards("--maxmemory 64mb");
+    let write = |tag: &str| {
+        server.client().pipeline((0..30).map(|n| format!("SETRANGE {tag}{n} {} x", 20 * MIB)))
+    };
+    std::thread::scope(|scope| {
+        let writers = scope.spawn(|| [write(here), write(there)].concat());
+        let mut observer = server.client();
+        eventually("the writes are done", || {
+            observer.info("used_memory") <= 64 * MIB && writers.is_finished()
+        });
+        assert!(writers.join().unwrap().iter().all(|reply| reply.integer().is_some()));
+    });
+    assert!(server.memory("VmHWM") < (64 + 24) * MIB);
+}
+
+#[test]
+fn holes_in_the_allocator_s_pages_count_against_the_limit() {
+    let server = Server::start("--shards 16 --maxmemory 128mb");
+    let mut client = server.client();
+    let count = fill(&mut client, "k", 10_000, 110 * MIB, "");
+    client.pipeline((0..count).step_by(2).map(|id| format!("DEL k{id}")));
+    eventually("they are charged", || client.info("used_memory") > 70 * MIB);
+    fill(&mut client, "small", 1000, 70 * MIB, "");
+    eventually("it is within the limit", || server.memory("VmRSS") < (128 + 24) * MIB);
+}
+
+#[test]
+fn writes_that_need_little_more_memory_evict_nothing_however_large_their_values() {
+    let (server, here, there) = two_shards("--maxmemory 64mb");
+    let (mut client, value) = (server.client(), "v".repeat(40 * MIB));
+    fill(&mut client, "k", 1000, 15 * MIB, "");
+    let steps = format!(
+        "SET {here}big {value},SET {here}big {value},SETNX k0 {value},SET k0 {value} NX,\
+        APPEND {here}big {},RENAME {here}big {there}big,RENAME {there}big {here}big",
+        &value[..10_000]
+    );
+    steps.split(',').for_each(|step| assert!(!client.run(step).to_string().starts_with('-')));
+    client.pipeline([format!("DEL {here}big"), format!("SETRANGE {there}big {} x", 40 * MIB)]);
+    assert_eq!(client.run(&format!("STRLEN {there}big")).integer(), Some((40 << 20) + 1));
+    assert_eq!(client.info("evicted_keys"), 0);
+}
+
+#[test]
+fn memory_that_is_still_being_freed_counts_as_room() {
+    let (server, here, there) = two_shards("--maxmemory 100mb --maxmemory-policy noeviction");
+    let mut client = server.client();
+    client.pipeline([1, 2].map(|n| format!("SETRANGE {here}{n} {} x", 40 * MIB)));
+    assert_eq!(
+        client.pipeline([format!("DEL {here}2"), format!("COPY {here}1 {there}3")]),
+        [":1"; 2]
+    );
+}
+
+#[test]
+fn a_large_value_displaces_tiny_keys_and_their_index() {
+    let server = Server::start("--shards 1 --maxmemory 16mb");
+    let mut client = server.client();
+    fill(&mut client, "", 1, 700_000, "");
+    assert_eq!(client.call(["SET", "large", &"v".repeat(10 * MIB)]), "+OK");
 }

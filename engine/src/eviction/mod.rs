@@ -108,7 +108,8 @@ impl Tuning {
 
 impl Evictable {
     #[inline]
-    pub(crate) fn covers(self, deadline: Option<Millis>) -> bool {
+    #[doc(hidden)]
+    pub fn covers(self, deadline: Option<Millis>) -> bool {
         match self {
             Self::All => true,
             Self::Volatile => deadline.is_some(),

@@ -1,5 +1,6 @@
 //! One shard: sixteen databases over one set of segments.
 
+mod edit;
 mod read;
 mod reclaim;
 mod walk;
@@ -8,6 +9,7 @@ mod write;
 use std::io;
 use std::sync::Arc;
 
+pub use edit::EditError;
 pub use reclaim::Pace;
 
 use crate::budget::Budget;

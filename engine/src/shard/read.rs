@@ -28,6 +28,13 @@ impl Shard {
         Some(self.entry(&found.item))
     }
 
+    /// The memory that a key takes with its slot, and how much it has been used, from 0 to 3.
+    pub fn usage(&mut self, db: Db, key: Key<'_>) -> Option<(usize, u8)> {
+        let Found { item, slot } = self.find(db, key)?;
+        let footprint = self.footprint(&item);
+        Some((footprint.bytes + footprint.heap + size_of::<u64>(), slot.frequency))
+    }
+
     /// The first step of a batch: starts loading the key's bucket.
     #[inline]
     pub fn prefetch_bucket(&self, db: Db, hash: u64) {
@@ -140,7 +147,7 @@ impl Shard {
     pub(super) fn entry(&self, item: &Item) -> Entry<'_> {
         let value = match item.heap_id(self.pool.bytes()) {
             None => Value::Packed(&self.pool.bytes()[item.value()]),
-            Some(id) => Value::Blob(&self.heap.get(id).value),
+            Some(id) => self.heap.get(id).value.value(),
         };
         Entry { kind: item.kind(), value, deadline: item.deadline }
     }

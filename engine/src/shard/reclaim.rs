@@ -31,6 +31,7 @@ pub(super) struct State {
     wanted: usize,
     /// The shard that should reclaim next, if that is another.
     plea: Option<usize>,
+    is_clock_held: bool,
     straggler_effort: Effort,
     /// The shard's size at the last tick, and whether the tick before saw the same.
     size_at_tick: (usize, usize),
@@ -59,6 +60,12 @@ impl Shard {
 
     pub fn stop_waiting(&mut self) {
         self.set_wanted(0);
+    }
+
+    /// Says whether the time is being kept back. Other shards then do not wait for this one to
+    /// sweep what has expired by their clocks.
+    pub fn hold_clock(&mut self, is_held: bool) {
+        self.reclaim.is_clock_held = is_held;
     }
 
     /// The shard that should be woken to call [`Shard::maintain`], if any.
@@ -166,6 +173,12 @@ impl Shard {
         if let Some(page) = due {
             return Some(self.sweep(page));
         }
+        if let Some(database) = self.databases.iter_mut().find(|db| db.index.wants_to_shrink()) {
+            let rehash = |pool: &Pool, address: Address| {
+                hash_of(&Item::read(pool.bytes(), address), pool, &self.heap, &self.hasher)
+            };
+            return Some(1 + database.index.shrink(&mut self.pool, rehash));
+        }
         // Survivors may need a new segment in each expiry class.
         let can_move = self.pool.available() > crate::expiry::CLASSES;
         let page = self.segments.dirtiest(if can_move { min_level } else { LEVELS })?;
@@ -180,12 +193,6 @@ impl Shard {
             let effort = self.sweep(page);
             self.reclaim.straggler_effort = self.reclaim.straggler_effort.saturating_sub(effort);
             return Some(effort);
-        }
-        if let Some(database) = self.databases.iter_mut().find(|db| db.index.wants_to_shrink()) {
-            let rehash = |pool: &Pool, address: Address| {
-                hash_of(&Item::read(pool.bytes(), address), pool, &self.heap, &self.hasher)
-            };
-            return Some(1 + database.index.shrink(&mut self.pool, rehash));
         }
         let is_empty = self.reclaim.is_quiet && self.keys() == 0;
         (is_empty && self.policy.forget(&mut self.pool)).then_some(PAGE_EFFORT)
@@ -211,8 +218,16 @@ impl Shard {
             Front { weight, stamp }
         });
         let has_garbage = self.has_garbage(self.min_level_under_pressure());
-        let tidy_at: Millis = if has_garbage { 0 } else { self.segments.schedule.ripe_at() };
+        let tidy_at = match self.segments.schedule.ripe_at() {
+            _ if has_garbage => 0,
+            ripe_at if self.reclaim.is_clock_held && ripe_at > self.now => Millis::MAX,
+            ripe_at => ripe_at,
+        };
+        let (evictable, kept) = (self.segments.evictable(), self.segments.weight(Queue::Kept));
+        // Some of it lingers, and part of it belongs to the keys that are kept.
+        let other = (self.memory().saturating_sub(evictable + kept) * 3 / 4) as f64;
+        let bookkeeping = (other * evictable as f64 / (evictable + kept).max(1) as f64) as usize;
         let gaps = self.segments.gaps(Queue::Kept);
-        self.budget.publish(self.id, Report { fronts, gaps, tidy_at });
+        self.budget.publish(self.id, Report { fronts, bookkeeping, gaps, tidy_at });
     }
 }

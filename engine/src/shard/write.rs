@@ -1,4 +1,4 @@
-//! Storing, changing and removing items.
+//! Storing, moving and removing whole items.
 //!
 //! Writes do not check the budget: call [`Shard::make_room`] first. They fail only if the shard's
 //! address space is used up.
@@ -7,75 +7,50 @@ use std::sync::Arc;
 
 use super::{Db, Found, Shard, hash_of};
 use crate::expiry::{self, Millis};
-use crate::heap::{HeapEntry, HeapId};
+
 use crate::index::MAX_FREQUENCY;
 use crate::item::{self, Draft, Item};
 use crate::key::Key;
 use crate::pool::{Address, OutOfMemory, Pool};
 use crate::segment::{Footprint, Queue};
-use crate::value::{Blob, Entry, Kind, Value};
+use crate::value::{Blob, Entry, Owned, Value};
 
 impl Shard {
     /// Stores an entry in place of whatever the key holds.
     #[inline]
     pub fn set(&mut self, db: Db, key: Key<'_>, entry: Entry<'_>) -> Result<(), OutOfMemory> {
         let old = self.find(db, key);
-        let (bytes, db) = (entry.value.bytes(), self.number(db));
-        let Entry { kind, deadline, .. } = entry;
-        let draft = Draft { db, kind, is_stub: false, deadline, key: key.bytes, value: bytes };
-        if self.is_packable(key, bytes.len()) {
-            return self.store(old, key.hash, draft, 0);
-        }
-        let blob = match entry.value {
-            Value::Blob(blob) => blob.clone(),
-            Value::Packed(_) if old.is_some_and(|old| self.overwrite_blob(old, draft)) => {
-                return Ok(());
-            }
-            Value::Packed(bytes) => Arc::new(Blob::new(bytes)),
-        };
-        let entry = HeapEntry::new(key, blob);
-        let size = entry.size();
-        let id = self.heap.insert(entry);
-        let stub = Draft { is_stub: true, key: &[], value: &id.to_le_bytes(), ..draft };
-        self.store(old, key.hash, stub, size).inspect_err(|_| self.heap.remove(id))
+        self.replace(old, db, key, entry)
     }
 
-    /// Writes into a string at `offset`, creating it and padding it with zeros as needed.
-    pub fn write_at(
+    #[inline]
+    pub(super) fn replace(
         &mut self,
+        old: Option<Found>,
         db: Db,
         key: Key<'_>,
-        offset: usize,
-        bytes: &[u8],
+        Entry { kind, value, deadline }: Entry<'_>,
     ) -> Result<(), OutOfMemory> {
-        let old = self.find(db, key);
-        if let Some(old) = old
-            && let Some(id) = old.item.heap_id(self.pool.bytes())
+        let db = self.number(db);
+        let draft =
+            Draft { db, kind, is_stub: false, deadline, key: key.bytes, value: value.bytes() };
+        if !matches!(value, Value::Collection(_)) && self.is_packable(key, draft.value.len()) {
+            return self.store(old, key.hash, draft, 0);
+        }
+        let is_alike = |old: &Found| {
+            old.item.kind() == kind && old.item.deadline.is_some() == deadline.is_some()
+        };
+        if let Some(old) = old.filter(is_alike)
+            && let Some(displaced) = self.edit_heap(old, |stored| overwrite_large(stored, value))
         {
-            self.touch(old);
-            self.edit_blob(&old.item, id, |blob| Arc::make_mut(blob).write_at(offset, bytes));
+            displaced.into_iter().for_each(|value| self.heap.discard(value));
+            deadline.inspect(|&deadline| self.change_deadline(&old.item, deadline));
             return Ok(());
         }
-        let (kind, deadline) = (Kind::String, old.and_then(|old| old.item.deadline));
-        let current = old.map_or(&[][..], |old| &self.pool.bytes()[old.item.value()]);
-        let (len, end) = (current.len(), offset + bytes.len());
-        if !self.is_packable(key, len.max(end)) {
-            let mut blob = Blob::new(current);
-            blob.write_at(offset, bytes);
-            return self.set(
-                db,
-                key,
-                Entry { kind, value: Value::Blob(&Arc::new(blob)), deadline },
-            );
-        }
-        let mut value = std::mem::take(&mut self.draft);
-        value.clear();
-        value.extend_from_slice(current);
-        value.resize(len.max(end), 0);
-        value[offset..end].copy_from_slice(bytes);
-        let result = self.set(db, key, Entry { kind, value: Value::Packed(&value), deadline });
-        self.draft = value;
-        result
+        let id = self.heap.insert(key, on_heap(value));
+        let stub = Draft { is_stub: true, key: &[], value: &id.to_le_bytes(), ..draft };
+        self.store(old, key.hash, stub, self.heap.get(id).size)
+            .inspect_err(|_| self.heap.remove(id))
     }
 
     /// Sets or clears a key's deadline, and says whether the key exists.
@@ -104,7 +79,7 @@ impl Shard {
     }
 
     #[inline]
-    fn is_packable(&self, key: Key<'_>, value_len: usize) -> bool {
+    pub(super) fn is_packable(&self, key: Key<'_>, value_len: usize) -> bool {
         key.bytes.len() + value_len <= item::max_payload(self.pool.page_size())
     }
 
@@ -161,33 +136,6 @@ impl Shard {
             let [from, to] = [item.size(), size].map(|bytes| Footprint { bytes, heap: 0 });
             self.segments.resize(self.pool.page_of(item.address), from, to);
         }
-    }
-
-    /// Reuses the memory of a large value for one of nearly the same size.
-    fn overwrite_blob(&mut self, old: Found, draft: Draft<'_>) -> bool {
-        let Some(id) = old.item.heap_id(self.pool.bytes()) else { return false };
-        let overwritten = old.item.kind() == draft.kind
-            && old.item.deadline.is_some() == draft.deadline.is_some()
-            && self.edit_blob(&old.item, id, |blob| {
-                Arc::get_mut(blob).is_some_and(|blob| blob.overwrite(draft.value))
-            });
-        if overwritten {
-            self.touch(old);
-            draft.deadline.inspect(|&deadline| self.change_deadline(&old.item, deadline));
-        }
-        overwritten
-    }
-
-    fn edit_blob<T>(
-        &mut self,
-        stub: &Item,
-        id: HeapId,
-        edit: impl FnOnce(&mut Arc<Blob>) -> T,
-    ) -> T {
-        let before = self.footprint(stub);
-        let result = self.heap.edit(id, edit);
-        self.segments.resize(self.pool.page_of(stub.address), before, self.footprint(stub));
-        result
     }
 
     fn change_deadline(&mut self, item: &Item, deadline: Millis) {
@@ -280,7 +228,24 @@ impl Shard {
 
     #[inline]
     pub(super) fn footprint(&self, item: &Item) -> Footprint {
-        let heap = item.heap_id(self.pool.bytes()).map_or(0, |id| self.heap.get(id).size());
+        let heap = item.heap_id(self.pool.bytes()).map_or(0, |id| self.heap.get(id).size);
         Footprint { bytes: item.size(), heap }
     }
+}
+
+fn on_heap(value: Value<'_>) -> Owned {
+    match value {
+        Value::Packed(bytes) => Owned::Blob(Arc::new(Blob::new(bytes))),
+        shared => shared.into(),
+    }
+}
+
+/// Reuses the old value's memory if the sizes are close. Otherwise returns the old value.
+fn overwrite_large(stored: &mut Owned, value: Value<'_>) -> Option<Owned> {
+    if let (Owned::Blob(blob), Value::Packed(bytes)) = (&mut *stored, value)
+        && Arc::get_mut(blob).is_some_and(|blob| blob.overwrite(bytes))
+    {
+        return None;
+    }
+    Some(std::mem::replace(stored, on_heap(value)))
 }

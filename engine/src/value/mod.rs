@@ -1,9 +1,29 @@
 //! Values, as the engine hands them out.
+//!
+//! | Type | Read, change | Small | Large |
+//! | --- | --- | --- | --- |
+//! | string | [`Value::bytes`] | the item's bytes | `string` |
+//! | hash, set | [`Map`], [`MapMut`] | a `run` | `table` |
+//! | list | [`List`], [`ListMut`] | a `run` | `deque` |
+//! | sorted set | [`SortedSet`], [`SortedSetMut`] | a `run`, in order | `table` and `tree` |
 
+mod collection;
+mod deque;
+mod list;
+mod map;
+mod run;
+mod sorted_set;
 mod string;
+mod table;
+mod tree;
 
 use std::sync::Arc;
 
+pub use collection::{Collection, Contents};
+pub use list::{List, ListMut};
+pub use map::{Map, MapMut};
+pub use run::Pair;
+pub use sorted_set::{Scored, SortedSet, SortedSetMut, score};
 pub use string::Blob;
 
 use crate::expiry::Millis;
@@ -11,35 +31,94 @@ use crate::expiry::Millis;
 /// The longest key or string.
 pub const MAX_LEN: usize = 512 << 20;
 
+/// What an allocation of `len` bytes takes in an allocator with size classes: four to each
+/// doubling, and whole pages from 16 KiB on. Asking for just that makes the charge exact.
+#[inline]
+fn size_class(len: usize) -> usize {
+    let step = (len.next_power_of_two() / 8).clamp(16, 4096);
+    (len + step - 1) & !(step - 1)
+}
+
 /// The type of a value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     String,
+    Hash,
+    List,
+    Set,
+    SortedSet,
 }
 
 impl Kind {
     #[inline]
     pub(crate) fn from_bits(bits: u8) -> Self {
-        debug_assert_eq!(bits, Self::String as u8);
-        Self::String
+        match bits {
+            0 => Self::String,
+            1 => Self::Hash,
+            2 => Self::List,
+            3 => Self::Set,
+            _ => Self::SortedSet,
+        }
     }
 }
 
-/// A value where it is stored.
+/// A value where it is stored. A clone of one of the pointers keeps the value as it is now, at the
+/// price of a copy when the stored one is next changed.
 #[derive(Clone, Copy)]
 pub enum Value<'a> {
     /// In a segment.
     Packed(&'a [u8]),
-    /// On the heap. A clone of the pointer keeps these bytes, whatever is written later.
+    /// The same bytes on the heap, since they are too many for a segment.
     Blob(&'a Arc<Blob>),
+    Collection(&'a Arc<Collection>),
 }
 
 impl<'a> Value<'a> {
+    /// The bytes of a string or a packed collection.
     #[inline]
     pub fn bytes(self) -> &'a [u8] {
         match self {
             Self::Packed(bytes) => bytes,
             Self::Blob(blob) => blob,
+            Self::Collection(_) => &[],
+        }
+    }
+
+    /// The memory that it takes.
+    #[inline]
+    pub fn size(self) -> usize {
+        match self {
+            Self::Packed(bytes) => bytes.len(),
+            Self::Blob(blob) => blob.size(),
+            Self::Collection(collection) => collection.size(),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) enum Owned {
+    Packed(Box<[u8]>),
+    Blob(Arc<Blob>),
+    Collection(Arc<Collection>),
+}
+
+impl Owned {
+    #[inline]
+    pub fn value(&self) -> Value<'_> {
+        match self {
+            Self::Packed(bytes) => Value::Packed(bytes),
+            Self::Blob(blob) => Value::Blob(blob),
+            Self::Collection(collection) => Value::Collection(collection),
+        }
+    }
+}
+
+impl From<Value<'_>> for Owned {
+    fn from(value: Value<'_>) -> Self {
+        match value {
+            Value::Packed(bytes) => Self::Packed(bytes.into()),
+            Value::Blob(blob) => Self::Blob(blob.clone()),
+            Value::Collection(collection) => Self::Collection(collection.clone()),
         }
     }
 }
@@ -60,28 +139,19 @@ pub struct Record {
     deadline: Option<Millis>,
 }
 
-#[derive(Clone)]
-enum Owned {
-    Packed(Box<[u8]>),
-    Blob(Arc<Blob>),
-}
-
 impl Entry<'_> {
     pub fn to_record(self) -> Record {
-        let value = match self.value {
-            Value::Packed(bytes) => Owned::Packed(bytes.into()),
-            Value::Blob(blob) => Owned::Blob(blob.clone()),
-        };
-        Record { kind: self.kind, value, deadline: self.deadline }
+        Record { kind: self.kind, value: self.value.into(), deadline: self.deadline }
     }
 }
 
 impl Record {
     pub fn entry(&self) -> Entry<'_> {
-        let value = match &self.value {
-            Owned::Packed(bytes) => Value::Packed(bytes),
-            Owned::Blob(blob) => Value::Blob(blob),
-        };
-        Entry { kind: self.kind, value, deadline: self.deadline }
+        Entry { kind: self.kind, value: self.value.value(), deadline: self.deadline }
+    }
+
+    /// Whether its value is on the heap, and so shared with its source.
+    pub fn is_large(&self) -> bool {
+        !matches!(self.value, Owned::Packed(_))
     }
 }

@@ -2,15 +2,15 @@
 
 use std::ops::Deref;
 
+use super::size_class;
+use crate::heap::SHED_BYTES;
+
+/// From this size on, an allocation has pages of its own.
+const OWN_PAGES_FROM: usize = 16 << 10;
+
 /// Bytes on the heap.
 #[derive(Default)]
 pub struct Blob(Vec<u8>);
-
-/// What an allocation of `len` bytes takes in an allocator with size classes: four to each
-/// doubling, and whole pages from 16 KiB on. Asking for just that makes the charge exact.
-fn size_class(len: usize) -> usize {
-    len.next_multiple_of((len.next_power_of_two() / 8).clamp(16, 4096))
-}
 
 impl Blob {
     pub(crate) fn new(bytes: &[u8]) -> Self {
@@ -19,14 +19,15 @@ impl Blob {
         Self(blob)
     }
 
-    pub(crate) fn capacity(&self) -> usize {
-        self.0.capacity()
+    /// The memory that it takes. The unwritten pages of a large allocation take none.
+    pub(crate) fn size(&self) -> usize {
+        if self.len() < OWN_PAGES_FROM { self.0.capacity() } else { size_class(self.len()) }
     }
 
     /// Takes on new contents, if they fit with little to spare.
     pub(crate) fn overwrite(&mut self, bytes: &[u8]) -> bool {
         let fits =
-            (bytes.len()..=size_class(bytes.len() + bytes.len() / 32)).contains(&self.capacity());
+            (bytes.len()..=size_class(bytes.len() + bytes.len() / 32)).contains(&self.0.capacity());
         if fits {
             self.0.clear();
             self.0.extend_from_slice(bytes);
@@ -37,19 +38,31 @@ impl Blob {
     /// Writes at `offset`, padding with zeros up to it.
     pub(crate) fn write_at(&mut self, offset: usize, bytes: &[u8]) {
         let (len, end) = (self.len(), offset + bytes.len());
-        if end > self.capacity() {
+        if end > self.0.capacity() {
             // Growing by a share keeps a run of appends linear.
-            self.0.reserve_exact(size_class(end.max(len + len / 8)) - len);
+            self.move_to(size_class(end.max(len + len / 2)));
         }
         self.0.resize(end.max(len), 0);
         self.0[offset..end].copy_from_slice(bytes);
     }
 
-    /// Gives up the last `len` bytes and their pages.
-    pub(crate) fn shed(&mut self, len: usize) {
+    /// Gives the old pages up as it copies, so that a huge string is never resident twice.
+    fn move_to(&mut self, capacity: usize) {
+        let mut old = std::mem::replace(&mut self.0, Vec::with_capacity(capacity));
+        for piece in old.chunks_mut(SHED_BYTES) {
+            self.0.extend_from_slice(piece);
+            if piece.len() == SHED_BYTES {
+                shale_numa::discard(piece);
+            }
+        }
+    }
+
+    /// Gives up the last `len` bytes and their pages, and says whether any are left.
+    pub(crate) fn shed(&mut self, len: usize) -> bool {
         let kept = self.len().saturating_sub(len);
         shale_numa::discard(&mut self.0[kept..]);
         self.0.truncate(kept);
+        kept > 0
     }
 }
 

@@ -10,6 +10,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use tracing::level_filters::LevelFilter;
 use tracing::{info, warn};
 
+use super::fragmentation::Fragmentation;
 use crate::config::{Config, LogLevel, MAX_SHARDS, spelling};
 use crate::net::{self, Doorbell, Listeners};
 use crate::server::Server;
@@ -64,7 +65,9 @@ pub fn run(mut config: Config) -> Result<(), StartError> {
     listeners.accept_for(&server).map_err(StartError::cannot("start a thread"))?;
     info!("ready to accept connections on {listeners}");
 
+    let mut fragmentation = Fragmentation::default();
     let reason = loop {
+        fragmentation.charge(&server.budget);
         match stop_requests.recv_timeout(TICK) {
             Ok(reason) => break reason,
             Err(_) => broadcast(&server, || Control::Tick),

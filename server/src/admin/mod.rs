@@ -1,5 +1,6 @@
 //! Starting, watching and stopping the server.
 
+mod fragmentation;
 mod info;
 mod lifecycle;
 mod settings;

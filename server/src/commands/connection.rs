@@ -1,5 +1,7 @@
 //! Commands about the connection itself.
 
+use shale_engine::internal::Db;
+
 use super::databases::database;
 use super::introspection::help;
 use super::prelude::*;
@@ -29,9 +31,11 @@ pub const COMMANDS: &[Command] = &[
         .is(HANDSHAKE, CONNECTION)
         .doc("[protover [AUTH username password] [SETNAME name]]", "Chooses RESP2 or RESP3."),
     Command::new("reset", 1, Run::Session(reset))
+        .immediate()
         .is(HANDSHAKE, CONNECTION)
-        .doc("", "Returns to database 0 and RESP2, without a name."),
+        .doc("", "Returns to database 0 and RESP2, without a name or a transaction."),
     Command::new("quit", -1, Run::Session(quit))
+        .immediate()
         .is(HANDSHAKE, CONNECTION)
         .doc("", "Closes the connection once its replies are sent."),
     Command::container(
@@ -64,6 +68,11 @@ fn select(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
     session.db = database(&args[1])?;
     reply.ok();
     Ok(())
+}
+
+/// The database that a request changes to, if it is a SELECT that will succeed.
+pub fn selected_by(command: &Command, args: Args<'_>) -> Option<Db> {
+    (command.name == "select").then(|| database(&args[1]).ok())?
 }
 
 fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
@@ -108,6 +117,7 @@ fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
 
 fn reset(session: &mut Session, _: Args<'_>, reply: &mut Reply) -> Result {
     (session.db, session.resp, session.name) = Default::default();
+    session.transaction.discard();
     reply.status("RESET");
     Ok(())
 }

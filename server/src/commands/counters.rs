@@ -1,8 +1,13 @@
 //! Strings as numbers.
 
+use shale_engine::internal::Kind;
+
+use super::float::{NOT_A_FLOAT, NOT_FINITE};
 use super::long_double::LongDouble;
 use super::prelude::*;
 use super::spec::DataFn;
+
+pub const OVERFLOW: Error = Error::Fixed("ERR increment or decrement would overflow");
 
 const fn counter(name: &'static str, arity: i32, run: DataFn) -> Command {
     Command::new(name, arity, Run::Keys(run))
@@ -22,13 +27,11 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn add(db: &mut Keyspace<'_>, key: &[u8], amount: i64, reply: &mut Reply) -> Result {
-    let (current, deadline) = match db.peek(key) {
+    let (current, deadline) = match db.peek_as(key, Kind::String)? {
         Some(entry) => (integer(entry.value.bytes())?, entry.deadline),
         None => (0, None),
     };
-    let sum = current
-        .checked_add(amount)
-        .ok_or(Error::Fixed("ERR increment or decrement would overflow"))?;
+    let sum = current.checked_add(amount).ok_or(OVERFLOW)?;
     db.set_string(key, itoa::Buffer::new().format(sum).as_bytes(), deadline)?;
     reply.integer(sum);
     Ok(())
@@ -41,14 +44,13 @@ fn decrby(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 }
 
 fn incrbyfloat(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    let parse =
-        |text| LongDouble::parse(text).ok_or(Error::Fixed("ERR value is not a valid float"));
-    let (current, deadline) = match db.peek(&args[1]) {
+    let parse = |text| LongDouble::parse(text).ok_or(NOT_A_FLOAT);
+    let (current, deadline) = match db.peek_as(&args[1], Kind::String)? {
         Some(entry) => (parse(entry.value.bytes())?, entry.deadline),
         None => (LongDouble::ZERO, None),
     };
     let sum = current.finite_sum(parse(&args[2])?);
-    let sum = sum.ok_or(Error::Fixed("ERR increment would produce NaN or Infinity"))?.to_string();
+    let sum = sum.ok_or(NOT_FINITE)?.to_string();
     db.set_string(&args[1], sum.as_bytes(), deadline)?;
     reply.bulk(sum);
     Ok(())

@@ -100,21 +100,34 @@ fn list_keys(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result
     Ok(())
 }
 
+pub struct ScanOptions<'a> {
+    pub pattern: &'a [u8],
+    pub count: usize,
+    wanted_type: Option<&'a [u8]>,
+}
+
+impl<'a> ScanOptions<'a> {
+    pub fn parse(args: Args<'a>, start: usize, takes_type: bool) -> Result<Self> {
+        let mut parsed = Self { pattern: b"*", count: 10, wanted_type: None };
+        let mut options = Options::new(args, start);
+        while let Some(keyword) = options.keyword() {
+            match (&*keyword, options.value()?) {
+                (b"match", value) => parsed.pattern = value,
+                (b"type", value) if takes_type => parsed.wanted_type = Some(value),
+                (b"count", value) => match integer(value)? {
+                    count @ 1.. => parsed.count = count as usize,
+                    _ => return Err(SYNTAX),
+                },
+                _ => return Err(SYNTAX),
+            }
+        }
+        Ok(parsed)
+    }
+}
+
 fn scan(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let mut cursor = Some(Cursor::from(cursor(&args[1])?));
-    let (mut pattern, mut count, mut wanted_type) = (&b"*"[..], 10, None);
-    let mut options = Options::new(args, 2);
-    while let Some(keyword) = options.keyword() {
-        match (&*keyword, options.value()?) {
-            (b"match", value) => pattern = value,
-            (b"type", value) => wanted_type = Some(value),
-            (b"count", value) => match integer(value)? {
-                value @ 1.. => count = value as usize,
-                _ => return Err(SYNTAX),
-            },
-            _ => return Err(SYNTAX),
-        }
-    }
+    let ScanOptions { pattern, count, wanted_type } = ScanOptions::parse(args, 2, true)?;
     let (mut keys, mut seen, mut listed) = (Reply::default(), 0, 0);
     for _ in 0..count.saturating_add(SCAN_SLACK) {
         let Some(at) = cursor.filter(|&at| db.reaches(at)) else { break };

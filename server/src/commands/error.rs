@@ -1,6 +1,6 @@
 //! Why a command failed, in Redis's words.
 
-use shale_engine::internal::OutOfMemory;
+use shale_engine::internal::{EditError, OutOfMemory};
 
 use crate::protocol::{self, Reply};
 
@@ -15,12 +15,17 @@ pub enum Error {
     Composed(Box<[u8]>),
     Arity,
     ExpireTime,
+    NoInputKeys,
     /// No failure: memory is being freed, and the command is to be run again.
     Wait,
 }
 
 pub const SYNTAX: Error = Error::Fixed("ERR syntax error");
 const NOT_AN_INTEGER: Error = Error::Fixed("ERR value is not an integer or out of range");
+pub const NO_SUCH_KEY: Error = Error::Fixed("ERR no such key");
+pub const OUT_OF_RANGE: Error = Error::Fixed("ERR value is out of range");
+pub const WRONG_TYPE: Error =
+    Error::Fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
 pub const OUT_OF_MEMORY: Error =
     Error::Fixed("OOM command not allowed when used memory > 'maxmemory'.");
 
@@ -38,14 +43,19 @@ impl Error {
     /// Writes the error as the reply of the command named `command`.
     #[cold]
     pub fn write(&self, command: &str, reply: &mut Reply) {
-        let mut about =
-            |what: &str| reply.error(format!("ERR {what} '{command}' command").as_bytes());
+        reply.error(&self.message(command));
+    }
+
+    /// The error's code and text.
+    pub fn message(&self, command: &str) -> Vec<u8> {
+        let about = |what: &str| format!("ERR {what} '{command}' command").into_bytes();
         match self {
             Self::Arity => about("wrong number of arguments for"),
             Self::ExpireTime => about("invalid expire time in"),
-            Self::Fixed(message) => reply.error(message.as_bytes()),
-            Self::Composed(message) => reply.error(message),
-            Self::Wait => OUT_OF_MEMORY.write(command, reply),
+            Self::NoInputKeys => about("at least 1 input key is needed for"),
+            Self::Fixed(message) => message.as_bytes().into(),
+            Self::Composed(message) => message.to_vec(),
+            Self::Wait => OUT_OF_MEMORY.message(command),
         }
     }
 }
@@ -53,6 +63,15 @@ impl Error {
 impl From<OutOfMemory> for Error {
     fn from(_: OutOfMemory) -> Self {
         OUT_OF_MEMORY
+    }
+}
+
+impl From<EditError> for Error {
+    fn from(error: EditError) -> Self {
+        match error {
+            EditError::WrongType => WRONG_TYPE,
+            EditError::OutOfMemory => OUT_OF_MEMORY,
+        }
     }
 }
 
@@ -65,4 +84,20 @@ pub fn printed(word: &[u8], limit: usize) -> &[u8] {
 #[inline]
 pub fn integer(word: &[u8]) -> Result<i64> {
     protocol::integer(word).ok_or(NOT_AN_INTEGER)
+}
+
+/// An integer of `least` or more. Anything else gets the one message.
+pub fn at_least(least: usize, word: &[u8], message: &'static str) -> Result<usize> {
+    let number = protocol::integer(word).and_then(|number| usize::try_from(number).ok());
+    number.filter(|&number| number >= least).ok_or(Error::Fixed(message))
+}
+
+pub fn non_negative(word: &[u8]) -> Result<usize> {
+    at_least(0, word, "ERR value is out of range, must be positive")
+}
+
+/// An integer that can be negated.
+pub fn non_minimal(word: &[u8]) -> Result<i64> {
+    const MESSAGE: &str = "ERR value is out of range, value must between -9223372036854775807 and 9223372036854775807";
+    Some(integer(word)?).filter(|&number| number != i64::MIN).ok_or(Error::Fixed(MESSAGE))
 }

@@ -1,10 +1,9 @@
 //! COMMAND and HELP: the table, as clients read it.
 
+use super::key_spec::{Extent, KeySpec};
 use super::prelude::*;
-use super::spec::{Flag, KeySpec, SessionFn};
+use super::spec::{Flag, SessionFn};
 use super::{glob, table};
-
-const UNORDERED: &[&str] = &["nondeterministic_output_order"];
 
 const fn command(name: &'static str, arity: i32, run: SessionFn) -> Command {
     Command::new(name, arity, Run::Session(run)).is(&[Loading, Stale], &[Category::Connection])
@@ -113,10 +112,14 @@ fn write_info(command: &Command, reply: &mut Reply) {
     reply.bulk(command.name);
     reply.integer(command.arity.into());
     write_set(Flag::ALL.iter().filter(|&&flag| command.has(flag)).map(|flag| flag.name()), reply);
-    let (first, last) = (command.keys.first(), command.keys.last());
+    let ranges = command.keys.iter().filter_map(|spec| Some((spec, spec.last_offset()?)));
+    let (first, last) = (ranges.clone().next().map(|(spec, _)| spec), ranges.last());
     reply.count(first.map_or(0, |spec| spec.first));
     reply.integer(
-        last.map_or(0, |spec| spec.count.map_or(-1, |count| (spec.first + count - 1) as i64)),
+        last.map_or(
+            0,
+            |(spec, offset)| if offset < 0 { offset } else { spec.first as i64 + offset },
+        ),
     );
     reply.count(first.map_or(0, |spec| spec.step));
     write_set(command.categories().map(|category| format!("@{}", category.name())), reply);
@@ -133,13 +136,23 @@ fn write_info(command: &Command, reply: &mut Reply) {
 }
 
 fn write_key_spec(spec: &KeySpec, reply: &mut Reply) {
-    let last = spec.count.map_or(-1, |count| count as i64 - 1);
     reply.map(3);
     reply.bulk("flags");
     write_set(spec.access.split(' '), reply);
+    if let Extent::Found(_) = spec.extent {
+        write_search("begin_search", "unknown", &[], reply);
+        return write_search("find_keys", "unknown", &[], reply);
+    }
     write_search("begin_search", "index", &[("index", spec.first as i64)], reply);
-    let range = [("lastkey", last), ("keystep", spec.step as i64), ("limit", 0)];
-    write_search("find_keys", "range", &range, reply);
+    let step = ("keystep", spec.step as i64);
+    match spec.last_offset() {
+        Some(last) => {
+            write_search("find_keys", "range", &[("lastkey", last), step, ("limit", 0)], reply)
+        }
+        None => {
+            write_search("find_keys", "keynum", &[("keynumidx", 0), ("firstkey", 1), step], reply)
+        }
+    }
 }
 
 fn write_search(name: &str, kind: &str, fields: &[(&str, i64)], reply: &mut Reply) {
@@ -188,6 +201,12 @@ fn getkeys(args: Args<'_>, reply: &mut Reply, with_flags: bool) -> Result {
     }
     if !command.accepts(request.len()) {
         return Err(Error::Fixed("ERR Invalid number of arguments specified for command"));
+    }
+    let lacks_keys = |spec: &KeySpec| {
+        matches!(spec.extent, Extent::Stated) && spec.positions(request).count() == 0
+    };
+    if command.keys.iter().any(lacks_keys) {
+        return Err(Error::Fixed("ERR Invalid arguments specified for command"));
     }
     reply.array(command.key_positions(request).count());
     for spec in command.keys {

@@ -3,6 +3,7 @@
 use shale_engine::internal::{Db, Kind, Record};
 
 use super::databases::database;
+use super::error::NO_SUCH_KEY;
 use super::prelude::*;
 
 const KEYSPACE: &[Category] = &[Category::Keyspace];
@@ -53,6 +54,7 @@ pub const COMMANDS: &[Command] = &[
     Command::new("copy", -3, Run::Keys(copy))
         .is(&[Write, DenyOom], KEYSPACE)
         .keys(&[key(1, "RO access"), key(2, "OW update")])
+        .grows(Growth::Unknown)
         .other_db(|args| copy_options(args).ok()?.0)
         .doc("source destination [DB database] [REPLACE]", "Copies a key with its expiry."),
     Command::new("move", 3, Run::Keys(move_key))
@@ -65,6 +67,10 @@ pub const COMMANDS: &[Command] = &[
 pub fn type_name(kind: Kind) -> &'static str {
     match kind {
         Kind::String => "string",
+        Kind::Hash => "hash",
+        Kind::List => "list",
+        Kind::Set => "set",
+        Kind::SortedSet => "zset",
     }
 }
 
@@ -107,7 +113,7 @@ fn move_key(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result 
 }
 
 fn source(db: &mut Keyspace<'_>, key: &[u8]) -> Result<Record> {
-    Ok(db.peek(key).ok_or(Error::Fixed("ERR no such key"))?.to_record())
+    Ok(db.peek(key).ok_or(NO_SUCH_KEY)?.to_record())
 }
 
 fn transfer(db: &mut Keyspace<'_>, key: &[u8], record: Record, target: Db, name: &[u8]) -> Result {
@@ -140,6 +146,6 @@ fn copy(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let record = record.filter(|_| replace || !db.within(target, |db| db.exists(&args[2])));
     reply.boolean(record.is_some());
     let Some(record) = record else { return Ok(()) };
-    db.reserve(record.entry().value.bytes().len())?;
+    db.reserve(args[2].len() + record.entry().value.size())?;
     db.within(target, |db| db.set(&args[2], record.entry()))
 }

@@ -1,13 +1,13 @@
 //! The longest common subsequence of two strings.
 
-use shale_engine::internal::MAX_LEN;
+use shale_engine::internal::{Kind, MAX_LEN};
 
+use super::key_spec::{Extent, KeySpec};
 use super::prelude::*;
-use super::spec::KeySpec;
 
 pub const COMMANDS: &[Command] = &[Command::new("lcs", -3, Run::Keys(lcs))
     .is(&[ReadOnly], &[Category::String])
-    .keys(&[KeySpec { count: Some(2), ..key(1, "RO access") }])
+    .keys(&[KeySpec { extent: Extent::Fixed(2), ..key(1, "RO access") }])
     .doc(
         "key1 key2 [LEN] [IDX] [MINMATCHLEN length] [WITHMATCHLEN]",
         "Finds the longest common subsequence of two strings.",
@@ -25,6 +25,9 @@ struct Stretch {
 
 fn lcs(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let [a, b] = [1, 2].map(|position| db.read(&args[position]).map(|entry| entry.to_record()));
+    if [&a, &b].into_iter().flatten().any(|record| record.entry().kind != Kind::String) {
+        return Err(Error::Fixed("ERR The specified keys must contain string values"));
+    }
     let [a, b] =
         [&a, &b].map(|record| record.as_ref().map_or(&[][..], |it| it.entry().value.bytes()));
     let (mut wants_len, mut wants_indexes, mut with_lengths, mut min_len) =

@@ -31,13 +31,17 @@ impl LongDouble {
         Some(Self(if text.starts_with('-') { -value } else { value }))
     }
 
+    pub fn is_finite(self) -> bool {
+        self.0.is_finite()
+    }
+
     pub fn finite_sum(self, other: Self) -> Option<Self> {
         Some((self.0 + other.0).value).filter(|sum| sum.is_finite()).map(Self)
     }
 }
 
 /// Checks the syntax of an unsigned decimal or hexadecimal number, and spells out its exponent.
-fn normalise(text: &str) -> Option<String> {
+pub fn normalise(text: &str) -> Option<String> {
     let (prefix, radix, marker) =
         if text.starts_with("0x") { ("0x", 16, 'p') } else { ("", 10, 'e') };
     let text = &text[prefix.len()..];

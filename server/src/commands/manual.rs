@@ -19,7 +19,7 @@ fn render() -> String {
     let mut page = INTRODUCTION.to_owned();
     for family in FAMILIES {
         let (initial, rest) = family.group.split_at(1);
-        let heading = initial.to_uppercase() + rest;
+        let heading = initial.to_uppercase() + &rest.replace('-', " ");
         writeln!(
             page,
             "\n## {heading}\n\n| Command | What it does | ACL categories |\n| --- | --- | --- |"

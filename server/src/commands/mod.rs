@@ -6,22 +6,33 @@ mod counters;
 mod databases;
 mod error;
 mod expiry;
+mod float;
 mod glob;
+mod hashes;
 mod introspection;
+mod key_spec;
 mod keys;
 mod lcs;
+mod lists;
 mod long_double;
 #[cfg(test)]
 mod manual;
+mod members;
+mod objects;
 mod options;
 mod server;
+mod sets;
+mod sort;
+mod sorted_sets;
 mod spec;
 mod strings;
 mod table;
+mod transactions;
 
+pub use connection::selected_by;
 pub use databases::cursor_shard;
-pub use error::{Error, OUT_OF_MEMORY, Result};
-pub use spec::{Answer, Command, Flag, Run};
+pub use error::{Error, OUT_OF_MEMORY, Result, WRONG_TYPE};
+pub use spec::{Answer, Command, Flag, Growth, Run, SessionFn};
 pub use table::{is_http, resolve};
 
 use crate::protocol::{Args, Reply};
@@ -29,10 +40,13 @@ use crate::shard::Keyspace;
 
 /// What the families' files have in common.
 mod prelude {
-    pub(super) use super::error::{Error, Result, SYNTAX, integer};
+    pub(super) use super::error::{
+        Error, Result, SYNTAX, at_least, integer, non_minimal, non_negative,
+    };
+    pub(super) use super::key_spec::{access::*, key, keys, stated_keys};
     pub(super) use super::options::{Keyword, Options};
     pub(super) use super::spec::Flag::*;
-    pub(super) use super::spec::{Answer, Category, Command, Run, key, keys};
+    pub(super) use super::spec::{Answer, Category, Command, Growth, Run};
     pub(super) use crate::protocol::{Args, Reply};
     pub(super) use crate::shard::{Keyspace, Session};
 }
@@ -42,10 +56,17 @@ impl Command {
     #[inline]
     pub fn execute(&self, db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
         if self.has(Flag::DenyOom) {
-            db.reserve(args.size())?;
+            match self.growth {
+                Growth::Request => db.reserve_request(args.size())?,
+                Growth::Extends => db.reserve_extension(&args[1], args.size())?,
+                Growth::Replaces | Growth::Unknown => db.reserve_request(0)?,
+            }
         }
         match self.run {
-            Run::Keys(run) | Run::AllKeys(run) | Run::Cursor(run) => run(db, args, reply),
+            Run::Keys(run) | Run::KeysOrAll(run, _) | Run::AllKeys(run) | Run::Cursor(run) => {
+                run(db, args, reply)
+            }
+            Run::EachKey(..) if !self.has_whole_groups(args) => Err(Error::Arity),
             Run::EachKey(run, answer) => {
                 let (mut count, positions) = (0, || self.key_positions(args));
                 answer.begin(positions().count(), reply);
@@ -55,10 +76,16 @@ impl Command {
                 answer.end(count, reply);
                 Ok(())
             }
-            Run::Session(_) | Run::Server(_) => {
+            Run::Session(_) | Run::Server(_) | Run::Watch | Run::Exec => {
                 Err(Error::Fixed("ERR this command needs a connection"))
             }
         }
+    }
+
+    /// Whether each key has all the words that go with it.
+    #[inline]
+    pub fn has_whole_groups(&self, args: Args<'_>) -> bool {
+        self.keys.iter().all(|spec| args.skip(spec.first).len().is_multiple_of(spec.step))
     }
 }
 

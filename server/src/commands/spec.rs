@@ -3,6 +3,7 @@
 use shale_engine::internal::Db;
 
 use super::error::{Error, Result};
+use super::key_spec::{Extent, KeySpec};
 use crate::protocol::{Args, Reply};
 use crate::shard::{Keyspace, Session};
 
@@ -27,16 +28,20 @@ named! {
     /// `DenyOom` makes a command ask for memory before it runs.
     Flag {
         Write = "write", ReadOnly = "readonly", DenyOom = "denyoom", Admin = "admin",
-        NoScript = "noscript", Loading = "loading", Stale = "stale", Fast = "fast",
-        NoAuth = "no_auth", NoMulti = "no_multi", AllowBusy = "allow_busy",
+        NoScript = "noscript", Loading = "loading", Stale = "stale",
+        SkipSlowlog = "skip_slowlog", Fast = "fast",
+        NoAuth = "no_auth", NoMulti = "no_multi",
+        MovableKeys = "movablekeys", AllowBusy = "allow_busy",
     }
 }
 
 named! {
     /// An ACL category.
     Category {
-        Keyspace = "keyspace", Read = "read", Write = "write", String = "string", Admin = "admin",
-        Fast = "fast", Slow = "slow", Dangerous = "dangerous", Connection = "connection",
+        Keyspace = "keyspace", Read = "read", Write = "write", Set = "set", SortedSet = "sortedset",
+        List = "list", Hash = "hash", String = "string", Admin = "admin", Fast = "fast",
+        Slow = "slow", Dangerous = "dangerous", Connection = "connection",
+        Transaction = "transaction",
     }
 }
 
@@ -51,6 +56,8 @@ pub type ServerFn = fn(&mut Session, &mut Keyspace<'_>, Args<'_>, &mut Reply) ->
 pub enum Run {
     /// The keys that it names.
     Keys(DataFn),
+    /// The keys that it names, or all keys if the second function says so.
+    KeysOrAll(DataFn, fn(Args<'_>) -> bool),
     /// Each key on its own. The outcome for one key does not depend on another.
     EachKey(KeyFn, Answer),
     /// All keys.
@@ -61,6 +68,23 @@ pub enum Run {
     Session(SessionFn),
     /// The connection and all keys.
     Server(ServerFn),
+    /// WATCH, which the owners of its keys carry out.
+    Watch,
+    /// EXEC: whatever the queued commands need.
+    Exec,
+}
+
+/// How much memory a [`Flag::DenyOom`] command needs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Growth {
+    /// About the size of the request.
+    Request,
+    /// The same, added to the collection at its first key.
+    Extends,
+    /// No more than that. It asks once it knows that it will write, and what it replaces.
+    Replaces,
+    /// Any amount. It asks once it knows.
+    Unknown,
 }
 
 /// How the outcomes of [`Run::EachKey`] make one reply.
@@ -73,32 +97,6 @@ pub enum Answer {
     Ok,
 }
 
-/// Which arguments are keys, and what happens to them.
-#[derive(Clone, Copy)]
-pub struct KeySpec {
-    pub first: usize,
-    /// How many there are, unless they go on to the last argument.
-    pub count: Option<usize>,
-    pub step: usize,
-    /// Redis's key flags, separated by spaces.
-    pub access: &'static str,
-}
-
-pub const fn key(first: usize, access: &'static str) -> KeySpec {
-    KeySpec { first, count: Some(1), step: 1, access }
-}
-
-pub const fn keys(first: usize, step: usize, access: &'static str) -> KeySpec {
-    KeySpec { first, count: None, step, access }
-}
-
-impl KeySpec {
-    #[inline]
-    pub fn positions(&self, args: Args<'_>) -> impl Iterator<Item = usize> + use<> {
-        (self.first..self.count.map_or(args.len(), |count| self.first + count)).step_by(self.step)
-    }
-}
-
 #[derive(Clone, Copy)]
 pub struct Command {
     /// In lower case; `parent|child` for a subcommand.
@@ -109,6 +107,9 @@ pub struct Command {
     pub keys: &'static [KeySpec],
     /// The database besides the selected one in which it touches its keys.
     pub other_db: Option<fn(Args<'_>) -> Option<Db>>,
+    pub growth: Growth,
+    /// Whether it runs at once after MULTI, and is not queued.
+    pub is_immediate: bool,
     pub subcommands: &'static [Command],
     pub tips: &'static [&'static str],
     pub syntax: &'static str,
@@ -125,6 +126,8 @@ impl Command {
             run,
             keys: &[],
             other_db: None,
+            growth: Growth::Request,
+            is_immediate: false,
             subcommands: &[],
             tips: &[],
             syntax: "",
@@ -132,6 +135,17 @@ impl Command {
             flags: 0,
             categories: &[],
         }
+    }
+
+    /// A command of a collection type.
+    pub const fn on(
+        category: &'static [Category],
+        name: &'static str,
+        arity: i32,
+        run: DataFn,
+        (flags, keys): (&[Flag], &'static [KeySpec]),
+    ) -> Self {
+        Self::new(name, arity, Run::Keys(run)).is(flags, category).keys(keys).grows(Growth::Extends)
     }
 
     /// A command that is nothing but its subcommands.
@@ -148,12 +162,23 @@ impl Command {
         Self { categories, ..self }
     }
 
-    pub const fn keys(self, keys: &'static [KeySpec]) -> Self {
+    pub const fn keys(mut self, keys: &'static [KeySpec]) -> Self {
+        if let [.., KeySpec { extent: Extent::Stated | Extent::Found(_), .. }] = keys {
+            self.flags |= 1 << Flag::MovableKeys as u32;
+        }
         Self { keys, ..self }
     }
 
     pub const fn other_db(self, find: fn(Args<'_>) -> Option<Db>) -> Self {
         Self { other_db: Some(find), ..self }
+    }
+
+    pub const fn grows(self, growth: Growth) -> Self {
+        Self { growth, ..self }
+    }
+
+    pub const fn immediate(self) -> Self {
+        Self { is_immediate: true, ..self }
     }
 
     pub const fn subcommands(self, subcommands: &'static [Self]) -> Self {

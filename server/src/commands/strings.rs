@@ -1,6 +1,6 @@
 //! Getting, setting and editing strings.
 
-use shale_engine::internal::{MAX_LEN, Millis};
+use shale_engine::internal::{Kind, MAX_LEN, Millis};
 
 use super::expiry::Time;
 use super::prelude::*;
@@ -16,26 +16,26 @@ pub const COMMANDS: &[Command] = &[
         .doc("key", "Reads a string."),
     Command::new("set", -3, Run::Keys(set))
         .is(&[Write, DenyOom], STRING)
-        .keys(&[key(1, "RW access update variable_flags")])
+        .grows(Growth::Replaces).keys(&[key(1, "RW access update variable_flags")])
         .doc(
             "key value [NX|XX] [GET] [EX seconds|PX milliseconds|EXAT unix-seconds|PXAT unix-milliseconds|KEEPTTL]",
             "Stores a string in place of any value.",
         ),
-    Command::new("setnx", 3, Run::Keys(msetnx))
+    Command::new("setnx", 3, Run::Keys(setnx))
         .is(&[Write, DenyOom, Fast], STRING)
-        .keys(&[key(1, "OW insert")])
+        .grows(Growth::Replaces).keys(&[key(1, "OW insert")])
         .doc("key value", "Stores a string if the key is absent."),
     Command::new("setex", 4, Run::Keys(|db, args, reply| setex(db, args, reply, Time::Seconds)))
         .is(&[Write, DenyOom], STRING)
-        .keys(&[key(1, "OW update")])
+        .grows(Growth::Replaces).keys(&[key(1, "OW update")])
         .doc("key seconds value", "Stores a string for some seconds."),
     Command::new("psetex", 4, Run::Keys(|db, args, reply| setex(db, args, reply, Time::Millis)))
         .is(&[Write, DenyOom], STRING)
-        .keys(&[key(1, "OW update")])
+        .grows(Growth::Replaces).keys(&[key(1, "OW update")])
         .doc("key milliseconds value", "Stores a string for some milliseconds."),
     Command::new("getset", 3, Run::Keys(getset))
         .is(&[Write, DenyOom, Fast], STRING)
-        .keys(&[key(1, "RW access update")])
+        .grows(Growth::Replaces).keys(&[key(1, "RW access update")])
         .doc("key value", "Stores a string and returns the one before."),
     Command::new("getdel", 2, Run::Keys(getdel))
         .is(&[Write, Fast], STRING)
@@ -72,7 +72,7 @@ pub const COMMANDS: &[Command] = &[
         .doc("key value", "Adds to the end of a string."),
     Command::new("setrange", 4, Run::Keys(setrange))
         .is(&[Write, DenyOom], STRING)
-        .keys(&[key(1, "RW update")])
+        .grows(Growth::Unknown).keys(&[key(1, "RW update")])
         .doc("key offset value", "Overwrites part of a string, padding it with zeros."),
     Command::new("getrange", 4, Run::Keys(getrange))
         .is(&[ReadOnly], STRING)
@@ -124,8 +124,15 @@ fn deadline(db: &Keyspace<'_>, time: Time, amount: &[u8]) -> Result<Millis> {
     }
 }
 
+/// Asks for the memory, and stores a string.
+#[inline]
+fn store(db: &mut Keyspace<'_>, key: &[u8], value: &[u8], deadline: Option<Millis>) -> Result {
+    db.reserve_replacement(key, key.len() + value.len())?;
+    db.set_string(key, value, deadline)
+}
+
 fn get(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    reply.value(db.read(&args[1]).map(|entry| entry.value));
+    reply.value(db.read_as(&args[1], Kind::String)?.map(|entry| entry.value));
     Ok(())
 }
 
@@ -151,7 +158,7 @@ fn set(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     }
     let is_allowed = must_exist.is_none_or(|must_exist| db.exists(&args[1]) == must_exist);
     if is_allowed {
-        db.set_string(&args[1], &args[2], deadline)?;
+        store(db, &args[1], &args[2], deadline)?;
     }
     match (wants_old, is_allowed) {
         (true, _) => {}
@@ -161,15 +168,25 @@ fn set(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     Ok(())
 }
 
+fn setnx(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    let is_absent = !db.exists(&args[1]);
+    if is_absent {
+        store(db, &args[1], &args[2], None)?;
+    }
+    reply.boolean(is_absent);
+    Ok(())
+}
+
 fn setex(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply, time: Time) -> Result {
-    db.set_string(&args[1], &args[3], Some(deadline(db, time, &args[2])?))?;
+    let deadline = deadline(db, time, &args[2])?;
+    store(db, &args[1], &args[3], Some(deadline))?;
     reply.ok();
     Ok(())
 }
 
 fn getset(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     get(db, args, reply)?;
-    db.set_string(&args[1], &args[2], None)
+    store(db, &args[1], &args[2], None)
 }
 
 fn getdel(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
@@ -196,7 +213,9 @@ fn getex(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 }
 
 fn mget(db: &mut Keyspace<'_>, key: Args<'_>, reply: &mut Reply) -> Result<bool> {
-    reply.value(db.read(&key[0]).map(|entry| entry.value));
+    reply.value(
+        db.read(&key[0]).filter(|entry| entry.kind == Kind::String).map(|entry| entry.value),
+    );
     Ok(true)
 }
 
@@ -219,16 +238,16 @@ fn msetnx(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 }
 
 fn strlen(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    reply.count(db.read(&args[1]).map_or(0, |entry| entry.value.bytes().len()));
+    reply.count(db.read_as(&args[1], Kind::String)?.map_or(0, |entry| entry.value.bytes().len()));
     Ok(())
 }
 
-fn current_len(db: &mut Keyspace<'_>, key: &[u8]) -> usize {
-    db.peek(key).map_or(0, |entry| entry.value.bytes().len())
+fn current_len(db: &mut Keyspace<'_>, key: &[u8]) -> Result<usize> {
+    Ok(db.peek_as(key, Kind::String)?.map_or(0, |entry| entry.value.bytes().len()))
 }
 
 fn append(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    let len = current_len(db, &args[1]);
+    let len = current_len(db, &args[1])?;
     if len + args[2].len() > MAX_LEN {
         return Err(TOO_LONG);
     }
@@ -240,7 +259,7 @@ fn append(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 fn setrange(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let offset = usize::try_from(integer(&args[2])?);
     let offset = offset.map_err(|_| Error::Fixed("ERR offset is out of range"))?;
-    let (mut len, end) = (current_len(db, &args[1]), offset + args[3].len());
+    let (mut len, end) = (current_len(db, &args[1])?, offset + args[3].len());
     if !args[3].is_empty() {
         if end > MAX_LEN {
             return Err(TOO_LONG);
@@ -255,7 +274,7 @@ fn setrange(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result 
 
 fn getrange(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let (start, end) = (integer(&args[2])?, integer(&args[3])?);
-    let text = db.read(&args[1]).map_or(&[][..], |entry| entry.value.bytes());
+    let text = db.read_as(&args[1], Kind::String)?.map_or(&[][..], |entry| entry.value.bytes());
     let from_start =
         |index: i64| if index < 0 { (index + text.len() as i64).max(0) } else { index };
     let range = from_start(start) as usize..(from_start(end) as usize + 1).min(text.len());

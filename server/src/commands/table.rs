@@ -2,10 +2,8 @@
 
 use std::sync::LazyLock;
 
-use super::error::{Error, printed};
-use super::spec::{Command, Run};
-use super::{connection, counters, databases, expiry, introspection, keys, lcs, server, strings};
-use crate::protocol::Args;
+use super::error::printed;
+use super::*;
 
 /// A section of the manual, named as a group in `COMMAND DOCS`.
 pub struct Family {
@@ -15,7 +13,21 @@ pub struct Family {
 
 pub static FAMILIES: &[Family] = &[
     Family { group: "string", files: &[strings::COMMANDS, counters::COMMANDS, lcs::COMMANDS] },
-    Family { group: "generic", files: &[keys::COMMANDS, expiry::COMMANDS, databases::COMMANDS] },
+    Family { group: "hash", files: &[hashes::COMMANDS] },
+    Family { group: "list", files: &[lists::COMMANDS] },
+    Family { group: "set", files: &[sets::COMMANDS] },
+    Family { group: "sorted-set", files: sorted_sets::FILES },
+    Family {
+        group: "generic",
+        files: &[
+            keys::COMMANDS,
+            expiry::COMMANDS,
+            databases::COMMANDS,
+            sort::COMMANDS,
+            objects::COMMANDS,
+        ],
+    },
+    Family { group: "transactions", files: &[transactions::COMMANDS] },
     Family { group: "connection", files: &[connection::COMMANDS] },
     Family { group: "server", files: &[server::COMMANDS, introspection::COMMANDS] },
 ];
@@ -75,7 +87,7 @@ pub fn find_subcommand(parent: &Command, name: &[u8]) -> Option<&'static Command
 
 /// The command or subcommand that a request names, whatever its number of words.
 #[inline]
-pub fn named_by(args: Args<'_>) -> Result<&'static Command, Error> {
+pub fn named_by(args: Args<'_>) -> Result<&'static Command> {
     let command = find(&args[0]).ok_or_else(|| unknown_command(args))?;
     if command.subcommands.is_empty() || args.len() == 1 {
         return Ok(command);
@@ -88,17 +100,9 @@ pub fn named_by(args: Args<'_>) -> Result<&'static Command, Error> {
 
 /// The command to run for a request, or the error with the name of the command that it is about.
 #[inline]
-pub fn resolve(args: Args<'_>) -> Result<&'static Command, (Error, &'static str)> {
+pub fn resolve(args: Args<'_>) -> std::result::Result<&'static Command, (Error, &'static str)> {
     let command = named_by(args).map_err(|error| (error, ""))?;
-    let is_whole = match (command.run, command.keys) {
-        (Run::EachKey(..), [spec]) => args.skip(spec.first).len().is_multiple_of(spec.step),
-        _ => true,
-    };
-    if command.accepts(args.len()) && is_whole {
-        Ok(command)
-    } else {
-        Err((Error::Arity, command.name))
-    }
+    if command.accepts(args.len()) { Ok(command) } else { Err((Error::Arity, command.name)) }
 }
 
 /// Whether the request is a line of HTTP, by which a web page could smuggle commands in.

@@ -1,10 +1,12 @@
 //! RESP2, RESP3 and inline commands: bytes in, requests out, and replies back to bytes.
 
+mod double;
 mod inline;
 mod reply;
 mod requests;
 mod scanner;
 
+pub use double::spell_double;
 pub use reply::{Mark, Reply, Resp};
 pub use requests::{Args, Requests};
 pub use scanner::{MAX_BUFFERED, ProtocolError, Scanner};

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use shale_engine::internal::{Blob, Value};
 
+use super::spell_double;
+
 /// A stored value this long is sent from where it is, not copied.
 const SHARE_FROM: usize = 16 << 10;
 /// The most copied bytes in the replies to one batch. Past it, the client is closed.
@@ -84,6 +86,34 @@ impl Reply {
         }
     }
 
+    pub fn null_array(&mut self) {
+        match self.resp {
+            Resp::Two => self.bytes.extend_from_slice(b"*-1\r\n"),
+            Resp::Three => self.null(),
+        }
+    }
+
+    #[inline]
+    pub fn double(&mut self, value: f64) {
+        let text = spell_double(value);
+        match self.resp {
+            Resp::Two => self.bulk(text),
+            Resp::Three => self.line(b',', &text),
+        }
+    }
+
+    /// Starts an array of pairs, which RESP3 nests. Call [`Reply::pair`] before each.
+    pub fn pairs(&mut self, len: usize) {
+        self.array(if self.resp == Resp::Two { len * 2 } else { len });
+    }
+
+    #[inline]
+    pub fn pair(&mut self) {
+        if self.resp == Resp::Three {
+            self.array(2);
+        }
+    }
+
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
         let bytes = bytes.as_ref();
@@ -128,6 +158,13 @@ impl Reply {
     #[inline]
     pub fn array(&mut self, len: usize) {
         self.header(b'*', len);
+    }
+
+    /// An array of `len` bulk strings.
+    #[inline]
+    pub fn bulks<'a>(&mut self, len: usize, strings: impl Iterator<Item = &'a [u8]>) {
+        self.array(len);
+        strings.for_each(|string| self.bulk(string));
     }
 
     pub fn set(&mut self, len: usize) {

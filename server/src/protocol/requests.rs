@@ -57,6 +57,20 @@ impl Requests {
         self.ends.last().map_or(0, |&end| end as usize)
     }
 
+    /// Adds a copy of a request.
+    pub fn append(&mut self, args: Args<'_>) {
+        for word in args.iter() {
+            self.push(self.bytes.len()..self.bytes.len() + word.len());
+            self.bytes.extend_from_slice(word);
+        }
+        self.finish();
+    }
+
+    /// The memory that it takes.
+    pub fn size(&self) -> usize {
+        self.bytes.len() + self.spans.len() * size_of::<Span>()
+    }
+
     /// Frees the lists if a huge request has left them large.
     pub fn trim(&mut self, max_args: usize) {
         self.spans.shrink_to(max_args);
@@ -96,6 +110,11 @@ impl<'a> Args<'a> {
     #[inline]
     pub fn iter(self) -> impl ExactSizeIterator<Item = &'a [u8]> + Clone {
         (0..self.len()).map(move |index| self.at(index))
+    }
+
+    /// The first `len` words.
+    pub fn take(self, len: usize) -> Self {
+        Self { spans: &self.spans[..len.min(self.len())], ..self }
     }
 
     /// The bytes from the first word to the last: a little more than storing them would take.

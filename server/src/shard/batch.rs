@@ -3,8 +3,9 @@
 use std::ops::Range;
 
 use super::part::{Part, Step, Steps, Task};
+use super::route::{Reach, Route, route};
 use super::{Session, ShardId};
-use crate::commands::{self, Answer, Command, Flag, Run};
+use crate::commands::{self, Answer, Command, Flag, Growth, Run};
 use crate::protocol::{Args, Mark, Reply, Requests};
 
 /// A batch with more steps or reply bytes than this is not kept for reuse.
@@ -23,11 +24,13 @@ enum Piece {
     Total(Answer),
 }
 
-/// How a command that fits in no batch gets at its keys.
-#[derive(Clone, Copy)]
-pub enum Reach {
-    NamedKeys,
-    AllKeys,
+/// What became of a request that was offered to a batch.
+pub enum Offer {
+    Taken,
+    /// Offer it again once the batch has run.
+    Later,
+    /// It runs on its own, after the batch.
+    Alone(&'static Command, Reach),
 }
 
 #[derive(Default)]
@@ -38,58 +41,76 @@ pub struct Batch {
     spare: Vec<Box<Part>>,
     order: Vec<Piece>,
     own: Reply,
+    /// Whether a step so far may free memory.
+    may_free: bool,
     /// By part: how many of its steps have been joined.
     joined: Vec<usize>,
 }
 
 impl Batch {
-    /// Adds a request, or returns the command that must run on its own.
+    /// Adds a request from the client.
     #[inline]
-    pub fn add(
+    pub fn offer(
         &mut self,
         session: &mut Session,
         requests: &Requests,
         range: Range<u32>,
-    ) -> Option<(&'static Command, Reach)> {
+    ) -> Offer {
         let args = requests.args(range.clone());
-        self.own.resp = session.resp;
-        let command = match commands::resolve(args) {
-            Ok(command) => command,
-            Err((error, name)) => {
-                session.refuse(args, &error, name, &mut self.own);
-                self.push_own();
-                return None;
+        match commands::resolve(args) {
+            Err((error, name)) => session.refuse(args, &error, name, &mut self.own),
+            Ok(command) if session.transaction.is_open() && !command.is_immediate => {
+                session.answer(command, &mut self.own, |session, reply| {
+                    session.enqueue(command, args, reply)
+                });
             }
-        };
-        let server = &*session.server;
-        let (shard, key) = match command.run {
-            Run::Session(run) => {
+            Ok(command) if self.may_free && is_pressed(session, command, args) => {
+                return Offer::Later;
+            }
+            Ok(command) => return self.add(session, command, requests, range, false),
+        }
+        self.push_own();
+        Offer::Taken
+    }
+
+    /// Adds a request that is to run. With `is_admitted`, its memory has been granted.
+    #[inline]
+    pub fn add(
+        &mut self,
+        session: &mut Session,
+        command: &'static Command,
+        requests: &Requests,
+        range: Range<u32>,
+        is_admitted: bool,
+    ) -> Offer {
+        let args = requests.args(range.clone());
+        self.may_free |= command.has(Flag::Write) && !command.has(Flag::DenyOom);
+        match route(&session.server, command, args, is_admitted) {
+            Route::Session(run) => {
                 session.answer(command, &mut self.own, |session, reply| run(session, args, reply));
                 self.push_own();
-                return None;
             }
-            // Whether a write fits is decided once, so near the limit it is not shared out.
-            Run::EachKey(_, answer)
-                if !command.has(Flag::DenyOom) || server.budget.could_hold(args.size()) =>
-            {
-                self.share_out(session, command, answer, requests, range);
-                return None;
+            Route::Shares(answer) => self.share_out(session, command, answer, requests, range),
+            Route::Step { shard, key } => {
+                let (hash, db, resp) =
+                    (session.server.hasher.key(&args[key]).hash, session.db, session.resp);
+                let key = key as u32;
+                let step = Step {
+                    command,
+                    args: range,
+                    hash,
+                    key,
+                    db,
+                    resp,
+                    is_share: false,
+                    is_admitted,
+                };
+                let part = self.push_step(shard, step);
+                self.push_replies(part);
             }
-            Run::Keys(_) | Run::EachKey(..) => match sole_shard(session, command, args) {
-                Some(shard) => (shard, command.keys[0].first),
-                None => return Some((command, Reach::NamedKeys)),
-            },
-            Run::Cursor(_) => match commands::cursor_shard(args) {
-                Some(shard) => (shard.min(server.shards() - 1), 0),
-                None => return Some((command, Reach::AllKeys)),
-            },
-            Run::AllKeys(_) | Run::Server(_) => return Some((command, Reach::AllKeys)),
-        };
-        let (hash, db, resp) = (server.hasher.key(&args[key]).hash, session.db, session.resp);
-        let step = Step { command, args: range, hash, key: key as u32, db, resp, is_share: false };
-        let part = self.push_step(shard, step);
-        self.push_replies(part);
-        None
+            Route::Alone(reach) => return Offer::Alone(command, reach),
+        }
+        Offer::Taken
     }
 
     fn share_out(
@@ -109,7 +130,8 @@ impl Batch {
         for start in starts {
             let (key, args) = (requests.arg(start), start..start + spec.step as u32);
             let (hash, db, resp) = (server.hasher.key(key).hash, session.db, session.resp);
-            let step = Step { command, args, hash, key: 0, db, resp, is_share: true };
+            let step =
+                Step { command, args, hash, key: 0, db, resp, is_share: true, is_admitted: true };
             match (self.push_step(server.shard_of(key), step), answer) {
                 (part, Answer::Array) => self.push_replies(part),
                 (part, _) => self.order.push(Piece::Tally { part }),
@@ -168,6 +190,7 @@ impl Batch {
         }
         self.order.clear();
         self.own.clear();
+        self.may_free = false;
         let mut is_oversized =
             self.order.capacity().max(self.own.capacity() / 64) > MAX_REUSED_STEPS;
         for mut part in self.parts.drain(..) {
@@ -220,13 +243,10 @@ impl Batch {
     }
 }
 
-/// The shard of a command's keys, if they all have the same.
-#[inline]
-fn sole_shard(session: &Session, command: &Command, args: Args<'_>) -> Option<ShardId> {
-    let server = &*session.server;
-    let shard = server.shard_of(&args[command.keys[0].first]);
-    let has_one_key = matches!(command.keys, [spec] if spec.count == Some(1));
-    let agree =
-        || command.key_positions(args).all(|position| server.shard_of(&args[position]) == shard);
-    (has_one_key || server.shards() == 1 || agree()).then_some(shard)
+/// Whether a command might be refused, or evict, for want of memory that an earlier step is about
+/// to free on another shard.
+fn is_pressed(session: &Session, command: &Command, args: Args<'_>) -> bool {
+    command.has(Flag::DenyOom)
+        && session.server.shards() > 1
+        && (command.growth == Growth::Unknown || session.server.budget.is_short(args.size()))
 }

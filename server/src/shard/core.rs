@@ -13,8 +13,8 @@ use smallvec::SmallVec;
 use super::batch::Batch;
 use super::executor::Executor;
 use super::inbox::{Control, Inbox, Message};
-use super::keyspace::Store;
-use super::part::Part;
+use super::part::{Part, Task};
+use super::store::Store;
 use super::{ShardId, Signal};
 use crate::protocol::Requests;
 use crate::server::Server;
@@ -168,9 +168,10 @@ impl Core {
         match message {
             Message::Part(part) => executor.submit(part),
             Message::Done(part) => self.complete(part),
-            Message::Release(release) => executor.release(&release),
+            Message::Release(release) => executor.release(*release),
             Message::Return(store) => executor.take_back(store),
-            Message::Plea => executor.has_chores = true,
+            Message::Plea => executor.plead(),
+            Message::LoanPlea => executor.has_chores = true,
             Message::Relief => executor.retry_starved(),
             Message::Control(control) => {
                 self.controls.borrow_mut().push(control);
@@ -181,6 +182,9 @@ impl Core {
 
     #[inline]
     fn complete(&self, part: Box<Part>) {
+        if matches!(part.task, Task::Lend(_)) && self.server.budget.has_waiters() {
+            self.wants_upkeep.notify();
+        }
         let waiter = &mut self.waiters.borrow_mut()[part.origin.1];
         if let Some((_, slot)) = waiter.parts.iter_mut().find(|(shard, _)| *shard == part.shard) {
             *slot = Some(part);
@@ -229,12 +233,24 @@ impl Core {
     /// Does a slice of upkeep. [`Core::wants_upkeep`] is notified if there is more.
     pub fn maintain(&self, pace: Pace) {
         let now = self.catch_up();
-        self.executor.borrow_mut().maintain(now, pace);
+        {
+            let mut waiters = self.waiters.borrow_mut();
+            let parts = waiters.iter_mut().flat_map(|(_, waiter)| &mut waiter.parts);
+            let loans = parts.filter_map(|(_, part)| match &mut part.as_mut()?.task {
+                Task::Lend(store) => store.as_deref_mut(),
+                _ => None,
+            });
+            // The search goes over every waiting connection, so it is made only when it can matter.
+            let loans = loans.take(if self.server.budget.has_waiters() { usize::MAX } else { 0 });
+            self.executor.borrow_mut().maintain(now, pace, loans);
+        }
         self.dispatch();
+        if self.scratch().engine.maintain(pace) {
+            self.wants_upkeep.notify();
+        }
         if pace == Pace::Tick {
             // One a tick, so that what a burst left behind goes away without a cost under load.
             self.spare_batches.borrow_mut().pop();
-            self.scratch().engine.maintain(pace);
         }
     }
 }

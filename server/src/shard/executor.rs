@@ -7,10 +7,11 @@ use shale_engine::internal::{Millis, Pace};
 
 use super::ShardId;
 use super::claims::{Claims, Ticket};
-use super::gather::Release;
+use super::handover::Release;
 use super::inbox::Message;
-use super::keyspace::{Context, Keyspace, Shortage, Store};
+use super::keyspace::{Context, Keyspace, Shortage};
 use super::part::{Part, Task};
+use super::store::Store;
 use crate::server::Server;
 
 /// Part of the way through its life, a part is in one of these places:
@@ -25,6 +26,8 @@ pub struct Executor {
     server: Arc<Server>,
     /// Away while it is lent.
     store: Option<Box<Store>>,
+    /// The core that it was last lent to.
+    borrower: ShardId,
     claims: Claims,
     /// A part that needs the whole shard, and all that came after it.
     backlog: VecDeque<Box<Part>>,
@@ -44,6 +47,7 @@ impl Executor {
             id,
             server,
             store: Some(store),
+            borrower: id,
             claims: Claims::default(),
             backlog: VecDeque::new(),
             waiting: BTreeMap::new(),
@@ -59,23 +63,26 @@ impl Executor {
             self.start(part);
         } else {
             self.backlog.push_back(part);
-            self.retry_starved();
+            self.advance();
         }
     }
 
-    pub fn release(&mut self, release: &Release) {
-        if let Some(store) = &mut self.store {
-            let context = Context {
-                server: &self.server,
-                core: self.id,
-                now: release.now,
-                shortage: Shortage::Trust,
-            };
-            release.write_back(&mut Keyspace::new(std::slice::from_mut(store), context));
-        }
+    pub fn release(&mut self, mut release: Release) {
+        self.store.iter_mut().for_each(|store| release.write_back(store));
         self.claims.release(release.ticket);
         self.settle();
+        self.sent.extend(
+            release.followers.drain(..).map(|(shard, it)| (shard, Message::Release(Box::new(it)))),
+        );
         self.advance();
+    }
+
+    /// Takes up another shard's plea to reclaim memory, or passes it on to where the store is.
+    pub fn plead(&mut self) {
+        self.has_chores = true;
+        if self.store.is_none() && self.borrower != self.id {
+            self.sent.push((self.borrower, Message::LoanPlea));
+        }
     }
 
     pub fn take_back(&mut self, store: Box<Store>) {
@@ -101,18 +108,19 @@ impl Executor {
 
     #[inline]
     fn run(&mut self, mut part: Box<Part>, ticket: Option<Ticket>) {
-        // The memory may have to come from a shard that is lent until this one is lent too.
-        let shortage = if self.backlog.is_empty() { Shortage::Wait } else { Shortage::Hurry };
-        let context = Context { server: &self.server, core: self.id, now: part.now, shortage };
+        let context = Context {
+            server: &self.server,
+            core: self.id,
+            now: part.now,
+            shortage: Shortage::Wait,
+        };
         let result = match (&mut part.task, &part.requests, &mut self.store) {
             (Task::Steps(steps), Some(requests), Some(store)) => {
                 steps.run(requests, &mut Keyspace::new(std::slice::from_mut(store), context))
             }
-            (Task::Claim(claim), Some(requests), Some(store)) => {
-                claim.hand_over(requests, store, context)
-            }
+            (Task::Claim(claim), _, Some(store)) => claim.hand_over(store, context),
             (Task::Lend(loan), _, store) => {
-                *loan = store.take();
+                (*loan, self.borrower) = (store.take(), part.origin.0);
                 Ok(())
             }
             _ => {
@@ -156,18 +164,12 @@ impl Executor {
     }
 
     pub fn retry_starved(&mut self) {
-        self.set_waiting_aside();
+        // Parts that are still starved afterwards will have asked again.
+        self.store.iter_mut().for_each(|store| store.engine.stop_waiting());
         for (ticket, part) in std::mem::take(&mut self.starved) {
             self.run(part, Some(ticket));
         }
         self.advance();
-    }
-
-    /// Parts that are still starved after their retry will ask again.
-    fn set_waiting_aside(&mut self) {
-        if let Some(store) = &mut self.store {
-            store.engine.stop_waiting();
-        }
     }
 
     /// Passes on what the last writes mean for other shards and for upkeep.
@@ -180,26 +182,42 @@ impl Executor {
         self.sent.extend(store.engine.take_plea().map(|shard| (shard, Message::Plea)));
     }
 
-    /// Does a slice of upkeep. Every part stamped before `now` must have been submitted.
-    pub fn maintain(&mut self, now: Millis, pace: Pace) {
-        // Nothing may expire that a part which is yet to run should still see.
-        let oldest = [
-            self.backlog.front(),
-            self.waiting.values().next(),
-            self.starved.first().map(|it| &it.1),
-        ];
-        let now = oldest.into_iter().flatten().map(|part| part.now).fold(now, Millis::min);
-        self.has_chores = false;
-        let Some(store) = &mut self.store else { return };
-        store.engine.set_time(now);
-        let before = self.server.budget.used();
-        let has_more = store.engine.maintain(pace);
-        if self.server.budget.has_waiters() && (has_more || self.server.budget.used() != before) {
+    /// Does a slice of upkeep, also on the stores of `loans`: a write elsewhere may need their
+    /// memory before its own shard can be lent. Every part stamped before `now` must be here.
+    pub fn maintain<'a>(
+        &mut self,
+        now: Millis,
+        pace: Pace,
+        loans: impl Iterator<Item = &'a mut Store>,
+    ) {
+        let (budget, mut has_more) = (&self.server.budget, false);
+        let before = budget.used();
+        for loan in loans {
+            loan.engine.hold_clock(true);
+            loan.engine.maintain(Pace::Turn);
+            has_more = true;
+        }
+        if let Some(store) = &mut self.store {
+            // Nothing may expire that a part which is yet to run should still see.
+            let unrun = [
+                self.backlog.front(),
+                self.waiting.values().next(),
+                self.starved.first().map(|it| &it.1),
+            ];
+            let oldest = unrun.into_iter().flatten().map(|part| part.now).min();
+            store.engine.set_time(oldest.unwrap_or(now));
+            store.engine.hold_clock(oldest.is_some());
+            has_more |= store.engine.maintain(pace);
+            if pace == Pace::Tick {
+                store.watches.forget_abandoned();
+            }
+        }
+        if budget.has_waiters() && (has_more || budget.used() != before) {
             let others = (0..self.server.shards()).filter(|&shard| shard != self.id);
             self.sent.extend(others.map(|shard| (shard, Message::Relief)));
         }
+        self.has_chores = has_more;
         self.settle();
         self.retry_starved();
-        self.has_chores |= has_more;
     }
 }

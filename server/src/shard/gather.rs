@@ -1,183 +1,117 @@
-//! Commands that need several shards at once. They run at the client's core.
+//! Commands and transactions that need several shards at once. They run at the client's core.
 //!
 //! ```text
 //! on its keys:  claim ─▶ owners hand over the values ─▶ run on a scratch store ─▶ write back
 //! on all keys:  ask   ─▶ owners lend their stores    ─▶ run on those           ─▶ return them
 //! ```
-//!
-//! A command that only reads holds nothing: the values are those at its place in the order.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use shale_engine::internal::{Db, Key, Millis, Pace, Record};
+use ahash::AHashSet;
+use shale_engine::internal::{Db, Millis};
 
-use super::claims::Ticket;
+use super::handover::{Claim, Claimed, Purpose, Release};
 use super::inbox::Message;
-use super::keyspace::{Context, Keyspace, Shortage, Store};
+use super::keyspace::{Context, Keyspace, Shortage};
 use super::part::{Part, Task};
-use super::{Core, Session, ShardId};
-use crate::commands::{Command, Error, Flag, Result, Run};
+use super::store::Store;
+use super::watches::Watch;
+use super::{Core, Session, ShardId, transaction};
+use crate::commands::{self, Command, Flag, OUT_OF_MEMORY, Run};
 use crate::protocol::{Reply, Requests};
 
-/// One shard's share of a command's keys.
-#[derive(Default)]
-pub struct Claim {
-    keys: Vec<Claimed>,
-    /// Whether the keys stay claimed until a [`Release`].
-    pub holds: bool,
-    pub ticket: Ticket,
-    /// The memory to ask for, and the answer.
-    needs: Option<usize>,
-    refusal: Option<Error>,
-}
-
-struct Claimed {
-    db: Db,
-    /// Which argument names it.
-    arg: u32,
-    hash: u64,
-    record: Option<Record>,
-}
-
-/// The end of a claim, with the new state of the keys that changed.
-pub struct Release {
-    pub ticket: Ticket,
-    pub now: Millis,
-    writes: Vec<(Db, Box<[u8]>, Option<Record>)>,
-}
-
-impl Claim {
-    pub fn keys(&self) -> Vec<u64> {
-        self.keys.iter().map(|key| key.hash).collect()
-    }
-
-    /// Fills in the values, at their owner.
-    pub fn hand_over(
-        &mut self,
-        requests: &Requests,
-        store: &mut Box<Store>,
-        context: Context<'_>,
-    ) -> Result {
-        let mut db = Keyspace::new(std::slice::from_mut(store), context);
-        match self.needs.map_or(Ok(()), |bytes| db.reserve(bytes)) {
-            Err(Error::Wait) => return Err(Error::Wait),
-            result => self.refusal = result.err(),
-        }
-        for key in &mut self.keys {
-            key.record = store.engine.get(key.db, key.key(requests)).map(|entry| entry.to_record());
-        }
-        Ok(())
-    }
-}
-
-impl Claimed {
-    fn key<'a>(&self, requests: &'a Requests) -> Key<'a> {
-        Key { bytes: requests.arg(self.arg), hash: self.hash }
-    }
-}
-
-impl Release {
-    /// Applies the writes, at their owner.
-    pub fn write_back(&self, db: &mut Keyspace<'_>) {
-        for (database, key, record) in &self.writes {
-            db.select(*database, None);
-            let is_stored =
-                record.as_ref().is_some_and(|record| db.set(key, record.entry()).is_ok());
-            // Should the shard's address space be used up, absent is better than stale.
-            if !is_stored {
-                db.remove(key);
-            }
-        }
-    }
-}
-
-/// A request that runs on its own.
-pub struct Request<'a> {
+/// A request with its command.
+pub struct Call {
     pub command: &'static Command,
-    pub requests: &'a Arc<Requests>,
     pub args: Range<u32>,
 }
 
-impl Request<'_> {
-    pub async fn run_on_its_keys(&self, core: &Core, session: &mut Session, out: &mut Reply) {
-        let mut parts = self.claims(session);
-        core.exchange(&mut parts, self.requests).await;
-        let now = parts.first().map_or(0, |part| part.now);
-        let mut claims: Vec<(ShardId, Claim)> = (parts.into_iter())
-            .filter_map(|part| match part.task {
-                Task::Claim(claim) => Some((part.shard, claim)),
-                _ => None,
-            })
-            .collect();
-        let scratch = &mut *core.scratch();
-        scratch.engine.set_time(now);
-        session.answer(self.command, out, |session, reply| {
-            for (_, claim) in &mut claims {
-                claim.refusal.take().map_or(Ok(()), Err)?;
-                for key in &mut claim.keys {
-                    let Some(record) = key.record.take() else { continue };
-                    scratch.engine.set(key.db, key.key(self.requests), record.entry())?;
-                }
+/// One command or one transaction.
+pub struct Job<'a> {
+    pub requests: &'a Arc<Requests>,
+    pub calls: &'a [Call],
+    /// For a transaction, the watches that must hold.
+    pub watched: Option<&'a [Watch]>,
+}
+
+impl Job<'_> {
+    fn any_has(&self, flag: Flag) -> bool {
+        self.calls.iter().any(|call| call.command.has(flag))
+    }
+
+    /// The size of the requests that need memory, if there are any.
+    pub fn needs(&self) -> Option<usize> {
+        let calls = self.calls.iter().filter(|call| call.command.has(Flag::DenyOom));
+        calls
+            .map(|call| self.requests.args(call.args.clone()).size())
+            .reduce(|sum, size| sum + size)
+    }
+
+    /// Every key that it names or watches, starting in database `db`.
+    fn visit_keys<'a>(&'a self, mut db: Db, mut visit: impl FnMut(Db, &'a [u8])) {
+        for Call { command, args } in self.calls {
+            let args = self.requests.args(args.clone());
+            let other_db = command.other_db.and_then(|find| find(args));
+            for position in command.key_positions(args) {
+                [db].into_iter().chain(other_db).for_each(|db| visit(db, args.at(position)));
             }
-            self.run(core, session, std::slice::from_mut(scratch), now, reply)
-        });
-        self.release(core, claims, scratch, now);
-    }
-
-    fn claims(&self, session: &Session) -> Vec<Box<Part>> {
-        let (server, args) = (&session.server, self.requests.args(self.args.clone()));
-        let other_db =
-            self.command.other_db.and_then(|find| find(args)).filter(|&db| db != session.db);
-        let mut claims = BTreeMap::<ShardId, Claim>::new();
-        for position in self.command.key_positions(args) {
-            let (arg, hash) =
-                (self.args.start + position as u32, server.hasher.key(&args[position]).hash);
-            let keys = [session.db].into_iter().chain(other_db).map(|db| Claimed {
-                db,
-                arg,
-                hash,
-                record: None,
-            });
-            claims.entry(server.shard_of(&args[position])).or_default().keys.extend(keys);
+            db = commands::selected_by(command, args).unwrap_or(db);
         }
-        let holds = self.command.has(Flag::Write);
-        let needs = self.command.has(Flag::DenyOom).then(|| args.size() / claims.len().max(1));
-        let part = |(shard, claim)| Part::new(shard, Task::Claim(Claim { holds, needs, ..claim }));
-        claims.into_iter().map(part).collect()
+        self.watched.into_iter().flatten().for_each(|watch| visit(watch.db, watch.key()));
     }
 
-    /// Sends the owners what changed, and leaves the scratch store empty.
-    fn release(
+    /// Claims its keys. Returns the owners' answers, and the time of its place in the order.
+    pub async fn claim(
         &self,
         core: &Core,
-        claims: Vec<(ShardId, Claim)>,
-        scratch: &mut Store,
-        now: Millis,
-    ) {
-        let mut changes = scratch.changes.replace(Vec::new()).unwrap_or_default();
-        changes.sort_unstable();
-        let mut releases = Vec::new();
-        for (shard, claim) in &claims {
-            let changed =
-                claim.keys.iter().filter(|it| changes.binary_search(&(it.db, it.hash)).is_ok());
-            let writes = changed.map(|claimed| {
-                let key = claimed.key(self.requests);
-                (
-                    claimed.db,
-                    key.bytes.into(),
-                    scratch.engine.peek(claimed.db, key).map(|it| it.to_record()),
-                )
-            });
-            let release = Release { ticket: claim.ticket, now, writes: writes.collect() };
-            releases.extend(claim.holds.then(|| (*shard, Message::Release(Box::new(release)))));
+        db: Db,
+        purpose: Purpose,
+    ) -> (Vec<(ShardId, Claim)>, Millis) {
+        let (mut claims, mut seen) = (BTreeMap::<ShardId, Claim>::new(), AHashSet::new());
+        self.visit_keys(db, |db, key| {
+            if seen.insert((db, key)) {
+                let claimed = Claimed::new(db, core.server.hasher.key(key));
+                claims.entry(core.server.shard_of(key)).or_default().keys.push(claimed);
+            }
+        });
+        let needs = self.needs().map(|bytes| bytes / claims.len().max(1));
+        let part =
+            |(shard, claim)| Part::new(shard, Task::Claim(Claim { purpose, needs, ..claim }));
+        let mut parts: Vec<_> = claims.into_iter().map(part).collect();
+        core.exchange(&mut parts, self.requests).await;
+        let now = parts.first().map_or(0, |part| part.now);
+        let answer = |part: Box<Part>| match part.task {
+            Task::Claim(claim) => Some((part.shard, claim)),
+            _ => None,
+        };
+        (parts.into_iter().filter_map(answer).collect(), now)
+    }
+
+    pub async fn run_on_its_keys(&self, core: &Core, session: &mut Session, out: &mut Reply) {
+        let purpose = if self.any_has(Flag::Write) { Purpose::Write } else { Purpose::Read };
+        let (mut claims, now) = self.claim(core, session.db, purpose).await;
+        let (mut scratch, mut is_refused) = (core.scratch(), false);
+        scratch.engine.set_time(now);
+        for (_, claim) in &mut claims {
+            is_refused |= claim.is_refused;
+            for claimed in &mut claim.keys {
+                let Some(record) = claimed.record.take() else { continue };
+                is_refused |=
+                    scratch.engine.set(claimed.db, claimed.key(), record.entry()).is_err();
+            }
         }
-        for key in claims.iter().flat_map(|(_, claim)| &claim.keys) {
-            scratch.engine.remove(key.db, key.key(self.requests));
+        self.run(core, session, std::slice::from_mut(&mut scratch), (now, is_refused), out);
+        let releases = take_results(claims, &mut scratch, now);
+        if scratch.engine.settle() {
+            core.wants_upkeep.notify();
         }
-        while scratch.engine.settle() && scratch.engine.maintain(Pace::Turn) {}
-        core.send(releases);
+        core.send(
+            releases
+                .into_iter()
+                .map(|(shard, release)| (shard, Message::Release(Box::new(release)))),
+        );
     }
 
     pub async fn run_on_all_keys(&self, core: &Core, session: &mut Session, out: &mut Reply) {
@@ -186,15 +120,14 @@ impl Request<'_> {
             shards.clone().map(|shard| Part::new(shard, Task::Lend(None))).collect();
         core.exchange(&mut parts, self.requests).await;
         let now = parts.first().map_or(0, |part| part.now);
-        let mut stores: Vec<_> = (parts.into_iter())
-            .filter_map(|part| match part.task {
-                Task::Lend(store) => store,
-                _ => None,
-            })
-            .collect();
-        session.answer(self.command, out, |session, reply| {
-            self.run(core, session, &mut stores, now, reply)
-        });
+        let loan = |part: Box<Part>| if let Task::Lend(store) = part.task { store } else { None };
+        let mut stores: Vec<_> = parts.into_iter().filter_map(loan).collect();
+        self.run(core, session, &mut stores, (now, false), out);
+        // The client's next write may come before the owners have reported what this freed.
+        stores
+            .iter_mut()
+            .filter(|store| store.is_dirty)
+            .for_each(|store| _ = store.engine.settle());
         core.send(shards.zip(stores.into_iter().map(Message::Return)));
     }
 
@@ -203,17 +136,67 @@ impl Request<'_> {
         core: &Core,
         session: &mut Session,
         stores: &mut [Box<Store>],
-        now: Millis,
-        reply: &mut Reply,
-    ) -> Result {
+        (now, is_refused): (Millis, bool),
+        out: &mut Reply,
+    ) {
         let context =
             Context { server: &core.server, core: core.id, now, shortage: Shortage::Trust };
-        let (mut db, args) =
-            (Keyspace::new(stores, context), self.requests.args(self.args.clone()));
-        db.select(session.db, None);
-        match self.command.run {
-            Run::Server(run) => run(session, &mut db, args, reply),
-            _ => self.command.execute(&mut db, args, reply),
+        let mut db = Keyspace::new(stores, context);
+        if let Some(watches) = self.watched {
+            out.resp = session.resp;
+            if is_refused || self.needs().is_some_and(|bytes| db.reserve(bytes).is_err()) {
+                session.stats().errors.add(1);
+                return transaction::aborted_by(&OUT_OF_MEMORY.message("")).write("", out);
+            }
+            if watches
+                .iter()
+                .any(|watch| watch.is_broken(db.within(watch.db, |db| db.exists(watch.key()))))
+            {
+                return out.null_array();
+            }
+            db.is_admitted = true;
+            out.array(self.calls.len());
+        }
+        for Call { command, args } in self.calls {
+            let args = self.requests.args(args.clone());
+            db.select(session.db, None);
+            session.answer(command, out, |session, reply| match command.run {
+                _ if is_refused => Err(OUT_OF_MEMORY),
+                Run::Session(run) => run(session, args, reply),
+                Run::Server(run) => run(session, &mut db, args, reply),
+                _ => command.execute(&mut db, args, reply),
+            });
         }
     }
+}
+
+/// Empties the scratch store into the releases for the owners.
+fn take_results(
+    claims: Vec<(ShardId, Claim)>,
+    scratch: &mut Store,
+    now: Millis,
+) -> Vec<(ShardId, Release)> {
+    let mut changes = scratch.changes.replace(Vec::new()).unwrap_or_default();
+    changes.sort_unstable();
+    let mut releases = Vec::new();
+    for (shard, Claim { mut keys, holds, ticket, .. }) in claims {
+        keys.retain_mut(|claimed| {
+            claimed.is_changed = changes.binary_search(&(claimed.db, claimed.hash)).is_ok();
+            let goes_back = claimed.is_changed || claimed.is_lent;
+            if goes_back {
+                claimed.record =
+                    scratch.engine.peek(claimed.db, claimed.key()).map(|it| it.to_record());
+            }
+            scratch.engine.remove(claimed.db, claimed.key());
+            goes_back
+        });
+        releases
+            .extend(holds.then(|| (shard, Release { ticket, now, keys, followers: Vec::new() })));
+    }
+    let (givers, mut rest): (Vec<_>, Vec<_>) =
+        releases.into_iter().partition(|it| it.1.gives_up_large_value());
+    for (shard, giver) in givers {
+        rest = vec![(shard, Release { followers: rest, ..giver })];
+    }
+    rest
 }

@@ -8,9 +8,9 @@ use shale_engine::internal::Millis;
 use smallvec::SmallVec;
 
 use super::ShardId;
-use super::gather::Release;
-use super::keyspace::Store;
+use super::handover::Release;
 use super::part::Part;
+use super::store::Store;
 
 pub enum Message {
     /// Work for this shard.
@@ -22,6 +22,8 @@ pub enum Message {
     Return(Box<Store>),
     /// Another shard needs this one to reclaim memory.
     Plea,
+    /// The same for a store that this core has borrowed.
+    LoanPlea,
     /// Another shard has reclaimed memory.
     Relief,
     Control(Control),

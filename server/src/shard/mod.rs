@@ -18,11 +18,16 @@ mod claims;
 mod core;
 mod executor;
 mod gather;
+mod handover;
 mod inbox;
 mod keyspace;
 mod part;
+mod route;
 mod session;
 mod signal;
+mod store;
+mod transaction;
+mod watches;
 
 pub use self::core::Core;
 pub use inbox::{Control, Inbox, Message};

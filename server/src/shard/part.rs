@@ -6,8 +6,9 @@ use std::sync::Arc;
 use shale_engine::internal::{Db, Key, KeyHasher, Millis};
 
 use super::ShardId;
-use super::gather::Claim;
-use super::keyspace::{Keyspace, Store};
+use super::handover::Claim;
+use super::keyspace::Keyspace;
+use super::store::Store;
 use crate::commands::{Command, Error, Flag, Result, Run};
 use crate::protocol::{Mark, Reply, Requests, Resp};
 
@@ -68,6 +69,8 @@ pub struct Step {
     pub db: Db,
     pub resp: Resp,
     pub is_share: bool,
+    /// Whether it was decided beforehand that its memory can be had.
+    pub is_admitted: bool,
 }
 
 /// What a step did.
@@ -147,12 +150,12 @@ impl Step {
     ) -> Result<bool> {
         let args = requests.args(self.args.clone());
         db.select(self.db, Some(Key { bytes: args.at(self.key as usize), hash: self.hash }));
+        db.is_admitted = self.is_admitted;
         reply.resp = self.resp;
         match self.command.run {
             Run::EachKey(run, _) if self.is_share => {
-                // The command as a whole was admitted, so a share may wait but not fail.
-                if self.command.has(Flag::DenyOom) && db.reserve(args.size()) == Err(Error::Wait) {
-                    return Err(Error::Wait);
+                if self.command.has(Flag::DenyOom) {
+                    db.reserve_replacement(&args[0], args.size())?;
                 }
                 run(db, args, reply)
             }

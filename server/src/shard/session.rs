@@ -4,8 +4,11 @@ use std::sync::Arc;
 
 use shale_engine::internal::Db;
 
-use super::batch::Reach;
-use super::{Core, ShardId, gather};
+use super::batch::Offer;
+use super::gather::{Call, Job};
+use super::route::Reach;
+use super::transaction::{self, Transaction};
+use super::{Core, ShardId};
 use crate::admin::Stats;
 use crate::commands::{self, Command, Error, Result};
 use crate::protocol::{Args, Reply, Requests, Resp};
@@ -20,6 +23,7 @@ pub struct Session {
     pub name: Option<Box<[u8]>>,
     pub library_name: Option<Box<[u8]>>,
     pub library_version: Option<Box<[u8]>>,
+    pub transaction: Transaction,
     /// No further request is run, and the connection closes once its replies are sent.
     pub is_closing: bool,
 }
@@ -35,11 +39,12 @@ impl Session {
             name: None,
             library_name: None,
             library_version: None,
+            transaction: Transaction::default(),
             is_closing: false,
         }
     }
 
-    fn stats(&self) -> &Stats {
+    pub(super) fn stats(&self) -> &Stats {
         &self.server.stats[self.core]
     }
 
@@ -48,24 +53,38 @@ impl Session {
     pub async fn run(&mut self, core: &Core, requests: &Arc<Requests>, out: &mut Reply) {
         let (mut batch, mut next) = (core.take_batch(), 0);
         while next < requests.len() && !self.is_closing {
-            let (first, mut alone) = (next, None);
-            while next < requests.len() && alone.is_none() && !self.is_closing {
-                alone = batch.add(self, requests, requests.range(next));
-                next += 1;
+            let (first, mut offer) = (next, Offer::Taken);
+            while next < requests.len() && matches!(offer, Offer::Taken) && !self.is_closing {
+                offer = batch.offer(self, requests, requests.range(next));
+                next += usize::from(!matches!(offer, Offer::Later));
             }
             self.stats().commands.add(next - first);
             core.exchange(&mut batch.parts, requests).await;
             batch.join(out);
-            let Some((command, reach)) = alone else { continue };
-            let request = gather::Request { command, requests, args: requests.range(next - 1) };
-            out.resp = self.resp;
-            // Boxed, to keep the state of every connection's task small.
-            match reach {
-                Reach::NamedKeys => Box::pin(request.run_on_its_keys(core, self, out)).await,
-                Reach::AllKeys => Box::pin(request.run_on_all_keys(core, self, out)).await,
+            if let Offer::Alone(command, reach) = offer {
+                let call = Call { command, args: requests.range(next - 1) };
+                // Boxed, to keep the state of every connection's task small.
+                Box::pin(self.run_alone(core, requests, call, reach, out)).await;
             }
         }
         core.return_batch(batch);
+    }
+
+    async fn run_alone(
+        &mut self,
+        core: &Core,
+        requests: &Arc<Requests>,
+        call: Call,
+        reach: Reach,
+        out: &mut Reply,
+    ) {
+        let job = Job { requests, calls: std::slice::from_ref(&call), watched: None };
+        match reach {
+            Reach::NamedKeys => job.run_on_its_keys(core, self, out).await,
+            Reach::AllKeys => job.run_on_all_keys(core, self, out).await,
+            Reach::Watch => self.watch(core, requests, call, out).await,
+            Reach::Exec => self.exec(core, call.command, out).await,
+        }
     }
 
     /// Runs a command at this core, and replies with its error if it has one.
@@ -76,6 +95,7 @@ impl Session {
         run: impl FnOnce(&mut Self, &mut Reply) -> Result,
     ) {
         let start = reply.mark();
+        reply.resp = self.resp;
         if let Err(error) = run(self, reply) {
             reply.truncate(start);
             self.stats().errors.add(1);
@@ -98,6 +118,11 @@ impl Session {
             return;
         }
         self.stats().errors.add(1);
+        if command == "exec" {
+            self.transaction.discard();
+            return transaction::aborted_by(&error.message(command)).write(command, reply);
+        }
+        self.transaction.spoil();
         error.write(command, reply);
     }
 }

@@ -1,56 +1,10 @@
-//! Seeded random requests, right and wrong. A new command joins by adding a template.
+//! Seeded random requests, right and wrong.
 
 use fastrand::Rng;
 
+use super::templates::{RARE, Templates};
+
 pub type Request = Vec<Vec<u8>>;
-
-/// `;` separates requests, and `a|b` is either. `word?` may be left out and `word*` repeated.
-/// A comma joins words that go together. `$name` is drawn by [`Generator::draw`].
-const TEMPLATES: &[(u32, &str)] = &[
-    (12, "GET|STRLEN|TYPE|GETDEL $key"),
-    (12, "SET $key $value NX|XX|GET|KEEPTTL|EX,$seconds|PX,$millis|EXAT,$at|PXAT,$atms*"),
-    (4, "SET $key $value|$int|$float"),
-    // Redis counts a key that is stored with a past deadline until it is next looked at.
-    (1, "SET $key $value EXAT|PXAT 1 GET?; EXISTS $same"),
-    (4, "SETNX|GETSET|APPEND $key $value|$int"),
-    (2, "SETEX,$key,$seconds|PSETEX,$key,$millis $value"),
-    (3, "GETEX $key PERSIST|EX,$seconds|PX,$millis|EXAT,$at|PXAT,$atms|EXAT,1*"),
-    (4, "MGET|EXISTS|TOUCH $key $key*"),
-    (4, "MSET|MSETNX $key $value $key,$value*"),
-    (2, "SETRANGE $key $offset $value"),
-    (3, "GETRANGE|SUBSTR $key $int $int"),
-    (3, "INCR|DECR $key"),
-    (3, "INCRBY|DECRBY $key $int"),
-    (4, "INCRBYFLOAT $key $float|$int"),
-    (2, "MSET a $letters b $letters; LCS a|b|none a|b LEN|IDX|WITHMATCHLEN|MINMATCHLEN,$int*"),
-    (3, "DEL|UNLINK $key $key*"),
-    (4, "RENAME|RENAMENX $key $key"),
-    (3, "COPY $key $key REPLACE|DB,$db*"),
-    (2, "MOVE $key $db"),
-    (
-        6,
-        "EXPIRE,$key,$seconds|PEXPIRE,$key,$millis|EXPIREAT,$key,$at|PEXPIREAT,$key,$atms NX|XX|GT|LT*",
-    ),
-    (6, "TTL|PTTL|EXPIRETIME|PEXPIRETIME|PERSIST $key"),
-    (2, "KEYS $pattern"),
-    (1, "SCAN 0 COUNT 1000 MATCH,$pattern|TYPE,string|TYPE,hash|COUNT,0*"),
-    (1, "DBSIZE|RANDOMKEY|TIME"),
-    (1, "SELECT,$db|SWAPDB,$db,$db"),
-    (1, "PING|ECHO $value?"),
-    (1, "CLIENT GETNAME|SETNAME,$key|ID"),
-    (1, "CONFIG GET databases|appendonly|save|DataBase?|proto-max-*|nothing"),
-    (1, "COMMAND GETKEYS MSET|GET|RENAME|DEL|LCS $key $key?"),
-    (1, "$junk $value*"),
-];
-
-/// Drawn once in a while, since they undo much of what came before.
-const RARE: &[&str] = &[
-    "FLUSHDB|FLUSHALL ASYNC|SYNC?",
-    "HELLO 2|3|3|4? AUTH,default,secret|AUTH,nobody,secret?",
-    "HELLO 2|3 SETNAME,name?",
-    "RESET",
-    "SHUTDOWN ABORT|SAVE,NOSAVE|ABORT,NOW",
-];
 
 const INTEGERS: &str = "0 1 -1 2 -2 3 5 -7 10 100 -100 20000 9223372036854775807 \
     -9223372036854775808 9223372036854775806 9223372036854775808 007 +1 -0";
@@ -59,17 +13,25 @@ const FLOATS: &str = "0.1 -0.1 1.5 3.0e3 1e-5 .5 5. 1e17 1.23456789012345678901 
 const PATTERNS: &str = "* ** k* k? k[1-3] k[^2]* *1 {t}* \\{t\\}? k[ k[3-1] *[\\]] ?* K* k\\";
 /// None is a small positive number, which as a time to live would race with the clock.
 const JUNK: &[&[u8]] = &[b"", b"junk", b"-1", b"0", b"1.5", b" 1", b"a\r\nb", b"\xff\xfe", b"it's"];
-const BAD_TIMES: &str = "0 -1 -9223372036854775808 9223372036854775807 x";
+const SCORES: &str =
+    "0 -0 1 1 2 3 -1 0.5 1.1 -2.25 1e3 1e20 1.5e-7 0x10 inf -inf +inf nan 1e999 1e-999";
+const BAD_TIMES: &str = "0 -1 -9223372036854775808 9223372036854775000 x";
+/// Spoiled, these could have answers that are each server's own, or that 7.2 changed.
+const UNSPOILED: &str = "scan hscan sscan zscan command object memory zrank zrevrank";
 
 pub struct Generator {
     pub rng: Rng,
+    /// Each as often as its weight.
+    templates: Vec<&'static str>,
     last_key: Vec<u8>,
     durations: u64,
 }
 
 impl Generator {
-    pub fn new(seed: u64) -> Self {
-        Self { rng: Rng::with_seed(seed), last_key: Vec::new(), durations: 0 }
+    pub fn new(seed: u64, families: &[Templates]) -> Self {
+        let repeated = |&(weight, text): &(u32, &'static str)| (0..weight).map(move |_| text);
+        let templates = families.iter().copied().flatten().flat_map(repeated).collect();
+        Self { rng: Rng::with_seed(seed), templates, last_key: Vec::new(), durations: 0 }
     }
 
     pub fn requests(&mut self) -> Vec<Request> {
@@ -77,8 +39,7 @@ impl Generator {
             let template = self.pick(RARE.iter().copied());
             return vec![self.expand(template)];
         }
-        let weighted = TEMPLATES.iter().flat_map(|&(weight, text)| (0..weight).map(move |_| text));
-        let template = self.pick(weighted);
+        let template = *self.rng.choice(&self.templates).unwrap();
         let mut requests: Vec<_> = template.split("; ").map(|it| self.expand(it)).collect();
         if let [request] = &mut requests[..] {
             self.maybe_spoil(request);
@@ -99,7 +60,12 @@ impl Generator {
                 _ => (part, 1),
             };
             for _ in 0..times {
-                request.extend(self.pick(part.split('|')).split(',').map(|word| self.draw(word)));
+                for word in self.pick(part.split('|')).split(',') {
+                    match self.draw_many(word) {
+                        Some(words) => request.extend(words),
+                        None => request.push(self.draw(word)),
+                    }
+                }
             }
         }
         request
@@ -107,13 +73,45 @@ impl Generator {
 
     fn maybe_spoil(&mut self, request: &mut Request) {
         let (position, junk) = (self.rng.usize(..request.len()), self.draw("$junk"));
+        let name = request[0].to_ascii_lowercase();
         match self.rng.u32(..40) {
-            // Without its count a scan could stop anywhere, and a bare COMMAND lists the table.
-            _ if matches!(&request[0].to_ascii_lowercase()[..], b"scan" | b"command") => {}
+            _ if UNSPOILED.split(' ').any(|it| name == it.as_bytes()) => {}
             0 => request.truncate(position + 1),
             1 => request.push(junk),
             2 => request[position] = junk,
             _ => {}
+        }
+    }
+
+    /// Enough elements to take a collection to either side of a packing threshold.
+    fn draw_many(&mut self, word: &str) -> Option<Request> {
+        let with = match word {
+            "$members" => None,
+            "$fields" => Some("$item"),
+            "$scored" => Some("$rank"),
+            "$tied" => Some("0"),
+            _ => return None,
+        };
+        let count = self.pick([120, 500].into_iter()) + self.rng.u32(..20);
+        let (first, prefix) = (self.rng.u32(..20), self.pick(["", "", "m"].into_iter()));
+        let mut words = Vec::new();
+        for member in (first..first + count).map(|n| format!("{prefix}{n}").into_bytes()) {
+            let mut pair: Request =
+                with.map(|word| self.draw(word)).into_iter().chain([member]).collect();
+            if word == "$fields" {
+                pair.reverse();
+            }
+            words.extend(pair);
+        }
+        Some(words)
+    }
+
+    fn member(&mut self) -> String {
+        match self.rng.u32(..100) {
+            0 => "x".repeat(self.pick([0, 63, 64, 300, 9000, 18_000].into_iter())),
+            1..10 => self.rng.i32(-5..600).to_string(),
+            10..70 => self.rng.u32(..12).to_string(),
+            _ => format!("m{}", self.rng.u32(..6)),
         }
     }
 
@@ -123,6 +121,24 @@ impl Generator {
                 self.last_key = self.key();
                 return self.last_key.clone();
             }
+            "$h" | "$l" | "$s" | "$z" if self.rng.u32(..30) == 0 => return self.key(),
+            "$h" | "$l" | "$s" | "$z" => format!("{}{}", &word[1..], self.rng.u32(..5)),
+            "$member" | "$item" => self.member(),
+            "$count" => self.pick("0 1 1 2 3 7 130 -1 -2 -130".split(' ')).into(),
+            "$rank" if self.rng.u32(..20) == 0 => {
+                self.pick([i64::MAX, i64::MIN + 1].into_iter()).to_string()
+            }
+            "$rank" => (self.rng.i32(-8..8) * self.pick([1, 1, 1, 19].into_iter())).to_string(),
+            "$score" => self.pick(SCORES.split(' ')).into(),
+            "$bound" => format!(
+                "{}{}",
+                self.pick(["", "("].into_iter()),
+                self.pick(SCORES.split(' ').chain([""]))
+            ),
+            "$lex" => match self.pick("- + [ [ ( ( x".split(' ')) {
+                bracket @ ("[" | "(") => bracket.to_owned() + &self.member(),
+                other => other.into(),
+            },
             "$same" => return self.last_key.clone(),
             "$value" => return self.value(),
             "$junk" => return self.pick(JUNK.iter()).to_vec(),
@@ -145,6 +161,7 @@ impl Generator {
         match self.rng.u32(..20) {
             0 => self.pick([&b""[..], b"\xff\r\n k", b"{}k", b"k]"].into_iter()).to_vec(),
             1 => vec![b'L'; self.pick([254, 255, 256, 20_000].into_iter())],
+            5..7 => format!("{}{}", self.pick("hlsz".chars()), self.rng.u32(..5)).into(),
             2..5 => format!("{{t}}{}", self.rng.u32(..3)).into(),
             _ => format!("k{}", self.rng.u32(..12)).into(),
         }
@@ -153,7 +170,7 @@ impl Generator {
     /// Lengths lie on both sides of the largest item that a segment takes.
     fn value(&mut self) -> Vec<u8> {
         let len = match self.rng.u32(..40) {
-            0 => self.rng.usize(8_150..8_200),
+            0 => self.rng.usize(16_340..16_390),
             1 => self.rng.usize(..70_000),
             _ => self.rng.usize(..20),
         };

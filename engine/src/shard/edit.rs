@@ -1,0 +1,142 @@
+//! Changing part of a value.
+
+use std::sync::Arc;
+
+use super::{Db, Found, Shard};
+use crate::key::Key;
+use crate::pool::OutOfMemory;
+use crate::value::{Blob, Collection, Entry, Kind, Owned, Record, Value};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EditError {
+    /// The key holds another type.
+    WrongType,
+    OutOfMemory,
+}
+
+impl Shard {
+    /// Lets `edit` change a collection, and says whether it did. An absent key is an empty
+    /// collection, and an empty collection is removed.
+    #[inline]
+    pub fn edit<T>(
+        &mut self,
+        db: Db,
+        key: Key<'_>,
+        kind: Kind,
+        edit: impl FnOnce(&mut Collection) -> T,
+    ) -> Result<(T, bool), EditError> {
+        let old = self.find(db, key);
+        let buffer = std::mem::take(&mut self.draft);
+        let entry = old.map(|old| self.entry(&old.item));
+        let mut packed = match (old, entry) {
+            (_, Some(entry)) if entry.kind != kind => return Err(EditError::WrongType),
+            (Some(old), Some(Entry { value: Value::Collection(_), .. })) => {
+                self.draft = buffer;
+                return self.edit_large(old, edit).ok_or(EditError::WrongType);
+            }
+            _ => Collection::unpack(kind, entry.map(|entry| entry.value.contents()), buffer),
+        };
+        let result = edit(&mut packed);
+        let (is_empty, is_changed) = (packed.contents().is_empty(), packed.is_changed);
+        let stored = packed.pack();
+        let value = stored.as_ref().map_or_else(Value::Collection, |bytes| Value::Packed(bytes));
+        match old {
+            Some(old) if is_empty => self.delete(old),
+            Some(old) if !is_changed => self.touch(old),
+            None if is_empty => {}
+            _ => {
+                let entry = Entry { kind, value, deadline: old.and_then(|old| old.item.deadline) };
+                self.replace(old, db, key, entry).map_err(|_| EditError::OutOfMemory)?;
+            }
+        }
+        self.draft = stored.unwrap_or_default();
+        Ok((result, is_changed && (old.is_some() || !is_empty)))
+    }
+
+    #[inline]
+    fn edit_large<T>(
+        &mut self,
+        old: Found,
+        edit: impl FnOnce(&mut Collection) -> T,
+    ) -> Option<(T, bool)> {
+        let (result, is_changed, is_empty) = self.edit_heap(old, |value| {
+            let Owned::Collection(collection) = value else { return None };
+            let collection = Arc::make_mut(collection);
+            collection.is_changed = false;
+            Some((edit(collection), collection.is_changed, collection.contents().is_empty()))
+        })??;
+        if is_empty {
+            self.delete(old);
+        }
+        Some((result, is_changed))
+    }
+
+    /// Writes into a string at `offset`, creating it and padding it with zeros as needed.
+    pub fn write_at(
+        &mut self,
+        db: Db,
+        key: Key<'_>,
+        offset: usize,
+        bytes: &[u8],
+    ) -> Result<(), OutOfMemory> {
+        let old = self.find(db, key);
+        let write = |value: &mut Owned| {
+            if let Owned::Blob(blob) = value {
+                Arc::make_mut(blob).write_at(offset, bytes);
+            }
+        };
+        if old.and_then(|old| self.edit_heap(old, write)).is_some() {
+            return Ok(());
+        }
+        let (kind, deadline) = (Kind::String, old.and_then(|old| old.item.deadline));
+        let current = old.map_or(&[][..], |old| &self.pool.bytes()[old.item.value()]);
+        let (len, end) = (current.len(), offset + bytes.len());
+        if !self.is_packable(key, len.max(end)) {
+            let mut blob = Blob::new(current);
+            blob.write_at(offset, bytes);
+            return self.replace(
+                old,
+                db,
+                key,
+                Entry { kind, value: Value::Blob(&Arc::new(blob)), deadline },
+            );
+        }
+        let mut value = std::mem::take(&mut self.draft);
+        value.clear();
+        value.extend_from_slice(current);
+        value.resize(len.max(end), 0);
+        value[offset..end].copy_from_slice(bytes);
+        let result =
+            self.replace(old, db, key, Entry { kind, value: Value::Packed(&value), deadline });
+        self.draft = value;
+        result
+    }
+
+    /// Like [`Shard::get`], but a [large](Record::is_large) value then belongs to the record
+    /// alone, so it can be changed without a copy. Until it is [set](Shard::set) again or removed,
+    /// the key must not be used; it keeps its place and its charge.
+    pub fn lend(&mut self, db: Db, key: Key<'_>) -> Option<Record> {
+        let found = self.find(db, key)?;
+        self.touch(found);
+        let record = self.entry(&found.item).to_record();
+        found.item.heap_id(self.pool.bytes()).inspect(|&id| self.heap.disown(id));
+        Some(record)
+    }
+
+    /// Changes the value behind a stub, which counts as a use. `None` if the item is no stub.
+    #[inline]
+    pub(super) fn edit_heap<T>(
+        &mut self,
+        stub: Found,
+        edit: impl FnOnce(&mut Owned) -> T,
+    ) -> Option<T> {
+        let (id, before) = (stub.item.heap_id(self.pool.bytes())?, self.footprint(&stub.item));
+        let result = self.heap.edit(id, edit);
+        let after = self.footprint(&stub.item);
+        if after.heap != before.heap {
+            self.segments.resize(self.pool.page_of(stub.item.address), before, after);
+        }
+        self.touch(stub);
+        Some(result)
+    }
+}

@@ -1,0 +1,109 @@
+//! How a key is stored: OBJECT and MEMORY USAGE.
+
+use shale_engine::internal::{Entry, Kind};
+
+use super::introspection::help;
+use super::prelude::*;
+use super::spec::DataFn;
+use crate::config::MaxmemoryPolicy::{AllkeysLfu, VolatileLfu};
+
+/// The longest string that Redis calls embedded.
+const MAX_EMBSTR: usize = 44;
+
+const fn object(name: &'static str, run: DataFn) -> Command {
+    Command::new(name, 3, Run::Keys(run))
+        .is(READ, &[Category::Keyspace])
+        .keys(const { &[key(2, "RO")] })
+        .tips(RANDOM)
+}
+
+pub const COMMANDS: &[Command] = &[
+    Command::container(
+        "object",
+        &[
+            object("object|encoding", encoding)
+                .doc("key", "Names the nearest of Redis's encodings."),
+            object("object|refcount", refcount).doc("key", "Gives 1 for any key."),
+            object("object|freq", freq)
+                .doc("key", "Gives a key's recent uses, from 0 to 3, under an LFU policy."),
+            object("object|idletime", idletime)
+                .doc("key", "An error, since times of use are not kept."),
+            help("object|help").is(&[], &[Category::Keyspace]),
+        ],
+    )
+    .doc("", "Commands about how a key is stored."),
+    Command::container(
+        "memory",
+        &[
+            Command::new("memory|usage", -3, Run::Keys(usage))
+                .is(READ, &[])
+                .keys(&[key(2, "RO")])
+                .doc(
+                    "key [SAMPLES count]",
+                    "Gives the bytes that a key takes. It never needs to sample.",
+                ),
+            help("memory|help"),
+        ],
+    )
+    .doc("", "Commands about memory."),
+];
+
+fn encoding_of(Entry { kind, value, .. }: Entry<'_>) -> &'static str {
+    match kind {
+        Kind::String if integer(value.bytes()).is_ok() => "int",
+        Kind::String if value.bytes().len() <= MAX_EMBSTR => "embstr",
+        Kind::String => "raw",
+        _ if value.contents().is_packed_integers() => "intset",
+        _ if value.contents().is_packed() => "listpack",
+        Kind::List => "quicklist",
+        Kind::SortedSet => "skiplist",
+        Kind::Hash | Kind::Set => "hashtable",
+    }
+}
+
+fn write_count(count: Option<usize>, reply: &mut Reply) -> Result {
+    match count {
+        Some(count) => reply.count(count),
+        None => reply.null(),
+    }
+    Ok(())
+}
+
+fn encoding(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    reply.bulk_or_null(db.inspect(&args[2]).map(encoding_of));
+    Ok(())
+}
+
+fn refcount(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    write_count(db.inspect(&args[2]).map(|_| 1), reply)
+}
+
+fn freq(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    let frequency = db.usage(&args[2]).map(|(_, frequency)| frequency.into());
+    if frequency.is_some() && !matches!(db.config().maxmemory_policy, AllkeysLfu | VolatileLfu) {
+        return Err(Error::Fixed(
+            "ERR An LFU maxmemory policy is not selected, access frequency not tracked. Please note that \
+            when switching between policies at runtime LRU and LFU data will take some time to adjust.",
+        ));
+    }
+    write_count(frequency, reply)
+}
+
+fn idletime(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    if db.exists(&args[2]) {
+        return Err(Error::Fixed(
+            "ERR idle time not tracked: this server counts uses, not their times",
+        ));
+    }
+    write_count(None, reply)
+}
+
+fn usage(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    let mut options = Options::new(args, 3);
+    while let Some(keyword) = options.keyword() {
+        if &*keyword != b"samples" || integer(options.value()?)? < 0 {
+            return Err(SYNTAX);
+        }
+    }
+    write_count(db.usage(&args[2]).map(|(bytes, _)| bytes), reply)
+}

@@ -1,0 +1,132 @@
+//! The owner's side of a claim: handing values over, and taking them back.
+
+use shale_engine::internal::{Db, Key, Millis, Record, Value};
+
+use super::ShardId;
+use super::claims::Ticket;
+use super::keyspace::{Context, Keyspace};
+use super::store::Store;
+use super::watches::Watch;
+use crate::commands::{Error, Result};
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Purpose {
+    #[default]
+    Read,
+    /// Large values leave their owner, so that they can be changed without a copy.
+    Write,
+    Watch,
+}
+
+/// One shard's share of a job's keys.
+#[derive(Default)]
+pub struct Claim {
+    pub purpose: Purpose,
+    /// No key is here twice.
+    pub keys: Vec<Claimed>,
+    /// The memory to ask for.
+    pub needs: Option<usize>,
+    /// The rest is the owner's answer.
+    pub is_refused: bool,
+    pub watches: Vec<Watch>,
+    /// Whether the keys stay claimed until a [`Release`].
+    pub holds: bool,
+    pub ticket: Ticket,
+}
+
+pub struct Claimed {
+    pub db: Db,
+    pub key: Box<[u8]>,
+    pub hash: u64,
+    pub record: Option<Record>,
+    /// Whether the owner is without the value until it comes back.
+    pub is_lent: bool,
+    pub is_changed: bool,
+}
+
+impl Claimed {
+    pub fn new(db: Db, key: Key<'_>) -> Self {
+        Self {
+            db,
+            key: key.bytes.into(),
+            hash: key.hash,
+            record: None,
+            is_lent: false,
+            is_changed: false,
+        }
+    }
+
+    pub fn key(&self) -> Key<'_> {
+        Key { bytes: &self.key, hash: self.hash }
+    }
+}
+
+impl Claim {
+    pub fn keys(&self) -> Vec<u64> {
+        self.keys.iter().map(|key| key.hash).collect()
+    }
+
+    pub fn hand_over(&mut self, store: &mut Box<Store>, context: Context<'_>) -> Result {
+        let mut db = Keyspace::new(std::slice::from_mut(store), context);
+        match self.needs.map_or(Ok(()), |bytes| db.reserve(bytes)) {
+            Err(Error::Wait) => return Err(Error::Wait),
+            result => self.is_refused = result.is_err(),
+        }
+        self.keys.iter().for_each(|claimed| store.engine.prefetch_bucket(claimed.db, claimed.hash));
+        for claimed in &mut self.keys {
+            let (db, key) = (claimed.db, claimed.key());
+            match self.purpose {
+                Purpose::Read => {
+                    let entry = store.engine.get(db, key);
+                    // A write meanwhile would have to copy a collection that is shared.
+                    self.holds |=
+                        entry.is_some_and(|entry| matches!(entry.value, Value::Collection(_)));
+                    claimed.record = entry.map(|entry| entry.to_record());
+                }
+                Purpose::Write => {
+                    self.holds = true;
+                    claimed.record = store.engine.lend(db, key);
+                    claimed.is_lent = claimed.record.as_ref().is_some_and(Record::is_large);
+                }
+                Purpose::Watch => {
+                    let exists = store.engine.peek(db, key).is_some();
+                    self.watches.push(store.watches.watch(db, key, exists));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The end of a claim.
+pub struct Release {
+    pub ticket: Ticket,
+    pub now: Millis,
+    /// The keys that were lent or changed, as they are now.
+    pub keys: Vec<Claimed>,
+    /// Releases to pass on after this one, so that a value that moves is never charged twice.
+    pub followers: Vec<(ShardId, Release)>,
+}
+
+impl Release {
+    pub fn gives_up_large_value(&self) -> bool {
+        self.keys.iter().any(|claimed| claimed.is_lent && claimed.record.is_none())
+    }
+
+    /// Afterwards the store is the only holder of the values.
+    pub fn write_back(&mut self, store: &mut Store) {
+        store.engine.set_time(self.now);
+        for claimed in self.keys.drain(..) {
+            let (db, key) = (claimed.db, claimed.key());
+            let stored =
+                claimed.record.as_ref().map(|record| store.engine.set(db, key, record.entry()));
+            // Should the shard's address space be used up, absent is better than stale.
+            if stored != Some(Ok(())) {
+                store.engine.remove(db, key);
+            }
+            if claimed.is_changed {
+                store.note_write(db, key);
+            }
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! How commands ask for memory. They do so before they change anything, since after
+//! [`Error::Wait`] they are run again.
+
+use shale_engine::internal::{Room, Value};
+
+use super::Keyspace;
+use crate::commands::{Error, OUT_OF_MEMORY, Result};
+
+/// How far past `maxmemory` the commands that Redis allows in a full server may take it.
+const OVERDRAFT: usize = 8 << 20;
+/// A smaller write is not worth a look at what it replaces.
+const SMALL_WRITE: usize = 16 << 10;
+
+/// What a write does when memory is short.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Shortage {
+    /// Reclaims, and returns [`Error::Wait`] if that was not enough yet.
+    Wait,
+    /// Goes ahead if enough can be reclaimed afterwards. The owners of the data do that.
+    Trust,
+}
+
+impl Keyspace<'_> {
+    #[inline]
+    pub fn reserve(&mut self, bytes: usize) -> Result {
+        let room = match self.shortage {
+            Shortage::Wait => self.stores[0].engine.make_room(bytes),
+            Shortage::Trust if self.server.budget.might_hold(bytes) => Room::Ready,
+            Shortage::Trust => Room::Full,
+        };
+        match room {
+            Room::Ready => Ok(()),
+            Room::Busy => Err(Error::Wait),
+            Room::Full => Err(OUT_OF_MEMORY),
+        }
+    }
+
+    /// Asks for no more than the size of the request. If that was admitted beforehand, the
+    /// command may have to wait but is not refused.
+    #[inline]
+    pub fn reserve_request(&mut self, bytes: usize) -> Result {
+        match self.reserve(bytes) {
+            Err(Error::Fixed(_)) if self.is_admitted => Ok(()),
+            result => result,
+        }
+    }
+
+    /// Asks for what a value from the request needs beyond the one that it replaces.
+    #[inline]
+    pub fn reserve_replacement(&mut self, key: &[u8], bytes: usize) -> Result {
+        let freed = if bytes > SMALL_WRITE { self.size_of(key) } else { 0 };
+        self.reserve_request(bytes.saturating_sub(freed))
+    }
+
+    /// Asks for what a request adds to a collection, which may not grow into its own eviction.
+    #[inline]
+    pub fn reserve_extension(&mut self, key: &[u8], bytes: usize) -> Result {
+        let (budget, evictable) = (&self.server.budget, self.server.config.tuning().evictable);
+        if budget.used() + bytes > budget.largest_evictable()
+            && let Some(entry) = self.peek(key).filter(|entry| evictable.covers(entry.deadline))
+            && let Value::Collection(collection) = entry.value
+            && collection.size() + bytes > budget.largest_evictable()
+        {
+            return Err(OUT_OF_MEMORY);
+        }
+        self.reserve_request(bytes)
+    }
+
+    /// Asks whether a result that has been built already may stay. Waiting would build it again.
+    pub(super) fn reserve_result(&mut self, key: &[u8], bytes: usize) -> Result {
+        let bytes = bytes.saturating_sub(self.size_of(key));
+        if self.server.budget.might_hold(bytes) { Ok(()) } else { Err(OUT_OF_MEMORY) }
+    }
+
+    /// Asks on behalf of a command that a full server still runs, such as EXPIRE.
+    pub fn overdraw(&mut self, bytes: usize) -> Result {
+        let budget = &self.server.budget;
+        match self.reserve(bytes) {
+            Err(Error::Fixed(_)) if budget.used() + bytes <= budget.limit() + OVERDRAFT => Ok(()),
+            result => result,
+        }
+    }
+
+    fn size_of(&mut self, key: &[u8]) -> usize {
+        self.peek(key).map_or(0, |entry| entry.value.size())
+    }
+}

@@ -1,0 +1,238 @@
+//! The one interface that commands see: keys and values, and nothing of shards.
+
+mod databases;
+mod memory;
+
+pub use databases::Cursor;
+pub use memory::Shortage;
+use shale_engine::internal::{Collection, Contents, Db, Entry, Key, Kind, Millis, Shard, Value};
+
+use super::ShardId;
+use super::store::Store;
+use crate::admin::Stats;
+use crate::commands::{Result, WRONG_TYPE};
+use crate::config::Config;
+use crate::server::Server;
+
+pub struct Keyspace<'a> {
+    /// One store with all the keys that the command names, or those of all shards.
+    stores: &'a mut [Box<Store>],
+    /// The shard of `stores[0]`.
+    first: ShardId,
+    server: &'a Server,
+    stats: &'a Stats,
+    now: Millis,
+    shortage: Shortage,
+    /// Whether the size of the request has been granted already, as for all of a transaction.
+    pub(super) is_admitted: bool,
+    db: Db,
+    /// A key whose hash is known already.
+    hashed: Key<'a>,
+}
+
+/// Where and when commands run.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub server: &'a Server,
+    /// The core that runs them.
+    pub core: ShardId,
+    pub now: Millis,
+    pub shortage: Shortage,
+}
+
+impl<'a> Keyspace<'a> {
+    #[inline]
+    pub(super) fn new(stores: &'a mut [Box<Store>], context: Context<'a>) -> Self {
+        let Context { server, core, now, shortage } = context;
+        stores.iter_mut().for_each(|store| store.engine.set_time(now));
+        let first = if stores.len() == 1 { core } else { 0 };
+        let (stats, hashed) = (&server.stats[core], server.hasher.key(&[]));
+        Self { stores, first, server, stats, now, shortage, is_admitted: false, db: 0, hashed }
+    }
+
+    /// Prepares for the next command.
+    #[inline]
+    pub(super) fn select(&mut self, db: Db, key: Option<Key<'a>>) {
+        self.db = db;
+        self.hashed = key.unwrap_or(self.hashed);
+    }
+
+    pub(super) fn stats(&self) -> &'a Stats {
+        self.stats
+    }
+
+    #[inline]
+    pub(super) fn engine(&self) -> &Shard {
+        &self.stores[0].engine
+    }
+
+    #[inline(always)]
+    fn locate<'k>(&mut self, bytes: &'k [u8]) -> (&mut Store, Db, Key<'k>) {
+        let key = if std::ptr::eq(bytes, self.hashed.bytes) {
+            Key { bytes, hash: self.hashed.hash }
+        } else {
+            self.server.hasher.key(bytes)
+        };
+        let index = if self.stores.len() == 1 { 0 } else { self.server.shard_of(bytes) };
+        (&mut self.stores[index], self.db, key)
+    }
+
+    /// Every write to a key passes here. `write` also says whether it changed anything.
+    #[inline(always)]
+    fn write<T>(
+        &mut self,
+        key: &[u8],
+        write: impl FnOnce(&mut Shard, Db, Key<'_>) -> Result<(T, bool)>,
+    ) -> Result<T> {
+        let (store, db, key) = self.locate(key);
+        let (result, is_changed) = write(&mut store.engine, db, key)?;
+        if is_changed {
+            store.note_write(db, key);
+        }
+        Ok(result)
+    }
+
+    /// The time of the command.
+    #[inline]
+    pub fn now(&self) -> Millis {
+        self.now
+    }
+
+    pub fn selected(&self) -> Db {
+        self.db
+    }
+
+    /// Does something in another database.
+    pub fn within<T>(&mut self, db: Db, action: impl FnOnce(&mut Self) -> T) -> T {
+        let selected = std::mem::replace(&mut self.db, db);
+        let result = action(self);
+        self.db = selected;
+        result
+    }
+
+    /// Looks a key up for the client: a hit or a miss, and a use of the key.
+    #[inline(always)]
+    pub fn read(&mut self, key: &[u8]) -> Option<Entry<'_>> {
+        let stats = self.stats;
+        let (store, db, key) = self.locate(key);
+        stats.lookup(store.engine.get(db, key))
+    }
+
+    /// [`Keyspace::read`], for a key that must have a certain type.
+    #[inline(always)]
+    pub fn read_as(&mut self, key: &[u8], kind: Kind) -> Result<Option<Entry<'_>>> {
+        of_kind(self.read(key), kind)
+    }
+
+    /// [`Keyspace::read_as`] for a collection, which is empty if the key is absent.
+    #[inline]
+    pub fn contents(&mut self, key: &[u8], kind: Kind) -> Result<Contents<'_>> {
+        Ok(self.read_as(key, kind)?.map(|entry| entry.value.contents()).unwrap_or_default())
+    }
+
+    /// Looks a key up for the client, without counting that as a use.
+    pub fn inspect(&mut self, key: &[u8]) -> Option<Entry<'_>> {
+        self.stats.lookup(self.peek(key))
+    }
+
+    /// Looks a key up on the way to a write.
+    #[inline]
+    pub fn peek(&mut self, key: &[u8]) -> Option<Entry<'_>> {
+        let (store, db, key) = self.locate(key);
+        store.engine.peek(db, key)
+    }
+
+    pub fn peek_as(&mut self, key: &[u8], kind: Kind) -> Result<Option<Entry<'_>>> {
+        of_kind(self.peek(key), kind)
+    }
+
+    /// The memory that a key takes, and how much it has been used, from 0 to 3.
+    pub fn usage(&mut self, key: &[u8]) -> Option<(usize, u8)> {
+        let (store, db, key) = self.locate(key);
+        store.engine.usage(db, key)
+    }
+
+    pub fn config(&self) -> &'a Config {
+        &self.server.config
+    }
+
+    pub fn exists(&mut self, key: &[u8]) -> bool {
+        self.peek(key).is_some()
+    }
+
+    #[inline]
+    pub fn set(&mut self, key: &[u8], entry: Entry<'_>) -> Result {
+        if entry.deadline.is_some_and(|deadline| deadline < self.now) {
+            self.remove(key);
+            return Ok(());
+        }
+        self.write(key, |shard, db, key| Ok((shard.set(db, key, entry)?, true)))
+    }
+
+    #[inline]
+    pub fn set_string(&mut self, key: &[u8], value: &[u8], deadline: Option<Millis>) -> Result {
+        self.set(key, Entry { kind: Kind::String, value: Value::Packed(value), deadline })
+    }
+
+    /// Writes into a string, creating it and padding it with zeros as needed.
+    pub fn write_at(&mut self, key: &[u8], offset: usize, bytes: &[u8]) -> Result {
+        self.write(key, |shard, db, key| Ok((shard.write_at(db, key, offset, bytes)?, true)))
+    }
+
+    pub fn remove(&mut self, key: &[u8]) -> bool {
+        self.write(key, |shard, db, key| Ok(if_found(shard.remove(db, key)))) == Ok(true)
+    }
+
+    /// Sets a key's deadline. One that has come deletes the key.
+    pub fn expire_at(&mut self, key: &[u8], deadline: Millis) -> Result {
+        if deadline <= self.now {
+            self.remove(key);
+            return Ok(());
+        }
+        self.set_deadline(key, Some(deadline)).map(drop)
+    }
+
+    /// Clears a key's deadline, and says whether it had one.
+    pub fn persist(&mut self, key: &[u8]) -> Result<bool> {
+        let expires = self.peek(key).is_some_and(|entry| entry.deadline.is_some());
+        Ok(expires && self.set_deadline(key, None)?)
+    }
+
+    fn set_deadline(&mut self, key: &[u8], deadline: Option<Millis>) -> Result<bool> {
+        self.overdraw(size_of::<Millis>())?;
+        self.write(key, |shard, db, key| Ok(if_found(shard.set_deadline(db, key, deadline)?)))
+    }
+
+    /// Stores a new collection in place of whatever the key holds, or removes the key if it is
+    /// empty. Returns its length.
+    pub fn set_collection(&mut self, key: &[u8], collection: Collection) -> Result<usize> {
+        let len = collection.contents().len();
+        if len == 0 {
+            self.remove(key);
+            return Ok(0);
+        }
+        self.reserve_result(key, collection.size())?;
+        self.set(key, collection.into_record().entry()).map(|()| len)
+    }
+
+    /// Changes a collection. An absent key is an empty one, and an emptied one is removed.
+    #[inline]
+    pub fn edit<T>(
+        &mut self,
+        key: &[u8],
+        kind: Kind,
+        edit: impl FnOnce(&mut Collection) -> Result<T>,
+    ) -> Result<T> {
+        self.write(key, |shard, db, key| Ok(shard.edit(db, key, kind, edit)?))?
+    }
+}
+
+#[inline(always)]
+fn of_kind(entry: Option<Entry<'_>>, kind: Kind) -> Result<Option<Entry<'_>>> {
+    if entry.is_some_and(|entry| entry.kind != kind) { Err(WRONG_TYPE) } else { Ok(entry) }
+}
+
+/// The outcome of a write that changes any key it finds.
+fn if_found(was_found: bool) -> (bool, bool) {
+    (was_found, was_found)
+}

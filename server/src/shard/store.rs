@@ -1,0 +1,42 @@
+//! A shard's data, and who must hear of changes to it.
+
+use shale_engine::internal::{Db, Key, Shard};
+
+use super::watches::Watches;
+
+pub struct Store {
+    pub engine: Shard,
+    pub watches: Watches,
+    /// The keys written, by database and hash, if this store stands in for their owners.
+    pub changes: Option<Vec<(Db, u64)>>,
+    /// Whether it was written since its executor last looked.
+    pub is_dirty: bool,
+}
+
+impl Store {
+    pub fn new(engine: Shard) -> Box<Self> {
+        Box::new(Self { engine, watches: Watches::default(), changes: None, is_dirty: false })
+    }
+
+    /// Follows every write to a key.
+    #[inline]
+    pub fn note_write(&mut self, db: Db, key: Key<'_>) {
+        self.is_dirty = true;
+        self.watches.note_write(db, key.hash);
+        self.changes.iter_mut().for_each(|changes| changes.push((db, key.hash)));
+    }
+
+    pub fn flush(&mut self, db: Db) {
+        self.engine.flush(db);
+        self.is_dirty = true;
+    }
+
+    pub fn swap(&mut self, a: Db, b: Db) {
+        if a != b {
+            self.watches.note_swap([a, b], |key| {
+                [a, b].iter().any(|&db| self.engine.peek(db, key).is_some())
+            });
+            self.engine.swap(a, b);
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! A connection's MULTI queue and watches, and the running of EXEC.
+//!
+//! A batch is atomic already, so a transaction that fits in one runs as one. With watches, or with
+//! a command that needs several shards at once, it is gathered like such a command.
+
+use std::sync::Arc;
+
+use super::gather::{Call, Job};
+use super::handover::Purpose;
+use super::route::{Reach, Route, route};
+use super::watches::Watch;
+use super::{Core, Session};
+use crate::commands::{Command, Error, Flag, OUT_OF_MEMORY, Result};
+use crate::protocol::{Args, Reply, Requests};
+
+/// The most memory that a connection's queued commands may take.
+const MAX_QUEUED: usize = 1 << 30;
+/// The most keys that a connection may watch.
+const MAX_WATCHES: usize = 1 << 20;
+
+#[derive(Default)]
+struct Queue {
+    requests: Requests,
+    calls: Vec<Call>,
+    /// Whether a command was refused, which dooms the rest.
+    is_spoiled: bool,
+}
+
+#[derive(Default)]
+pub struct Transaction {
+    /// From MULTI on.
+    queue: Option<Box<Queue>>,
+    watches: Vec<Watch>,
+}
+
+impl Transaction {
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        self.queue.is_some()
+    }
+
+    pub fn open(&mut self) {
+        self.queue = Some(Box::default());
+    }
+
+    pub fn discard(&mut self) {
+        *self = Self::default();
+    }
+
+    pub fn unwatch(&mut self) {
+        self.watches = Vec::new();
+    }
+
+    pub(super) fn spoil(&mut self) {
+        self.queue
+            .iter_mut()
+            .for_each(|queue| **queue = Queue { is_spoiled: true, ..Queue::default() });
+    }
+}
+
+/// The reply to an EXEC that was itself refused.
+pub(super) fn aborted_by(error: &[u8]) -> Error {
+    Error::quoting(
+        "EXECABORT Transaction discarded because of: ",
+        error.strip_prefix(b"ERR ").unwrap_or(error),
+        "",
+    )
+}
+
+impl Session {
+    pub(super) fn enqueue(
+        &mut self,
+        command: &'static Command,
+        args: Args<'_>,
+        reply: &mut Reply,
+    ) -> Result {
+        let Some(queue) = &mut self.transaction.queue else { return Ok(()) };
+        let needs = if command.has(Flag::DenyOom) { args.size() } else { 0 };
+        let refusal = if command.has(Flag::NoMulti) {
+            Error::Fixed("ERR Command not allowed inside a transaction")
+        } else if !self.server.budget.might_hold(needs) {
+            OUT_OF_MEMORY
+        } else if queue.requests.size() + queue.calls.len() * size_of::<Call>() + args.size()
+            > MAX_QUEUED
+        {
+            Error::Fixed("ERR the transaction is larger than 1 GiB")
+        } else {
+            if !queue.is_spoiled {
+                queue.requests.append(args);
+                queue.calls.push(Call { command, args: queue.requests.range(queue.calls.len()) });
+            }
+            reply.status("QUEUED");
+            return Ok(());
+        };
+        self.transaction.spoil();
+        Err(refusal)
+    }
+
+    pub(super) async fn watch(
+        &mut self,
+        core: &Core,
+        requests: &Arc<Requests>,
+        call: Call,
+        out: &mut Reply,
+    ) {
+        let result = if self.transaction.is_open() {
+            Err(Error::Fixed("ERR WATCH inside MULTI is not allowed"))
+        } else if self.transaction.watches.len() + call.args.len() - 1 > MAX_WATCHES {
+            Err(Error::Fixed("ERR a connection may watch 1048576 keys at most"))
+        } else {
+            let job = Job { requests, calls: std::slice::from_ref(&call), watched: None };
+            let (claims, _) = job.claim(core, self.db, Purpose::Watch).await;
+            self.transaction
+                .watches
+                .extend(claims.into_iter().flat_map(|(_, claim)| claim.watches));
+            Ok(())
+        };
+        self.answer(call.command, out, |_, reply| result.map(|()| reply.ok()));
+    }
+
+    pub(super) async fn exec(&mut self, core: &Core, exec: &Command, out: &mut Reply) {
+        let Some(queue) = self.transaction.queue.take() else {
+            return self.answer(exec, out, |_, _| Err(Error::Fixed("ERR EXEC without MULTI")));
+        };
+        let (requests, watches) =
+            (&Arc::new(queue.requests), std::mem::take(&mut self.transaction.watches));
+        if queue.is_spoiled {
+            let error = Error::Fixed("EXECABORT Transaction discarded because of previous errors.");
+            return self.answer(exec, out, |_, _| Err(error));
+        }
+        let job = Job { requests, calls: &queue.calls, watched: Some(&watches) };
+        let reach = |call: &Call| match route(
+            &core.server,
+            call.command,
+            requests.args(call.args.clone()),
+            true,
+        ) {
+            Route::Alone(reach) => Some(reach),
+            _ => None,
+        };
+        let reaches: Vec<_> = queue.calls.iter().filter_map(reach).collect();
+        let surely_fits = job.needs().is_none_or(|bytes| core.server.budget.could_hold(bytes));
+        if reaches.contains(&Reach::AllKeys) {
+            job.run_on_all_keys(core, self, out).await;
+        } else if !reaches.is_empty() || !watches.is_empty() || !surely_fits {
+            job.run_on_its_keys(core, self, out).await;
+        } else {
+            let mut batch = core.take_batch();
+            for Call { command, args } in &queue.calls {
+                batch.add(self, command, requests, args.clone(), true);
+            }
+            core.exchange(&mut batch.parts, requests).await;
+            out.array(queue.calls.len());
+            batch.join(out);
+            core.return_batch(batch);
+        }
+    }
+}
