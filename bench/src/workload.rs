@@ -3,35 +3,60 @@
 use fastrand::Rng;
 
 /// A script has about this many bytes, and is then repeated.
-const SCRIPT_BYTES: usize = 128 << 20;
+const SCRIPT_BYTES: usize = 64 << 20;
 const FILL_DEPTH: usize = 16;
 const ZIPF_EXPONENT: f64 = 0.99;
 
-#[derive(Clone, Copy)]
-pub enum Operation {
-    Get,
-    Set,
-    /// Nine GETs to one SET, on keys of Zipf-distributed popularity.
-    ZipfMix,
-    /// Ten keys.
-    Mget,
+pub type Request = Vec<String>;
+
+/// Makes one request of a workload.
+pub type Operation = fn(&mut Source) -> Request;
+
+/// The data set, and chance.
+pub struct Source {
+    pub rng: Rng,
+    pub keys: u32,
+    pub value: String,
+    /// The running sums of the keys' Zipf weights, once they are needed.
+    popularity: Vec<f64>,
 }
 
-impl Operation {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Get => "GET",
-            Self::Set => "SET",
-            Self::ZipfMix => "Zipf mix",
-            Self::Mget => "MGET of 10",
+impl Source {
+    pub fn new(keys: u32, value_bytes: usize) -> Self {
+        let mut rng = Rng::with_seed(1);
+        let value = (0..value_bytes).map(|_| rng.alphanumeric()).collect();
+        Self { rng, keys, value, popularity: Vec::new() }
+    }
+
+    pub fn uniform(&mut self) -> u32 {
+        self.rng.u32(..self.keys)
+    }
+
+    pub fn zipf(&mut self) -> u32 {
+        if self.popularity.is_empty() {
+            let mut total = 0.0;
+            self.popularity.extend((1..=self.keys).map(|rank| {
+                total += f64::from(rank).powf(-ZIPF_EXPONENT);
+                total
+            }));
         }
+        let point = self.rng.f64() * self.popularity[self.popularity.len() - 1];
+        // Scattering keeps popular keys from being neighbours in memory.
+        scattered(self.popularity.partition_point(|&total| total < point) as u32) % self.keys
     }
 }
 
-#[derive(Clone, Copy)]
-pub struct Shape {
-    pub keys: u32,
-    pub value_bytes: usize,
+pub fn scattered(id: u32) -> u32 {
+    id.wrapping_mul(2_654_435_761)
+}
+
+pub fn key(id: u32) -> String {
+    format!("key:{id:012}")
+}
+
+/// Splits a request at its spaces.
+pub fn request(text: impl AsRef<str>) -> Request {
+    text.as_ref().split(' ').map(String::from).collect()
 }
 
 /// Pipelines, each to be sent in one write.
@@ -44,44 +69,30 @@ pub struct Script {
 }
 
 impl Script {
-    /// Stores every key once.
-    pub fn fill(shape: Shape) -> Self {
-        let (mut script, value) = (Self::default(), value(shape));
-        for id in 0..shape.keys {
-            script.push(&["SET", &key(id), &value]);
-            if script.unsent == FILL_DEPTH || id + 1 == shape.keys {
+    /// Each of the requests once.
+    pub fn once(requests: impl IntoIterator<Item = Request>) -> Self {
+        let mut script = Self::default();
+        for request in requests {
+            if script.unsent == FILL_DEPTH {
                 script.end_pipeline();
             }
+            script.push(&request);
         }
+        script.end_pipeline();
         script
     }
 
-    pub fn new(operation: Operation, shape: Shape, depth: usize) -> Self {
-        let (mut script, mut rng, value) = (Self::default(), Rng::with_seed(1), value(shape));
-        let zipf = Zipf::new(if matches!(operation, Operation::ZipfMix) { shape.keys } else { 0 });
-        while script.bytes.len() < SCRIPT_BYTES.min(shape.keys as usize * 128) {
-            for _ in 0..depth {
-                let mut uniform = || key(rng.u32(..shape.keys));
-                match operation {
-                    Operation::Get => script.push(&["GET", &uniform()]),
-                    Operation::Set => script.push(&["SET", &uniform(), &value]),
-                    Operation::Mget => {
-                        let keys: [String; 10] = std::array::from_fn(|_| uniform());
-                        script
-                            .push(&[&["MGET"][..], &keys.each_ref().map(String::as_str)].concat());
-                    }
-                    Operation::ZipfMix => match (key(zipf.pick(&mut rng)), rng.u32(..10)) {
-                        (key, 0) => script.push(&["SET", &key, &value]),
-                        (key, _) => script.push(&["GET", &key]),
-                    },
-                }
-            }
+    /// Enough requests to be repeated without favouring some keys.
+    pub fn repeating(operation: Operation, source: &mut Source, depth: usize) -> Self {
+        let mut script = Self::default();
+        while script.bytes.len() < SCRIPT_BYTES.min(source.keys as usize * 128) {
+            (0..depth).for_each(|_| script.push(&operation(source)));
             script.end_pipeline();
         }
         script
     }
 
-    fn push(&mut self, words: &[&str]) {
+    fn push(&mut self, words: &[String]) {
         self.bytes.extend(format!("*{}\r\n", words.len()).bytes());
         words
             .iter()
@@ -98,36 +109,5 @@ impl Script {
         (self.pipelines.iter()).scan(0, |start, &(end, requests)| {
             Some((&self.bytes[std::mem::replace(start, end)..end], requests))
         })
-    }
-}
-
-fn key(id: u32) -> String {
-    format!("key:{id:012}")
-}
-
-fn value(shape: Shape) -> String {
-    let mut rng = Rng::with_seed(2);
-    (0..shape.value_bytes).map(|_| rng.alphanumeric()).collect()
-}
-
-struct Zipf {
-    cumulative: Vec<f64>,
-}
-
-impl Zipf {
-    fn new(keys: u32) -> Self {
-        let weights = (1..=keys).map(|rank| f64::from(rank).powf(-ZIPF_EXPONENT));
-        let sum = |total: &mut f64, weight| {
-            *total += weight;
-            Some(*total)
-        };
-        Self { cumulative: weights.scan(0.0, sum).collect() }
-    }
-
-    fn pick(&self, rng: &mut Rng) -> u32 {
-        let point = rng.f64() * self.cumulative.last().unwrap_or(&0.0);
-        let rank = self.cumulative.partition_point(|&total| total < point) as u64;
-        // Multiplying by a prime keeps popular keys from being neighbours in memory.
-        (rank * 2_654_435_761 % self.cumulative.len() as u64) as u32
     }
 }

@@ -133,7 +133,7 @@ fn elements_that_move_between_shards_are_neither_lost_nor_doubled() {
         .client()
         .pipeline((0..300).flat_map(|n| [format!("RPUSH {a} {n}"), format!("SADD {{{a}}}s m{n}")]));
     let write = |client: &mut Client, round: usize| {
-        let (from, to) = if round / 700 % 2 == 0 { (a, b) } else { (b, a) };
+        let (from, to) = if (round / 700).is_multiple_of(2) { (a, b) } else { (b, a) };
         let (list, set) = (
             format!("LMOVE {from} {to} LEFT RIGHT"),
             format!("SMOVE {{{from}}}s {{{to}}}s m{}", round % 300),

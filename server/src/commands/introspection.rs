@@ -112,8 +112,8 @@ fn write_info(command: &Command, reply: &mut Reply) {
     reply.bulk(command.name);
     reply.integer(command.arity.into());
     write_set(Flag::ALL.iter().filter(|&&flag| command.has(flag)).map(|flag| flag.name()), reply);
-    let ranges = command.keys.iter().filter_map(|spec| Some((spec, spec.last_offset()?)));
-    let (first, last) = (ranges.clone().next().map(|(spec, _)| spec), ranges.last());
+    let mut ranges = command.keys.iter().filter_map(|spec| Some((spec, spec.last_offset()?)));
+    let (first, last) = (ranges.clone().next().map(|(spec, _)| spec), ranges.next_back());
     reply.count(first.map_or(0, |spec| spec.first));
     reply.integer(
         last.map_or(
