@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock, mpsc};
 use std::time::Instant;
 
+use crc::{CRC_16_XMODEM, Crc, Table};
 use shale_engine::internal::{Budget, KeyHasher, Shard};
 
 use crate::admin::Stats;
@@ -63,7 +64,7 @@ impl Server {
     pub fn shard_of(&self, key: &[u8]) -> ShardId {
         match self.shards() {
             1 => 0,
-            shards => usize::from(redis_protocol::redis_keyslot(key)) * shards / CLUSTER_SLOTS,
+            shards => usize::from(slot(key)) * shards / CLUSTER_SLOTS,
         }
     }
 
@@ -78,5 +79,29 @@ impl Server {
         node: Option<usize>,
     ) -> std::io::Result<Shard> {
         Shard::new(id, budget, self.hasher.clone(), self.config.tuning(), node)
+    }
+}
+
+/// A key's Redis Cluster slot. redis-protocol's sum takes a byte at a time, several times as long.
+#[inline]
+fn slot(key: &[u8]) -> u16 {
+    static CRC: Crc<u16, Table<16>> = Crc::<u16, Table<16>>::new(&CRC_16_XMODEM);
+    if key.contains(&b'{') {
+        redis_protocol::redis_keyslot(key)
+    } else {
+        CRC.checksum(key) % CLUSTER_SLOTS as u16
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn slots_are_those_of_redis_cluster() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for len in 0..500 {
+            let key: Vec<_> = (0..len % 50).map(|_| rng.u8(..)).collect();
+            assert_eq!(super::slot(&key), redis_protocol::redis_keyslot(&key));
+        }
+        assert_eq!([&b"123456789"[..], b"x{123456789}"].map(super::slot), [0x31c3; 2]);
     }
 }

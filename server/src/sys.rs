@@ -2,7 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::net::Shutdown;
-use std::os::fd::RawFd;
+use std::os::fd::{FromRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
 /// Shuts down a socket that the runtime holds, which ends the read or write in flight.
@@ -14,6 +14,16 @@ pub fn shut_down(socket: RawFd, how: Shutdown) {
     };
     // SAFETY: takes no pointers and closes no descriptor.
     unsafe { libc::shutdown(socket, how) };
+}
+
+/// A new eventfd.
+pub fn event_counter() -> std::io::Result<OwnedFd> {
+    // SAFETY: takes no pointers.
+    match unsafe { libc::eventfd(0, libc::EFD_CLOEXEC) } {
+        -1 => Err(std::io::Error::last_os_error()),
+        // SAFETY: the descriptor is new, so nothing else owns it.
+        descriptor => Ok(unsafe { OwnedFd::from_raw_fd(descriptor) }),
+    }
 }
 
 /// Raises the limit on open files towards `wanted`, and returns the limit in force.

@@ -1,5 +1,7 @@
 //! Finding and listing keys.
 
+use std::ops::Range;
+
 use super::{Db, Found, Shard};
 use crate::index::MAX_FREQUENCY;
 use crate::item::Item;
@@ -11,6 +13,11 @@ use crate::value::{Entry, Kind, Value};
 const RANDOM_ATTEMPTS: usize = 100;
 /// How many neighbouring keys a random pick chooses among, which evens out the gaps between keys.
 const RANDOM_SAMPLE: usize = 16;
+
+const LINE: usize = 64;
+/// How much of an item is loaded before its length is known, and how much at most.
+const ITEM_START: usize = 3 * LINE;
+const MAX_PREFETCH: usize = 20 * LINE;
 
 impl Shard {
     /// Looks a key up, and counts that as a use.
@@ -45,9 +52,27 @@ impl Shard {
     #[inline]
     pub fn prefetch_item(&self, db: Db, hash: u64) {
         match self.database(self.number(db)).index.find(&self.pool, hash, Some) {
-            Some((_, address)) => (0..3).for_each(|line| self.pool.prefetch(address + line * 64)),
+            Some((_, address)) => self.prefetch(address..address + ITEM_START),
             None => self.policy.prefetch(&self.pool, hash),
         }
+    }
+
+    /// The third step, for an item that may be long: starts loading more of it.
+    #[inline]
+    pub fn prefetch_value(&self, db: Db, hash: u64) {
+        if let Some((_, address)) =
+            self.database(self.number(db)).index.find(&self.pool, hash, Some)
+        {
+            self.prefetch(
+                address + ITEM_START
+                    ..(self.item(address).end() + LINE - 1).min(address + MAX_PREFETCH),
+            );
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, addresses: Range<Address>) {
+        addresses.step_by(LINE).for_each(|address| self.pool.prefetch(address));
     }
 
     /// Visits the few keys at `cursor`. Returns the next cursor, or 0 after the last.

@@ -1,34 +1,41 @@
-//! Wakes a worker that sleeps in its runtime. A socket pair works the same on both backends.
+//! Wakes a worker that sleeps in its runtime.
 
+use std::fs::File;
 use std::io::{self, Write};
-use std::os::unix::net::UnixStream;
+use std::os::fd::OwnedFd;
 
+use monoio::buf::VecBuf;
 use monoio::io::AsyncReadRent;
+use monoio::net::UnixStream;
 
 use crate::shard::{Inbox, Signal};
+use crate::sys;
 
-pub struct Doorbell(UnixStream);
+/// An eventfd, which costs half of what a socket pair does.
+pub struct Doorbell(OwnedFd);
 
 impl Doorbell {
     /// A bell, and the inbox that rings it.
     pub fn with_inbox() -> io::Result<(Self, Inbox)> {
-        let (bell, button) = UnixStream::pair()?;
-        button.set_nonblocking(true)?;
-        // If the socket is full, the worker is going to wake anyway.
-        Ok((Self(bell), Inbox::new(move || drop((&button).write(&[0])))))
+        let bell = sys::event_counter()?;
+        let button = File::from(bell.try_clone()?);
+        // Only a full counter makes a write fail, and then the worker is going to wake anyway.
+        Ok((Self(bell), Inbox::new(move || drop((&button).write(&1u64.to_ne_bytes())))))
     }
 
-    pub(super) fn attach(self, nonblocking: bool) -> io::Result<monoio::net::UnixStream> {
-        self.0.set_nonblocking(nonblocking)?;
-        monoio::net::UnixStream::from_std(self.0)
+    /// monoio waits on both backends only for sockets. Their `readv` works on any descriptor.
+    pub(super) fn attach(self, nonblocking: bool) -> io::Result<UnixStream> {
+        let bell = std::os::unix::net::UnixStream::from(self.0);
+        bell.set_nonblocking(nonblocking)?;
+        UnixStream::from_std(bell)
     }
 }
 
 /// Passes each ring on to `signal`.
-pub(super) async fn listen(mut bell: monoio::net::UnixStream, signal: &Signal) {
-    let mut buffer = Vec::with_capacity(64);
+pub(super) async fn listen(mut bell: UnixStream, signal: &Signal) {
+    let mut buffer = VecBuf::from(vec![vec![0; size_of::<u64>()]]);
     loop {
-        (_, buffer) = bell.read(buffer).await;
+        (_, buffer) = bell.readv(buffer).await;
         signal.notify();
     }
 }

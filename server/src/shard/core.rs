@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 use super::batch::Batch;
 use super::executor::Executor;
 use super::inbox::{Control, Inbox, Message};
-use super::part::{Part, Task};
+use super::part::{Part, Task, WINDOW};
 use super::store::Store;
 use super::{ShardId, Signal};
 use crate::protocol::Requests;
@@ -105,10 +105,12 @@ impl Core {
         let slots = parts.iter().map(|part| (part.shard, None)).collect();
         let waiter = Waiter { parts: slots, missing: parts.len(), waker: None };
         let waiter = self.waiters.borrow_mut().insert(waiter);
-        let is_local = matches!(&parts[..], [part] if part.shard == self.id);
+        // A short part gains more from being prefetched with other connections' than from haste.
+        let runs_now =
+            matches!(&parts[..], [part] if part.shard == self.id && part.steps_if_few().is_empty());
         for mut part in parts.drain(..) {
             (part.origin, part.requests) = ((self.id, waiter), Some(requests.clone()));
-            if is_local {
+            if runs_now {
                 part.now = self.catch_up();
                 self.executor.borrow_mut().submit(part);
                 self.dispatch();
@@ -129,11 +131,12 @@ impl Core {
         .await;
     }
 
-    /// Takes in what was posted so far, and returns a time that comes after all of it.
+    /// Takes in what has been posted. Returns a time that is after all of that, and not after
+    /// anything that is posted later.
     #[inline]
     fn catch_up(&self) -> Millis {
         let now = (self.clock)();
-        if self.inbox().has_mail() { now.max(self.collect(|_| false).unwrap_or(0)) } else { now }
+        now.max(self.collect(|_| false).unwrap_or(0))
     }
 
     /// Posts this turn's parts and handles the mail. Returns the messages for the worker.
@@ -152,13 +155,15 @@ impl Core {
     fn collect(&self, will_sleep: impl FnOnce(bool) -> bool) -> Option<Millis> {
         let (mut messages, mut executor) = (self.incoming.take(), self.executor.borrow_mut());
         self.inbox().collect(&mut messages, will_sleep);
-        let mut latest = (!messages.is_empty()).then_some(0);
-        for message in messages.drain(..) {
-            if let Message::Part(part) = &message {
-                latest = latest.max(Some(part.now));
-            }
-            self.handle(message, &mut executor);
+        let latest =
+            messages.iter().map(|message| message.as_part().map_or(0, |part| part.now)).max();
+        let mut rest = messages.drain(..);
+        while !rest.as_slice().is_empty() {
+            let window = &rest.as_slice()[..rest.len().min(WINDOW)];
+            executor.prefetch(window.iter().filter_map(Message::as_part));
+            rest.by_ref().take(WINDOW).for_each(|message| self.handle(message, &mut executor));
         }
+        drop(rest);
         self.incoming.set(messages);
         latest
     }

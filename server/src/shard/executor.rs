@@ -10,7 +10,7 @@ use super::claims::{Claims, Ticket};
 use super::handover::Release;
 use super::inbox::Message;
 use super::keyspace::{Context, Keyspace, Shortage};
-use super::part::{Part, Task};
+use super::part::{self, Part, Task};
 use super::store::Store;
 use crate::server::Server;
 
@@ -54,6 +54,14 @@ impl Executor {
             starved: Vec::new(),
             sent: Vec::new(),
             has_chores: false,
+        }
+    }
+
+    /// Starts loading the keys of parts that are too short to overlap their own cache misses.
+    #[inline]
+    pub fn prefetch<'a>(&self, parts: impl Iterator<Item = &'a Part> + Clone) {
+        if let Some(store) = &self.store {
+            part::prefetch(&store.engine, parts.flat_map(Part::steps_if_few));
         }
     }
 

@@ -1,7 +1,7 @@
 //! The messages between cores, and the order in which they arrive.
 
 use std::net::TcpStream;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use shale_engine::internal::Millis;
@@ -29,6 +29,12 @@ pub enum Message {
     Control(Control),
 }
 
+impl Message {
+    pub(super) fn as_part(&self) -> Option<&Part> {
+        if let Self::Part(part) = self { Some(part) } else { None }
+    }
+}
+
 /// A message for the worker rather than its shard.
 pub enum Control {
     Client {
@@ -45,8 +51,7 @@ pub enum Control {
 #[repr(align(128))]
 pub struct Inbox {
     state: Mutex<State>,
-    /// Set while there are messages, and from before they are stamped.
-    has_mail: AtomicBool,
+
     bell: Box<dyn Fn() + Send + Sync>,
 }
 
@@ -60,21 +65,16 @@ impl Inbox {
     /// `bell` wakes the owner.
     pub fn new(bell: impl Fn() + Send + Sync + 'static) -> Self {
         let state = Mutex::new(State { messages: Vec::new(), is_asleep: true });
-        Self { state, has_mail: AtomicBool::new(false), bell: Box::new(bell) }
+        Self { state, bell: Box::new(bell) }
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    #[inline]
-    pub fn has_mail(&self) -> bool {
-        self.has_mail.load(SeqCst)
-    }
-
     pub fn send(&self, messages: impl IntoIterator<Item = Message>) {
         let mut state = self.lock();
-        self.has_mail.store(true, SeqCst);
+
         state.messages.extend(messages);
         if std::mem::take(&mut state.is_asleep) {
             drop(state);
@@ -86,7 +86,7 @@ impl Inbox {
     /// says so, given whether there were any.
     pub fn collect(&self, spare: &mut Vec<Message>, will_sleep: impl FnOnce(bool) -> bool) {
         let mut state = self.lock();
-        self.has_mail.store(false, SeqCst);
+
         std::mem::swap(&mut state.messages, spare);
         state.is_asleep |= will_sleep(!spare.is_empty());
     }
@@ -106,8 +106,6 @@ impl Inbox {
         if locked.is_empty() {
             return;
         }
-        // An owner that reads a later time then also sees that it has mail to run first.
-        locked.iter().for_each(|&(shard, _)| inboxes[shard].has_mail.store(true, SeqCst));
         let now = clock();
         let mut sleepers = SmallVec::<[ShardId; 8]>::new();
         for (shard, mut state) in locked.drain(..) {

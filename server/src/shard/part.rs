@@ -3,17 +3,19 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use shale_engine::internal::{Db, Key, KeyHasher, Millis};
+use shale_engine::internal::{Db, Key, KeyHasher, Millis, Shard};
 
 use super::ShardId;
 use super::handover::Claim;
 use super::keyspace::Keyspace;
 use super::store::Store;
-use crate::commands::{Command, Error, Flag, Result, Run};
+use crate::commands::{Command, Error, Flag, Growth, Result, Run};
 use crate::protocol::{Mark, Reply, Requests, Resp};
 
 /// How many steps have their buckets and items loading at once.
-const WINDOW: usize = 32;
+pub const WINDOW: usize = 32;
+/// A part with no more steps than this is prefetched together with other parts.
+const FEW_STEPS: usize = 3;
 
 pub struct Part {
     pub shard: ShardId,
@@ -49,6 +51,14 @@ impl Part {
         }
     }
 
+    #[inline]
+    pub fn steps_if_few(&self) -> &[Step] {
+        match &self.task {
+            Task::Steps(Steps { steps, .. }) if steps.len() <= FEW_STEPS => steps,
+            _ => &[],
+        }
+    }
+
     /// Whether it must see the shard with no key held.
     pub fn needs_whole_shard(&self) -> bool {
         match &self.task {
@@ -71,6 +81,15 @@ pub struct Step {
     pub is_share: bool,
     /// Whether it was decided beforehand that its memory can be had.
     pub is_admitted: bool,
+}
+
+/// Each pass needs what the one before loaded, so the misses of all the steps overlap.
+#[inline]
+pub fn prefetch<'a>(shard: &Shard, steps: impl Iterator<Item = &'a Step> + Clone) {
+    steps.clone().for_each(|step| shard.prefetch_bucket(step.db, step.hash));
+    steps.clone().for_each(|step| shard.prefetch_item(step.db, step.hash));
+    let on_collections = steps.filter(|step| step.command.growth == Growth::Extends);
+    on_collections.for_each(|step| shard.prefetch_value(step.db, step.hash));
 }
 
 /// What a step did.
@@ -108,9 +127,8 @@ impl Steps {
     /// Runs the remaining steps. After [`Error::Wait`], call it again.
     pub fn run<'a>(&mut self, requests: &'a Requests, db: &mut Keyspace<'a>) -> Result {
         for window in self.steps[self.outcomes.len()..].chunks(WINDOW) {
-            if window.len() > 1 {
-                window.iter().for_each(|step| db.engine().prefetch_bucket(step.db, step.hash));
-                window.iter().for_each(|step| db.engine().prefetch_item(step.db, step.hash));
+            if self.steps.len() > FEW_STEPS {
+                prefetch(db.engine(), window.iter());
             }
             for step in window {
                 let start = self.reply.mark();
