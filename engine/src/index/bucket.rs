@@ -52,7 +52,7 @@ impl Iterator for Lanes {
 
     #[inline]
     fn next(&mut self) -> Option<usize> {
-        let lane = (self.0 != 0).then(|| self.0.trailing_zeros() as usize / 16)?;
+        let lane = (self.0 != 0).then(|| self.0.trailing_zeros() as usize / 16 % LANES)?;
         self.0 &= self.0 - 1;
         Some(lane)
     }

@@ -68,6 +68,12 @@ impl Index {
         }
     }
 
+    /// The address of the first item with the tag of `hash`, which is nearly always the right one.
+    #[inline(always)]
+    pub fn guess(&self, pool: &Pool, hash: u64) -> Option<Address> {
+        self.find(pool, hash, Some).map(|(_, address)| address)
+    }
+
     /// Finds the slot of `hash` whose item `check` accepts.
     #[inline(always)]
     pub fn find<T>(

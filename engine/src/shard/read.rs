@@ -1,7 +1,5 @@
 //! Finding and listing keys.
 
-use std::ops::Range;
-
 use super::{Db, Found, Shard};
 use crate::index::MAX_FREQUENCY;
 use crate::item::Item;
@@ -15,9 +13,9 @@ const RANDOM_ATTEMPTS: usize = 100;
 const RANDOM_SAMPLE: usize = 16;
 
 const LINE: usize = 64;
-/// How much of an item is loaded before its length is known, and how much at most.
-const ITEM_START: usize = 3 * LINE;
-const MAX_PREFETCH: usize = 20 * LINE;
+/// How many cache lines of an item are loaded before its length is known, and how many at most.
+const FIRST_LINES: usize = 3;
+const MAX_LINES: usize = 20;
 
 impl Shard {
     /// Looks a key up, and counts that as a use.
@@ -49,10 +47,12 @@ impl Shard {
     }
 
     /// The second step: starts loading the item, or what an insertion will need.
-    #[inline]
+    #[inline(always)]
     pub fn prefetch_item(&self, db: Db, hash: u64) {
-        match self.database(self.number(db)).index.find(&self.pool, hash, Some) {
-            Some((_, address)) => self.prefetch(address..address + ITEM_START),
+        match self.database(self.number(db)).index.guess(&self.pool, hash) {
+            Some(address) => {
+                (0..FIRST_LINES).for_each(|line| self.pool.prefetch(address + line * LINE))
+            }
             None => self.policy.prefetch(&self.pool, hash),
         }
     }
@@ -60,19 +60,10 @@ impl Shard {
     /// The third step, for an item that may be long: starts loading more of it.
     #[inline]
     pub fn prefetch_value(&self, db: Db, hash: u64) {
-        if let Some((_, address)) =
-            self.database(self.number(db)).index.find(&self.pool, hash, Some)
-        {
-            self.prefetch(
-                address + ITEM_START
-                    ..(self.item(address).end() + LINE - 1).min(address + MAX_PREFETCH),
-            );
+        if let Some(address) = self.database(self.number(db)).index.guess(&self.pool, hash) {
+            let lines = (address % LINE + self.item(address).size()).div_ceil(LINE).min(MAX_LINES);
+            (FIRST_LINES..lines).for_each(|line| self.pool.prefetch(address + line * LINE));
         }
-    }
-
-    #[inline(always)]
-    fn prefetch(&self, addresses: Range<Address>) {
-        addresses.step_by(LINE).for_each(|address| self.pool.prefetch(address));
     }
 
     /// Visits the few keys at `cursor`. Returns the next cursor, or 0 after the last.
@@ -125,7 +116,10 @@ impl Shard {
             &self.pool,
             key.hash,
             #[inline(always)]
-            |address| Some(self.item(address)).filter(|item| self.key_of(item) == key.bytes),
+            |address| {
+                let item = self.item(address);
+                (self.key_of(&item) == key.bytes).then_some(item)
+            },
         )?;
         if item.is_expired(self.now) {
             self.expire(Found { item, slot });

@@ -53,7 +53,7 @@ mod prelude {
 
 impl Command {
     /// Runs a data command on a keyspace that has all it needs.
-    #[inline]
+    #[inline(always)]
     pub fn execute(&self, db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
         if self.has(Flag::DenyOom) {
             match self.growth {

@@ -36,13 +36,14 @@ pub static FAMILIES: &[Family] = &[
 const MAX_ECHO: usize = 128;
 const SLOTS: usize = 1024;
 
-/// An open-addressed hash table of the commands.
-static BY_NAME: LazyLock<[Option<&Command>; SLOTS]> = LazyLock::new(|| {
-    let mut slots = [None; SLOTS];
+/// An open-addressed hash table of the commands, each with the [`initials`] of its name.
+static BY_NAME: LazyLock<[(u64, Option<&Command>); SLOTS]> = LazyLock::new(|| {
+    let mut slots = [(0, None); SLOTS];
     for command in all() {
-        let start = slot(command.name.as_bytes());
-        let free = (start..).map(|slot| slot % SLOTS).find(|&slot| slots[slot].is_none());
-        slots[free.unwrap_or(start)] = Some(command);
+        let initials = initials(command.name.as_bytes());
+        let free =
+            (slot(initials)..).map(|slot| slot % SLOTS).find(|&slot| slots[slot].1.is_none());
+        slots[free.unwrap_or_default()] = (initials, Some(command));
     }
     slots
 });
@@ -57,23 +58,30 @@ pub fn all() -> impl Iterator<Item = &'static Command> + Clone {
     FAMILIES.iter().flat_map(Family::commands)
 }
 
-/// Looks at a few bytes only, however long the word is.
-#[inline]
-fn slot(name: &[u8]) -> usize {
-    let letter = |index: usize| u32::from(name.get(index).map_or(0, |byte| byte | 0x20));
-    let word = letter(0)
-        | letter(1) << 8
-        | letter(name.len() / 2) << 16
-        | letter(name.len().wrapping_sub(1)) << 24;
-    (word.wrapping_add(name.len() as u32).wrapping_mul(0x9e37_79b1) >> 22) as usize % SLOTS
+/// The first bytes of a name in lower case, as a number. Most names are no longer than that.
+#[inline(always)]
+fn initials(name: &[u8]) -> u64 {
+    name.iter()
+        .take(size_of::<u64>())
+        .fold(0, |word, byte| word << 8 | u64::from(byte.to_ascii_lowercase()))
 }
 
-#[inline]
+#[inline(always)]
+fn slot(initials: u64) -> usize {
+    (initials.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - SLOTS.ilog2())) as usize
+}
+
+#[inline(always)]
 pub fn find(name: &[u8]) -> Option<&'static Command> {
-    let (slots, mut index) = (&*BY_NAME, slot(name));
+    let (slots, wanted) = (&*BY_NAME, initials(name));
+    let mut index = slot(wanted);
     loop {
-        let command = slots[index]?;
-        if command.name.as_bytes().eq_ignore_ascii_case(name) {
+        let (initials, command) = (slots[index].0, slots[index].1?);
+        if initials == wanted
+            && command.name.len() == name.len()
+            && (name.len() <= size_of::<u64>()
+                || command.name.as_bytes().eq_ignore_ascii_case(name))
+        {
             return Some(command);
         }
         index = (index + 1) % SLOTS;
@@ -86,20 +94,19 @@ pub fn find_subcommand(parent: &Command, name: &[u8]) -> Option<&'static Command
 }
 
 /// The command or subcommand that a request names, whatever its number of words.
-#[inline]
+#[inline(always)]
 pub fn named_by(args: Args<'_>) -> Result<&'static Command> {
-    let command = find(&args[0]).ok_or_else(|| unknown_command(args))?;
-    if command.subcommands.is_empty() || args.len() == 1 {
-        return Ok(command);
+    match find(&args[0]) {
+        Some(command) if command.subcommands.is_empty() || args.len() == 1 => Ok(command),
+        Some(parent) => {
+            find_subcommand(parent, &args[1]).ok_or_else(|| unknown_subcommand(parent, args))
+        }
+        None => Err(unknown_command(args)),
     }
-    find_subcommand(command, &args[1]).ok_or_else(|| {
-        let advice = format!("'. Try {} HELP.", command.title());
-        Error::quoting("ERR unknown subcommand '", printed(&args[1], MAX_ECHO), &advice)
-    })
 }
 
 /// The command to run for a request, or the error with the name of the command that it is about.
-#[inline]
+#[inline(always)]
 pub fn resolve(args: Args<'_>) -> std::result::Result<&'static Command, (Error, &'static str)> {
     let command = named_by(args).map_err(|error| (error, ""))?;
     if command.accepts(args.len()) { Ok(command) } else { Err((Error::Arity, command.name)) }
@@ -121,4 +128,10 @@ fn unknown_command(args: Args<'_>) -> Error {
     Error::Composed(
         [b"ERR unknown command '", name, b"', with args beginning with: ", &echo].concat().into(),
     )
+}
+
+#[cold]
+fn unknown_subcommand(parent: &Command, args: Args<'_>) -> Error {
+    let advice = format!("'. Try {} HELP.", parent.title());
+    Error::quoting("ERR unknown subcommand '", printed(&args[1], MAX_ECHO), &advice)
 }

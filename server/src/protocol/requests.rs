@@ -9,6 +9,13 @@ pub(super) struct Span {
     pub end: u32,
 }
 
+impl From<Range<usize>> for Span {
+    #[inline]
+    fn from(range: Range<usize>) -> Self {
+        Self { start: range.start as u32, end: range.end as u32 }
+    }
+}
+
 /// A connection's input, and the requests found in it.
 #[derive(Clone, Default)]
 pub struct Requests {
@@ -42,7 +49,7 @@ impl Requests {
 
     #[inline]
     pub(super) fn push(&mut self, arg: Range<usize>) {
-        self.spans.push(Span { start: arg.start as u32, end: arg.end as u32 });
+        self.spans.push(arg.into());
     }
 
     /// Ends a request, unless it is empty.

@@ -94,21 +94,25 @@ impl Scanner {
 
     #[inline]
     fn scan_arguments(&mut self, requests: &mut Requests) -> Result<bool, ProtocolError> {
-        while self.missing > 0 {
-            let line = length_line(&requests.bytes, self.at, "too big bulk count string")?;
-            let Some((len, start)) = line else { return Ok(false) };
-            if requests.bytes[self.at] != b'$' {
-                return Err(ProtocolError::ExpectedBulk(requests.bytes[self.at]));
+        let (bytes, spans) = (&requests.bytes[..], &mut requests.spans);
+        let (mut at, mut missing) = (self.at, self.missing);
+        while missing > 0 {
+            let Some((len, start)) = length_line(bytes, at, "too big bulk count string")? else {
+                break;
+            };
+            if bytes[at] != b'$' {
+                return Err(ProtocolError::ExpectedBulk(bytes[at]));
             }
             let len = len.filter(|len| (0..=MAX_LEN as i64).contains(len));
             let end = start + len.ok_or(Invalid("invalid bulk length"))? as usize;
-            if end + 2 > requests.bytes.len() {
-                return Ok(false);
+            if end + 2 > bytes.len() {
+                break;
             }
-            requests.push(start..end);
-            (self.at, self.missing) = (end + 2, self.missing - 1);
+            spans.push((start..end).into());
+            (at, missing) = (end + 2, missing - 1);
         }
-        Ok(true)
+        (self.at, self.missing) = (at, missing);
+        Ok(missing == 0)
     }
 
     #[cold]
@@ -134,12 +138,13 @@ fn length_line(
     too_long: &'static str,
 ) -> Result<LengthLine, ProtocolError> {
     let digit = |byte: u8| i64::from(byte - b'0');
-    match bytes[at..] {
-        [b'$' | b'*', a @ b'0'..=b'9', b'\r', _, ..] => Ok(Some((Some(digit(a)), at + 4))),
-        [b'$' | b'*', a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', _, ..] => {
+    // Short numbers with enough bytes after them, which is nearly all, need no search.
+    match bytes[at..].first_chunk::<6>() {
+        Some(&[b'$' | b'*', a @ b'0'..=b'9', b'\r', ..]) => Ok(Some((Some(digit(a)), at + 4))),
+        Some(&[b'$' | b'*', a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', ..]) => {
             Ok(Some((Some(digit(a) * 10 + digit(b)), at + 5)))
         }
-        [b'$' | b'*', a @ b'1'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', b'\r', _, ..] => {
+        Some(&[b'$' | b'*', a @ b'1'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', b'\r', _]) => {
             Ok(Some((Some(digit(a) * 100 + digit(b) * 10 + digit(c)), at + 6)))
         }
         _ => {

@@ -74,7 +74,7 @@ impl Batch {
     }
 
     /// Adds a request that is to run. With `is_admitted`, its memory has been granted.
-    #[inline]
+    #[inline(always)]
     pub fn add(
         &mut self,
         session: &mut Session,

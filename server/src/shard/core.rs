@@ -4,10 +4,9 @@ use std::cell::{Cell, RefCell, RefMut};
 use std::future::poll_fn;
 use std::io;
 use std::sync::Arc;
-use std::task::{Poll, Waker};
 
 use shale_engine::internal::{Millis, Pace};
-use slab::Slab;
+
 use smallvec::SmallVec;
 
 use super::batch::Batch;
@@ -15,19 +14,12 @@ use super::executor::Executor;
 use super::inbox::{Control, Inbox, Message};
 use super::part::{Part, Task, WINDOW};
 use super::store::Store;
+use super::waiters::{Origin, Waiters};
 use super::{ShardId, Signal};
 use crate::protocol::Requests;
 use crate::server::Server;
 
 const MAX_SPARE_BATCHES: usize = 128;
-
-/// A session that waits for its parts.
-struct Waiter {
-    /// The shards of the parts, in the order to give them back in, and those that have come.
-    parts: SmallVec<[(ShardId, Option<Box<Part>>); 4]>,
-    missing: usize,
-    waker: Option<Waker>,
-}
 
 pub struct Core {
     pub id: ShardId,
@@ -41,7 +33,7 @@ pub struct Core {
     /// By shard: other messages, on their way out.
     outgoing: RefCell<Vec<Vec<Message>>>,
     incoming: Cell<Vec<Message>>,
-    waiters: RefCell<Slab<Waiter>>,
+    waiters: RefCell<Waiters>,
     spare_batches: RefCell<Vec<Box<Batch>>>,
     controls: RefCell<Vec<Control>>,
     /// Asks for a call of [`Core::pump`].
@@ -102,14 +94,13 @@ impl Core {
         if parts.is_empty() {
             return;
         }
-        let slots = parts.iter().map(|part| (part.shard, None)).collect();
-        let waiter = Waiter { parts: slots, missing: parts.len(), waker: None };
-        let waiter = self.waiters.borrow_mut().insert(waiter);
+        let waiter = self.waiters.borrow_mut().add(parts.len());
         // A short part gains more from being prefetched with other connections' than from haste.
         let runs_now =
             matches!(&parts[..], [part] if part.shard == self.id && part.steps_if_few().is_empty());
-        for mut part in parts.drain(..) {
-            (part.origin, part.requests) = ((self.id, waiter), Some(requests.clone()));
+        for (place, mut part) in parts.drain(..).enumerate() {
+            part.origin = Origin { core: self.id, waiter, place };
+            part.requests = Some(requests.clone());
             if runs_now {
                 part.now = self.catch_up();
                 self.executor.borrow_mut().submit(part);
@@ -119,16 +110,7 @@ impl Core {
                 self.wants_pump.notify();
             }
         }
-        poll_fn(|context| {
-            let mut waiters = self.waiters.borrow_mut();
-            if waiters[waiter].missing > 0 {
-                waiters[waiter].waker = Some(context.waker().clone());
-                return Poll::Pending;
-            }
-            parts.extend(waiters.remove(waiter).parts.into_iter().filter_map(|(_, part)| part));
-            Poll::Ready(())
-        })
-        .await;
+        poll_fn(|context| self.waiters.borrow_mut().poll(waiter, parts, context)).await;
     }
 
     /// Takes in what has been posted. Returns a time that is after all of that, and not after
@@ -190,14 +172,7 @@ impl Core {
         if matches!(part.task, Task::Lend(_)) && self.server.budget.has_waiters() {
             self.wants_upkeep.notify();
         }
-        let waiter = &mut self.waiters.borrow_mut()[part.origin.1];
-        if let Some((_, slot)) = waiter.parts.iter_mut().find(|(shard, _)| *shard == part.shard) {
-            *slot = Some(part);
-            waiter.missing -= 1;
-        }
-        if waiter.missing == 0 {
-            waiter.waker.take().into_iter().for_each(Waker::wake);
-        }
+        self.waiters.borrow_mut().deliver(part);
     }
 
     /// Sends messages that need no place in the order.
@@ -240,13 +215,9 @@ impl Core {
         let now = self.catch_up();
         {
             let mut waiters = self.waiters.borrow_mut();
-            let parts = waiters.iter_mut().flat_map(|(_, waiter)| &mut waiter.parts);
-            let loans = parts.filter_map(|(_, part)| match &mut part.as_mut()?.task {
-                Task::Lend(store) => store.as_deref_mut(),
-                _ => None,
-            });
             // The search goes over every waiting connection, so it is made only when it can matter.
-            let loans = loans.take(if self.server.budget.has_waiters() { usize::MAX } else { 0 });
+            let loans =
+                waiters.loans().take(if self.server.budget.has_waiters() { usize::MAX } else { 0 });
             self.executor.borrow_mut().maintain(now, pace, loans);
         }
         self.dispatch();

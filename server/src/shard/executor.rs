@@ -14,7 +14,7 @@ use super::part::{self, Part, Task};
 use super::store::Store;
 use crate::server::Server;
 
-/// Part of the way through its life, a part is in one of these places:
+/// A part that cannot run at once passes through some of these:
 ///
 /// ```text
 /// backlog ─▶ waiting ─▶ running ─▶ sent
@@ -128,7 +128,7 @@ impl Executor {
             }
             (Task::Claim(claim), _, Some(store)) => claim.hand_over(store, context),
             (Task::Lend(loan), _, store) => {
-                (*loan, self.borrower) = (store.take(), part.origin.0);
+                (*loan, self.borrower) = (store.take(), part.origin.core);
                 Ok(())
             }
             _ => {
@@ -150,7 +150,7 @@ impl Executor {
             _ => ticket.into_iter().for_each(|ticket| self.claims.release(ticket)),
         }
         part.requests = None;
-        self.sent.push((part.origin.0, Message::Done(part)));
+        self.sent.push((part.origin.core, Message::Done(part)));
     }
 
     /// Runs whatever has become able to.

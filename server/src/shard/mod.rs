@@ -27,6 +27,7 @@ mod session;
 mod signal;
 mod store;
 mod transaction;
+mod waiters;
 mod watches;
 
 pub use self::core::Core;

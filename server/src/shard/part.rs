@@ -9,6 +9,7 @@ use super::ShardId;
 use super::handover::Claim;
 use super::keyspace::Keyspace;
 use super::store::Store;
+use super::waiters::Origin;
 use crate::commands::{Command, Error, Flag, Growth, Result, Run};
 use crate::protocol::{Mark, Reply, Requests, Resp};
 
@@ -19,8 +20,7 @@ const FEW_STEPS: usize = 3;
 
 pub struct Part {
     pub shard: ShardId,
-    /// The core that waits for it, and the waiter's number there.
-    pub origin: (ShardId, usize),
+    pub origin: Origin,
     /// The time of its place in the order.
     pub now: Millis,
     /// What it refers to, until it has run.
@@ -39,7 +39,7 @@ pub enum Task {
 
 impl Part {
     pub fn new(shard: ShardId, task: Task) -> Box<Self> {
-        Box::new(Self { shard, origin: (0, 0), now: 0, requests: None, task })
+        Box::new(Self { shard, origin: Origin::default(), now: 0, requests: None, task })
     }
 
     /// The hashes of the keys that it has yet to touch.
