@@ -9,7 +9,7 @@
 //! A write asks for room before it starts and then never fails for lack of budget, so commands
 //! stay atomic. Every atomic here is a tally or a hint; none guards other memory.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use shale_numa::HUGE_PAGE;
@@ -66,6 +66,8 @@ pub(crate) struct Report {
     pub bookkeeping: usize,
     /// Bytes that are charged, hold nothing and are in no front's weight.
     pub gaps: usize,
+    /// Bytes of removed values and flushed keys, which are being freed.
+    pub doomed: usize,
     /// From when the shard can free memory without losing a live key.
     pub tidy_at: Millis,
 }
@@ -77,6 +79,7 @@ struct Notice {
     stamps: [AtomicU64; Stage::ALL.len()],
     bookkeeping: AtomicUsize,
     gaps: AtomicUsize,
+    doomed: AtomicUsize,
     tidy_at: AtomicU64,
 }
 
@@ -91,6 +94,7 @@ pub struct Budget {
     clock: AtomicU64,
     /// Bytes that stalled writes are waiting for.
     wanted: AtomicUsize,
+    promised: AtomicUsize,
     notices: Box<[Notice]>,
 }
 
@@ -112,6 +116,7 @@ impl Budget {
             used: AtomicUsize::new(0),
             clock: AtomicU64::new(0),
             wanted: AtomicUsize::new(0),
+            promised: AtomicUsize::new(0),
             notices: (0..shards)
                 .map(|_| Notice { tidy_at: Millis::MAX.into(), ..Notice::default() })
                 .collect(),
@@ -128,6 +133,7 @@ impl Budget {
             used: AtomicUsize::new(0),
             clock: AtomicU64::new(0),
             wanted: AtomicUsize::new(0),
+            promised: AtomicUsize::new(0),
             notices: Box::new([Notice::default()]),
             ..*self
         }
@@ -198,19 +204,36 @@ impl Budget {
 
     /// Whether `bytes` fit now or once all that may be evicted is gone.
     pub fn could_hold(&self, bytes: usize) -> bool {
-        if !self.is_short(bytes) {
-            return true;
-        }
-        let evictable: usize = Stage::ALL.map(|stage| self.weight(stage)).iter().sum();
-        let (gaps, bookkeeping) = (self.total(|it| &it.gaps), self.total(|it| &it.bookkeeping));
-        let fixed = self.used().saturating_sub(evictable + bookkeeping);
-        fixed + bytes <= self.ceiling && fixed.saturating_sub(gaps) + bytes <= self.mark
+        !self.is_short(bytes) || self.holds_without(bytes, 0, false)
     }
 
-    /// Like [`Budget::could_hold`], but hopeful while garbage of unknown size is being freed.
+    /// Like [`Budget::could_hold`], but it also counts on what is being freed and compacted.
     pub fn might_hold(&self, bytes: usize) -> bool {
-        let is_untidy = |notice: &Notice| notice.tidy_at.load(Relaxed) == 0;
-        self.could_hold(bytes) || (bytes <= self.mark && self.notices.iter().any(is_untidy))
+        let is_compacting = || self.notices.iter().any(|notice| notice.tidy_at.load(Relaxed) == 0);
+        !self.is_short(bytes)
+            || self.holds_without(bytes, self.total(|it| &it.doomed), is_compacting())
+    }
+
+    fn holds_without(&self, bytes: usize, freed: usize, gaps_close: bool) -> bool {
+        let evictable: usize = Stage::ALL.map(|stage| self.weight(stage)).iter().sum();
+        let (gaps, bookkeeping) = (self.total(|it| &it.gaps), self.total(|it| &it.bookkeeping));
+        let fixed = self.used().saturating_sub(evictable + bookkeeping + freed);
+        (gaps_close || fixed + bytes <= self.ceiling)
+            && fixed.saturating_sub(gaps) + bytes <= self.mark
+    }
+
+    /// Sets room aside while a large value is being built, so that no other shard counts on it.
+    pub fn try_promise(&self, bytes: usize) -> bool {
+        // A promise that is seen to have ended has its charge seen too.
+        let fits = self.fits(self.promised.fetch_add(bytes, AcqRel) + bytes);
+        if !fits {
+            self.end_promise(bytes);
+        }
+        fits
+    }
+
+    pub fn end_promise(&self, bytes: usize) {
+        self.promised.fetch_sub(bytes, AcqRel);
     }
 
     /// The size past which a growing value would only bring on its own eviction.
@@ -235,6 +258,7 @@ impl Budget {
         }
         notice.bookkeeping.store(report.bookkeeping, Relaxed);
         notice.gaps.store(report.gaps, Relaxed);
+        notice.doomed.store(report.doomed, Relaxed);
         notice.tidy_at.store(report.tidy_at, Relaxed);
     }
 

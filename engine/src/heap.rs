@@ -53,17 +53,30 @@ impl Dying {
     }
 }
 
+/// Removed values on their way from one shard to another, which is to free them.
+#[derive(Default)]
+pub struct Garbage(Vec<Dying>);
+
 pub(crate) struct Heap {
     budget: Arc<Budget>,
     entries: Vec<Option<HeapEntry>>,
     vacant: Vec<HeapId>,
     dying: Vec<Dying>,
+    /// The part of `charged` that is for `dying`.
+    pub dying_bytes: usize,
     charged: usize,
 }
 
 impl Heap {
     pub fn new(budget: Arc<Budget>) -> Self {
-        Self { budget, entries: Vec::new(), vacant: Vec::new(), dying: Vec::new(), charged: 0 }
+        Self {
+            budget,
+            entries: Vec::new(),
+            vacant: Vec::new(),
+            dying: Vec::new(),
+            dying_bytes: 0,
+            charged: 0,
+        }
     }
 
     pub fn charged(&self) -> usize {
@@ -133,8 +146,19 @@ impl Heap {
             if matches!(dying, Dying::Blob(_)) { SHED_BYTES } else { SHED_COLLECTION_BYTES };
         if dying.size() > at_once {
             self.recharge(0, dying.size());
+            self.dying_bytes += dying.size();
             self.dying.push(dying);
         }
+    }
+
+    pub fn take_garbage(&mut self) -> Garbage {
+        let bytes = std::mem::take(&mut self.dying_bytes);
+        self.recharge(bytes, 0);
+        Garbage(std::mem::take(&mut self.dying))
+    }
+
+    pub fn adopt(&mut self, garbage: Garbage) {
+        garbage.0.into_iter().for_each(|dying| self.let_die(dying));
     }
 
     pub fn has_dying(&self) -> bool {
@@ -146,7 +170,9 @@ impl Heap {
         let Some(mut dying) = self.dying.pop() else { return false };
         let before = dying.size();
         let has_more = dying.shed();
-        self.recharge(before, if has_more { dying.size() } else { 0 });
+        let after = if has_more { dying.size() } else { 0 };
+        self.recharge(before, after);
+        self.dying_bytes -= before - after;
         self.dying.extend(has_more.then_some(dying));
         true
     }

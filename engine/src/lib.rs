@@ -50,6 +50,7 @@ pub mod internal {
     pub use crate::budget::{Budget, Room};
     pub use crate::eviction::Tuning;
     pub use crate::expiry::{Millis, wall_clock};
+    pub use crate::heap::Garbage;
     pub use crate::key::{Key, KeyHasher};
     pub use crate::pool::OutOfMemory;
     pub use crate::shard::{DATABASES, Db, DbStats, EditError, Pace, Shard, Stats};

@@ -240,3 +240,25 @@ fn commands_across_shards_do_not_copy_a_large_collection() {
     );
     assert!(server.memory("VmHWM") < peak + 10 * MIB);
 }
+
+#[test]
+fn results_that_replace_each_other_across_shards_do_not_pile_up() {
+    let server = Server::start("--maxmemory 32mb");
+    let (mut client, keys) = (server.client(), keys_on_distinct_shards("k", 2));
+    add(&mut client, &format!("SADD {}", keys[0]), &format!("#{}", "x".repeat(200)), 0..15_000);
+    let replies = client.pipeline(vec![format!("SUNIONSTORE {} {}", keys[1], keys[0]); 50]);
+    assert_eq!(replies, [":15000"; 50]);
+    assert!(server.memory("VmHWM") < (32 + 24) * MIB);
+}
+
+#[test]
+fn naming_a_value_many_times_does_not_copy_it_as_often() {
+    let server = Server::start("");
+    let mut client = server.client();
+    add(&mut client, "SADD s", &format!("#{}", "x".repeat(60)), 0..128);
+    add(&mut client, "RPUSH l", "1", 0..300);
+    client.run(&format!("SETRANGE w1 {MIB} x"));
+    assert_eq!(client.run(&format!("SINTERCARD 40000 {}LIMIT 1", "s ".repeat(40_000))), ":1");
+    assert_eq!(client.run("SORT l BY w* ALPHA LIMIT 0 1"), "*[1]");
+    assert!(server.memory("VmHWM") < 50 * MIB);
+}

@@ -248,3 +248,21 @@ fn a_large_value_displaces_tiny_keys_and_their_index() {
     fill(&mut client, "", 1, 700_000, "");
     assert_eq!(client.call(["SET", "large", &"v".repeat(10 * MIB)]), "+OK");
 }
+
+#[test]
+fn neither_two_shards_nor_a_little_garbage_let_more_in_than_fits() {
+    let (server, here, there) = two_shards("--maxmemory 32mb --maxmemory-policy noeviction");
+    let mut client = server.client();
+    let replies =
+        client.pipeline([here, there].map(|key| format!("SETRANGE {key} {} x", 20 * MIB)));
+    assert_eq!(replies.iter().filter(|reply| **reply == OOM).count(), 1);
+    client.pipeline([
+        "FLUSHALL",
+        &format!("SETRANGE {here} {} x", 20 * MIB),
+        &format!("SETRANGE {there} {} x", 6 * MIB),
+    ]);
+    assert_eq!(
+        client.pipeline([format!("DEL {there}"), format!("COPY {here} {there}")]),
+        [":1", OOM]
+    );
+}

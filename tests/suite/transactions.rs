@@ -26,6 +26,7 @@ fn a_watch_breaks_on_any_change_by_another_client_and_on_nothing_else() {
         ("SET k 1", "RENAME k far,RENAME far k", false),
         ("SET k 1,MOVE k 1", "SWAPDB 0 1", false),
         ("PING", "SET k 1,DEL k", false),
+        ("PING", "SET k 1 PXAT 1", false),
         ("SADD k 1", "MULTI,SADD k 2,DBSIZE,EXEC", false),
         ("PING", "FLUSHALL,SWAPDB 0 1,DEL k", true),
         ("SET k 1", "GET k,SETNX k 2,COPY k far,LPUSH k x,SELECT 1,SET k 2,FLUSHDB,SELECT 0", true),
@@ -147,4 +148,17 @@ fn elements_that_move_between_shards_are_neither_lost_nor_doubled() {
             &client.pipeline(["MULTI", &format!("LLEN {a}"), &format!("LLEN {b}"), "EXEC"])[3];
         assert_eq!(lengths.items().iter().filter_map(|len| len.integer()).sum::<i64>(), 300);
     });
+}
+
+#[test]
+fn what_a_transaction_has_added_counts_against_its_later_commands() {
+    for (policy, extra) in
+        [("noeviction", "PING"), ("allkeys-lru", "PING"), ("allkeys-lru", "DBSIZE")]
+    {
+        let server = Server::start(&format!("--maxmemory 32mb --maxmemory-policy {policy}"));
+        let mut client = server.client();
+        client.pipeline(["WATCH k", "MULTI", extra]);
+        client.pipeline((0..12).map(|n| format!("SETRANGE k{n} {} x", 20 * MIB)));
+        assert_eq!(client.run("EXEC").items().iter().filter(|reply| **reply == OOM).count(), 11);
+    }
 }

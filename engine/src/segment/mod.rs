@@ -90,8 +90,11 @@ pub(crate) struct Segments {
     by_garbage: Lists<{ LEVELS + 1 }>,
     /// The levels that have a segment, a bit each.
     levels: u64,
-    /// Segments with flushed items, and some that have been swept since.
-    flushed: Vec<Page>,
+    /// Segments with flushed items, and some that have been swept since, each with its weight if
+    /// it may not be evicted.
+    flushed: Vec<(Page, usize)>,
+    /// The sum of those weights.
+    pub flushed_weight: usize,
     pub schedule: Schedule,
 }
 
@@ -107,6 +110,7 @@ impl Segments {
             by_garbage: Lists::new(),
             levels: 0,
             flushed: Vec::new(),
+            flushed_weight: 0,
             schedule: Schedule::default(),
         }
     }
@@ -260,7 +264,10 @@ impl Segments {
             let segment = &mut self.records[page as usize];
             if segment.databases >> db & 1 == 1 {
                 if segment.flushed == 0 {
-                    self.flushed.push(page);
+                    let weight =
+                        if segment.queue == Queue::Kept { self.size + segment.heap } else { 0 };
+                    self.flushed.push((page, weight));
+                    self.flushed_weight += weight;
                 }
                 segment.flushed |= 1 << db;
                 self.close(page);
@@ -273,8 +280,13 @@ impl Segments {
     }
 
     pub fn next_flushed(&mut self) -> Option<Page> {
-        std::iter::from_fn(|| self.flushed.pop())
-            .find(|&page| self.records[page as usize].flushed != 0)
+        loop {
+            let (page, weight) = self.flushed.pop()?;
+            self.flushed_weight -= weight;
+            if self.get(page).flushed != 0 {
+                return Some(page);
+            }
+        }
     }
 
     /// Frees a segment that [is disposable](Segment::is_disposable).

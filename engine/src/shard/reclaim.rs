@@ -5,7 +5,7 @@ use super::{Shard, hash_of};
 use crate::budget::{Front, Giver, Report, Room};
 use crate::eviction::{Evictable, Stage};
 use crate::expiry::Millis;
-use crate::heap::SHED_BYTES;
+use crate::heap::{Garbage, SHED_BYTES};
 use crate::item::Item;
 use crate::pool::{Address, Pool};
 use crate::segment::{LEVELS, Queue};
@@ -60,6 +60,15 @@ impl Shard {
 
     pub fn stop_waiting(&mut self) {
         self.set_wanted(0);
+    }
+
+    /// Hands over the large values that were removed and are not yet freed.
+    pub fn take_garbage(&mut self) -> Garbage {
+        self.heap.take_garbage()
+    }
+
+    pub fn adopt(&mut self, garbage: Garbage) {
+        self.heap.adopt(garbage);
     }
 
     /// Says whether the time is being kept back. Other shards then do not wait for this one to
@@ -228,6 +237,8 @@ impl Shard {
         let other = (self.memory().saturating_sub(evictable + kept) * 3 / 4) as f64;
         let bookkeeping = (other * evictable as f64 / (evictable + kept).max(1) as f64) as usize;
         let gaps = self.segments.gaps(Queue::Kept);
-        self.budget.publish(self.id, Report { fronts, bookkeeping, gaps, tidy_at });
+        let retired = self.retired.len() * self.pool.page_size();
+        let doomed = self.heap.dying_bytes + self.segments.flushed_weight + retired;
+        self.budget.publish(self.id, Report { fronts, bookkeeping, gaps, doomed, tidy_at });
     }
 }

@@ -1,6 +1,7 @@
 //! What the commands on hashes, lists, sets and sorted sets have in common.
 
 use std::ops::Range;
+use std::rc::Rc;
 
 use shale_engine::internal::{Kind, Map, Pair, Record, score};
 
@@ -32,20 +33,23 @@ pub fn len(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply, kind: Kind)
     Ok(())
 }
 
-/// Reads keys that are to be looked at together. Large collections are not copied.
-pub fn sources(
-    db: &mut Keyspace<'_>,
-    keys: Args<'_>,
-    kinds: &[Kind],
-) -> Result<Vec<Option<Record>>> {
+/// The value of a key that a command looks at together with others.
+pub type Source = Option<Rc<Record>>;
+
+/// Large collections are not copied, and small ones only once however often they are named.
+pub fn sources(db: &mut Keyspace<'_>, keys: Args<'_>, kinds: &[Kind]) -> Result<Vec<Source>> {
+    let mut seen = ahash::AHashMap::new();
     let read = |key| match db.read(key) {
+        None => Ok(None),
         Some(entry) if !kinds.contains(&entry.kind) => Err(WRONG_TYPE),
-        entry => Ok(entry.map(|entry| entry.to_record())),
+        Some(entry) => {
+            Ok(Some(seen.entry(key).or_insert_with(|| Rc::new(entry.to_record())).clone()))
+        }
     };
     keys.iter().map(read).collect()
 }
 
-pub fn as_map(source: &Option<Record>) -> Map<'_> {
+pub fn as_map(source: &Source) -> Map<'_> {
     source.as_ref().map(|record| Map(record.entry().value.contents())).unwrap_or_default()
 }
 

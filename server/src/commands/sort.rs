@@ -1,6 +1,7 @@
 //! SORT and SORT_RO.
 
 use std::cmp::Ordering;
+use std::rc::Rc;
 
 use shale_engine::internal::{Collection, Contents, Kind, List, ListMut, Map, SortedSet};
 
@@ -131,11 +132,16 @@ fn arrange(db: &mut Keyspace<'_>, query: &Query<'_>, elements: &mut [&[u8]]) -> 
         Error::Fixed("ERR One or more scores can't be converted into double");
     let number =
         |text: &[u8]| lenient_double(text).filter(|&it| is_in_range(text, it)).ok_or(NOT_A_NUMBER);
+    // Equal elements share one copy of their weight.
+    let mut weights = ahash::AHashMap::new();
     match (query.by.filter(|_| !query.keeps_order), query.is_alphabetic || query.keeps_order) {
         (None, true) => sort_by(elements, query.is_descending, Ok),
-        (Some(by), true) => {
-            sort_by(elements, query.is_descending, |it| Ok(look_up(db, by, it).map(Vec::from)))
-        }
+        (Some(by), true) => sort_by(elements, query.is_descending, |it| {
+            Ok(weights
+                .entry(it)
+                .or_insert_with(|| look_up(db, by, it).map(Rc::<[u8]>::from))
+                .clone())
+        }),
         (by, false) => sort_by(elements, query.is_descending, |element| {
             Ok((look_up(db, by.unwrap_or(b"#"), element).map_or(Ok(0.0), number)?, element))
         }),

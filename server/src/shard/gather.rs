@@ -139,8 +139,9 @@ impl Job<'_> {
         (now, is_refused): (Millis, bool),
         out: &mut Reply,
     ) {
-        let context =
-            Context { server: &core.server, core: core.id, now, shortage: Shortage::Trust };
+        let shortage =
+            Shortage::Trust { baseline: stores.iter().map(|store| store.engine.memory()).sum() };
+        let context = Context { server: &core.server, core: core.id, now, shortage };
         let mut db = Keyspace::new(stores, context);
         if let Some(watches) = self.watched {
             out.resp = session.resp;
@@ -191,7 +192,11 @@ fn take_results(
             goes_back
         });
         releases
-            .extend(holds.then(|| (shard, Release { ticket, now, keys, followers: Vec::new() })));
+            .extend(holds.then(|| (shard, Release { ticket, now, keys, ..Release::default() })));
+    }
+    // An owner frees what the job removed, so that it stays charged and slows further writes.
+    if let Some((_, release)) = releases.first_mut() {
+        release.garbage = scratch.engine.take_garbage();
     }
     let (givers, mut rest): (Vec<_>, Vec<_>) =
         releases.into_iter().partition(|it| it.1.gives_up_large_value());

@@ -1,6 +1,6 @@
 //! The owner's side of a claim: handing values over, and taking them back.
 
-use shale_engine::internal::{Db, Key, Millis, Record, Value};
+use shale_engine::internal::{Db, Garbage, Key, Millis, Record, Value};
 
 use super::ShardId;
 use super::claims::Ticket;
@@ -67,8 +67,9 @@ impl Claim {
     }
 
     pub fn hand_over(&mut self, store: &mut Box<Store>, context: Context<'_>) -> Result {
-        let mut db = Keyspace::new(std::slice::from_mut(store), context);
-        match self.needs.map_or(Ok(()), |bytes| db.reserve(bytes)) {
+        store.engine.set_time(context.now);
+        let reserve = |bytes| Keyspace::new(std::slice::from_mut(store), context).reserve(bytes);
+        match self.needs.map_or(Ok(()), reserve) {
             Err(Error::Wait) => return Err(Error::Wait),
             result => self.is_refused = result.is_err(),
         }
@@ -99,11 +100,13 @@ impl Claim {
 }
 
 /// The end of a claim.
+#[derive(Default)]
 pub struct Release {
     pub ticket: Ticket,
     pub now: Millis,
     /// The keys that were lent or changed, as they are now.
     pub keys: Vec<Claimed>,
+    pub garbage: Garbage,
     /// Releases to pass on after this one, so that a value that moves is never charged twice.
     pub followers: Vec<(ShardId, Release)>,
 }
@@ -116,6 +119,8 @@ impl Release {
     /// Afterwards the store is the only holder of the values.
     pub fn write_back(&mut self, store: &mut Store) {
         store.engine.set_time(self.now);
+        store.engine.adopt(std::mem::take(&mut self.garbage));
+        store.is_dirty = true;
         for claimed in self.keys.drain(..) {
             let (db, key) = (claimed.db, claimed.key());
             let stored =

@@ -18,6 +18,10 @@ impl Store {
         Box::new(Self { engine, watches: Watches::default(), changes: None, is_dirty: false })
     }
 
+    pub fn is_scratch(&self) -> bool {
+        self.changes.is_some()
+    }
+
     /// Follows every write to a key.
     #[inline]
     pub fn note_write(&mut self, db: Db, key: Key<'_>) {

@@ -79,11 +79,10 @@ pub const LISTS: Templates = &[
     (1, "LTRIM $l $rank|0|1 $rank|-1|-2"),
     (3, "LPOS $l $item RANK,$count|COUNT,$count|MAXLEN,$count*"),
     (3, "LSET,$l,$count|LREM,$l,$rank $item"),
+    // A key of its own cannot have become a set, which has no order to keep.
+    (1, "RPUSH unsorted $item; SORT unsorted BY nosort ALPHA|DESC|LIMIT,$count,$count*"),
     (3, "LINSERT $l BEFORE|AFTER $item $item"),
-    (
-        2,
-        "SORT|SORT_RO $l ALPHA|ALPHA|DESC|LIMIT,$count,$count|BY,nosort|GET,#|GET,h*->m1|STORE,$l*",
-    ),
+    (2, "SORT|SORT_RO $l ALPHA|ALPHA|DESC|LIMIT,$count,$count|GET,#|GET,h*->m1|STORE,$l*"),
 ];
 
 pub const SETS: Templates = &[
@@ -130,8 +129,9 @@ pub const SORTED_SETS: Templates = &[
     ),
     (1, "ZINTERCARD 2,$z,$z|2,$z,$s|4,$z LIMIT,$count*"),
     (2, "ZRANDMEMBER $z $count|$count,WITHSCORES?"),
+    (1, "ZUNIONSTORE unranked 1 $z; SORT unranked BY nosort DESC|LIMIT,$count,$count*"),
     (1, "ZSCAN $z 0 COUNT 100000 MATCH,1*?"),
-    (1, "INCRBYFLOAT errno 0; SORT $z ALPHA|DESC|BY,nosort|LIMIT,$count,$count*"),
+    (1, "INCRBYFLOAT errno 0; SORT $z ALPHA|DESC|LIMIT,$count,$count*"),
 ];
 
 /// Whatever is drawn between these makes up the transactions.

@@ -1,11 +1,11 @@
 //! Unions, intersections and differences of sorted sets. A set counts as one whose scores are 1.
 
 use ahash::AHashMap;
-use shale_engine::internal::{Collection, Kind, Map, Record, Scored, SortedSetMut, score};
+use shale_engine::internal::{Collection, Kind, Map, Scored, SortedSetMut, score};
 
 use super::super::float::double;
 use super::super::key_spec::KeySpec;
-use super::super::members::{self, as_map, difference, intersection, sources};
+use super::super::members::{self, Source, as_map, difference, intersection, sources};
 use super::super::prelude::*;
 use super::{ZSET, write_members};
 
@@ -95,7 +95,7 @@ enum Output {
 }
 
 struct Query {
-    sources: Vec<Option<Record>>,
+    sources: Vec<Source>,
     weights: Vec<f64>,
     aggregate: fn(f64, f64) -> f64,
     with_scores: bool,

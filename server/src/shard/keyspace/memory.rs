@@ -1,7 +1,7 @@
 //! How commands ask for memory. They do so before they change anything, since after
 //! [`Error::Wait`] they are run again.
 
-use shale_engine::internal::{Room, Value};
+use shale_engine::internal::{Room, Shard, Value};
 
 use super::Keyspace;
 use crate::commands::{Error, OUT_OF_MEMORY, Result};
@@ -11,28 +11,73 @@ const OVERDRAFT: usize = 8 << 20;
 /// A smaller write is not worth a look at what it replaces.
 const SMALL_WRITE: usize = 16 << 10;
 
+/// From this size on, a write that was granted its memory keeps other shards from counting on it.
+const PROMISE_FROM: usize = 256 << 10;
+
 /// What a write does when memory is short.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Shortage {
     /// Reclaims, and returns [`Error::Wait`] if that was not enough yet.
     Wait,
     /// Goes ahead if enough can be reclaimed afterwards. The owners of the data do that.
-    Trust,
+    Trust {
+        /// The memory that the stores had when the job began.
+        baseline: usize,
+    },
+}
+
+impl Drop for Keyspace<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.end_promise();
+    }
 }
 
 impl Keyspace<'_> {
     #[inline]
     pub fn reserve(&mut self, bytes: usize) -> Result {
-        let room = match self.shortage {
-            Shortage::Wait => self.stores[0].engine.make_room(bytes),
-            Shortage::Trust if self.server.budget.might_hold(bytes) => Room::Ready,
-            Shortage::Trust => Room::Full,
-        };
-        match room {
-            Room::Ready => Ok(()),
-            Room::Busy => Err(Error::Wait),
+        if self.shortage != Shortage::Wait {
+            return self.trust(bytes);
+        }
+        match self.stores[0].engine.make_room(bytes) {
+            Room::Ready if bytes < PROMISE_FROM || self.promise(bytes) => Ok(()),
+            Room::Ready | Room::Busy => Err(Error::Wait),
             Room::Full => Err(OUT_OF_MEMORY),
         }
+    }
+
+    #[cold]
+    fn promise(&mut self, bytes: usize) -> bool {
+        self.end_promise();
+        self.promised = if self.server.budget.try_promise(bytes) { bytes } else { 0 };
+        self.promised > 0
+    }
+
+    /// What was promised to the last command has been charged by now, or will not be.
+    #[inline]
+    pub(super) fn end_promise(&mut self) {
+        if self.promised > 0 {
+            self.server.budget.end_promise(std::mem::take(&mut self.promised));
+        }
+    }
+
+    /// Grants memory that is reclaimed afterwards.
+    fn trust(&mut self, bytes: usize) -> Result {
+        if self.stores[0].is_scratch() && !self.is_trustworthy(bytes) {
+            // What the job itself has removed is still counted.
+            drop(self.stores[0].engine.take_garbage());
+        }
+        if self.is_trustworthy(bytes) { Ok(()) } else { Err(OUT_OF_MEMORY) }
+    }
+
+    fn is_trustworthy(&self, bytes: usize) -> bool {
+        let budget = &self.server.budget;
+        let Shortage::Trust { baseline } = self.shortage else { return budget.might_hold(bytes) };
+        // Nothing is evicted during a job, so all that it adds must fit at once.
+        let total =
+            bytes + self.shards().map(Shard::memory).sum::<usize>().saturating_sub(baseline);
+        total <= budget.limit()
+            && budget.might_hold(if self.stores[0].is_scratch() { total } else { bytes })
     }
 
     /// Asks for no more than the size of the request. If that was admitted beforehand, the
@@ -69,7 +114,7 @@ impl Keyspace<'_> {
     /// Asks whether a result that has been built already may stay. Waiting would build it again.
     pub(super) fn reserve_result(&mut self, key: &[u8], bytes: usize) -> Result {
         let bytes = bytes.saturating_sub(self.size_of(key));
-        if self.server.budget.might_hold(bytes) { Ok(()) } else { Err(OUT_OF_MEMORY) }
+        self.trust(bytes)
     }
 
     /// Asks on behalf of a command that a full server still runs, such as EXPIRE.

@@ -23,6 +23,8 @@ pub struct Keyspace<'a> {
     stats: &'a Stats,
     now: Millis,
     shortage: Shortage,
+    /// Memory that is set aside for the current command.
+    promised: usize,
     /// Whether the size of the request has been granted already, as for all of a transaction.
     pub(super) is_admitted: bool,
     db: Db,
@@ -47,12 +49,24 @@ impl<'a> Keyspace<'a> {
         stores.iter_mut().for_each(|store| store.engine.set_time(now));
         let first = if stores.len() == 1 { core } else { 0 };
         let (stats, hashed) = (&server.stats[core], server.hasher.key(&[]));
-        Self { stores, first, server, stats, now, shortage, is_admitted: false, db: 0, hashed }
+        Self {
+            stores,
+            first,
+            server,
+            stats,
+            now,
+            shortage,
+            promised: 0,
+            is_admitted: false,
+            db: 0,
+            hashed,
+        }
     }
 
     /// Prepares for the next command.
     #[inline]
     pub(super) fn select(&mut self, db: Db, key: Option<Key<'a>>) {
+        self.end_promise();
         self.db = db;
         self.hashed = key.unwrap_or(self.hashed);
     }
@@ -163,8 +177,8 @@ impl<'a> Keyspace<'a> {
     #[inline]
     pub fn set(&mut self, key: &[u8], entry: Entry<'_>) -> Result {
         if entry.deadline.is_some_and(|deadline| deadline < self.now) {
-            self.remove(key);
-            return Ok(());
+            // It counts as a write even if the key was absent.
+            return self.write(key, |shard, db, key| Ok((shard.remove(db, key), true))).map(drop);
         }
         self.write(key, |shard, db, key| Ok((shard.set(db, key, entry)?, true)))
     }
