@@ -47,7 +47,7 @@ fn a_watch_breaks_on_any_change_by_another_client_and_on_nothing_else() {
 fn a_watch_breaks_when_the_key_expires_or_is_evicted_but_not_if_it_had_expired_before() {
     let server = Server::start("--maxmemory 8mb");
     let (mut client, mut other) = (server.client(), server.client());
-    assert_eq!(client.pipeline(["SET k 1 PX 100", "WATCH k"]), ["+OK"; 2]);
+    assert_eq!(client.pipeline(["SET k 1 PX 2000", "WATCH k"]), ["+OK"; 2]);
     eventually("it expires", || other.run("DBSIZE") == ":0");
     assert!(client.pipeline(["MULTI", "PING", "EXEC"])[2].is_null());
 
