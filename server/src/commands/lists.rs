@@ -219,10 +219,7 @@ fn lpos(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     match count {
         Some(count) => reply
             .array_of(|reply| found.take(or_all(count)).inspect(|&rank| reply.count(rank)).count()),
-        None => match found.next() {
-            Some(rank) => reply.count(rank),
-            None => reply.null(),
-        },
+        None => reply.count_or_null(found.next()),
     }
     Ok(())
 }

@@ -61,21 +61,14 @@ fn encoding_of(Entry { kind, value, .. }: Entry<'_>) -> &'static str {
     }
 }
 
-fn write_count(count: Option<usize>, reply: &mut Reply) -> Result {
-    match count {
-        Some(count) => reply.count(count),
-        None => reply.null(),
-    }
-    Ok(())
-}
-
 fn encoding(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     reply.bulk_or_null(db.inspect(&args[2]).map(encoding_of));
     Ok(())
 }
 
 fn refcount(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    write_count(db.inspect(&args[2]).map(|_| 1), reply)
+    reply.count_or_null(db.inspect(&args[2]).map(|_| 1));
+    Ok(())
 }
 
 fn freq(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
@@ -86,7 +79,8 @@ fn freq(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
             when switching between policies at runtime LRU and LFU data will take some time to adjust.",
         ));
     }
-    write_count(frequency, reply)
+    reply.count_or_null(frequency);
+    Ok(())
 }
 
 fn idletime(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
@@ -95,7 +89,8 @@ fn idletime(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result 
             "ERR idle time not tracked: this server counts uses, not their times",
         ));
     }
-    write_count(None, reply)
+    reply.null();
+    Ok(())
 }
 
 fn usage(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
@@ -105,5 +100,6 @@ fn usage(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
             return Err(SYNTAX);
         }
     }
-    write_count(db.usage(&args[2]).map(|(bytes, _)| bytes), reply)
+    reply.count_or_null(db.usage(&args[2]).map(|(bytes, _)| bytes));
+    Ok(())
 }

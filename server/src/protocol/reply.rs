@@ -73,6 +73,13 @@ impl Reply {
         self.header(b':', count);
     }
 
+    pub fn count_or_null(&mut self, count: Option<usize>) {
+        match count {
+            Some(count) => self.count(count),
+            None => self.null(),
+        }
+    }
+
     #[inline]
     pub fn boolean(&mut self, value: bool) {
         self.count(value.into());
