@@ -36,6 +36,7 @@ mod heap;
 mod index;
 mod item;
 mod key;
+mod miss_filter;
 mod pool;
 mod segment;
 mod shard;
@@ -52,6 +53,7 @@ pub mod internal {
     pub use crate::expiry::{Millis, wall_clock};
     pub use crate::heap::Garbage;
     pub use crate::key::{Key, KeyHasher};
+    pub use crate::miss_filter::{FilterView, MissFilter};
     pub use crate::pool::OutOfMemory;
     pub use crate::shard::{DATABASES, Db, DbStats, EditError, Pace, Shard, Stats};
     pub use crate::value::{

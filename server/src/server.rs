@@ -9,7 +9,7 @@ use shale_engine::internal::{Budget, KeyHasher, Shard};
 
 use crate::admin::Stats;
 use crate::config::{Config, IoBackend};
-use crate::shard::{Inbox, ShardId};
+use crate::shard::{Inbox, ShardId, Sharing};
 
 const CLUSTER_SLOTS: usize = 16384;
 
@@ -17,6 +17,7 @@ pub struct Server {
     pub config: Config,
     pub budget: Arc<Budget>,
     pub hasher: KeyHasher,
+    pub sharing: Sharing,
     /// One for each shard.
     pub inboxes: Box<[Inbox]>,
     /// One for each shard.
@@ -38,8 +39,10 @@ impl Server {
         inboxes: Box<[Inbox]>,
         stop: mpsc::Sender<&'static str>,
     ) -> Result<Self, shale_engine::Error> {
+        let budget = Arc::new(Budget::new(config.maxmemory, inboxes.len())?);
         Ok(Self {
-            budget: Arc::new(Budget::new(config.maxmemory, inboxes.len())?),
+            sharing: Sharing::new(&config, inboxes.len(), &budget),
+            budget,
             hasher: KeyHasher::default(),
             stats: inboxes.iter().map(|_| Stats::default()).collect(),
             clients: inboxes.iter().map(|_| AtomicUsize::new(0)).collect(),

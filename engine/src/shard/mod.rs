@@ -1,6 +1,7 @@
 //! One shard: sixteen databases over one set of segments.
 
 mod edit;
+mod notices;
 mod read;
 mod reclaim;
 mod walk;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 
 pub use edit::EditError;
 pub use reclaim::Pace;
+use shale_sync::Stamps;
 
 use crate::budget::Budget;
 use crate::eviction::{Policy, Tuning};
@@ -19,6 +21,7 @@ use crate::heap::Heap;
 use crate::index::{Handle, Index};
 use crate::item::Item;
 use crate::key::KeyHasher;
+use crate::miss_filter::FilterKeeper;
 use crate::pool::{Page, Pool};
 use crate::segment::Segments;
 
@@ -90,6 +93,8 @@ pub struct Shard {
     retired: Vec<Page>,
     /// Room to put a packed value together.
     draft: Vec<u8>,
+    stamps: Option<Arc<Stamps>>,
+    filter: Option<FilterKeeper>,
     stats: Stats,
 }
 
@@ -117,6 +122,8 @@ impl Shard {
             reclaim: reclaim::State::default(),
             retired: Vec::new(),
             draft: Vec::new(),
+            stamps: None,
+            filter: None,
             stats: Stats::default(),
         })
     }

@@ -203,6 +203,9 @@ impl Shard {
             self.reclaim.straggler_effort = self.reclaim.straggler_effort.saturating_sub(effort);
             return Some(effort);
         }
+        if let Some(effort) = self.renew_filter() {
+            return Some(effort);
+        }
         let is_empty = self.reclaim.is_quiet && self.keys() == 0;
         (is_empty && self.policy.forget(&mut self.pool)).then_some(PAGE_EFFORT)
     }

@@ -70,6 +70,7 @@ impl Shard {
                 }
                 heap += shard.footprint(&found.item).heap;
                 shard.stats.evicted += 1;
+                shard.note_loss(hash);
                 shard.delete(found);
                 let enough = heap >= shard.pool.page_size();
                 if enough { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }

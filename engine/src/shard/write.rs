@@ -117,6 +117,7 @@ impl Shard {
                 self.vacate(&Item::read(self.pool.bytes(), address));
                 return Err(error);
             }
+            self.note_arrival(hash);
         }
         let previous = old.and_then(|old| old.item.deadline);
         self.databases[usize::from(draft.db)].change_deadline(previous, draft.deadline);
@@ -199,6 +200,7 @@ impl Shard {
     #[cold]
     pub(super) fn expire(&mut self, found: Found) {
         self.stats.expired += 1;
+        self.note_loss(self.hash_of(&found.item));
         self.delete(found);
     }
 

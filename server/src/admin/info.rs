@@ -22,6 +22,18 @@ struct Report<'a, 'k> {
 /// A title, and what writes the fields under it.
 type Section = (&'static str, fn(&mut Report<'_, '_>));
 
+type Pick = fn(&Stats) -> &Counter;
+
+/// What each core counts about other shards' keys.
+const SHARING: [(&str, Pick); 6] = [
+    ("remote_commands", |stats| &stats.remote_commands),
+    ("replica_hits", |stats| &stats.replica_hits),
+    ("replica_fills", |stats| &stats.replica_fills),
+    ("replica_invalidations", |stats| &stats.replica_invalidations),
+    ("replica_bytes", |stats| &stats.replica_bytes),
+    ("miss_filter_hits", |stats| &stats.miss_filter_hits),
+];
+
 /// The sections whose titles `is_wanted` picks.
 pub fn info(server: &Server, db: &Keyspace<'_>, is_wanted: impl Fn(&str) -> bool) -> String {
     let sections: [Section; 10] = [
@@ -71,7 +83,7 @@ impl Report<'_, '_> {
         self.field(format_args!("{name}_human"), human);
     }
 
-    fn total(&mut self, name: &str, counter: fn(&Stats) -> &Counter) {
+    fn total(&mut self, name: &str, counter: Pick) {
         self.field(name, self.server.stats.iter().map(|stats| counter(stats).get()).sum::<u64>());
     }
 
@@ -144,12 +156,20 @@ impl Report<'_, '_> {
 
     fn shards(&mut self) {
         self.field("shards", self.server.shards());
+        SHARING.iter().for_each(|&(name, counter)| self.total(name, counter));
+        self.field("miss_filter_bytes", self.server.sharing.filter_bytes());
         for (id, shard) in self.db.shards().enumerate() {
             let (keys, memory, clients) =
                 (shard.keys(), shard.memory(), self.server.clients[id].load(Relaxed));
+            let stats = &self.server.stats[id];
+            let counts =
+                SHARING.map(|(name, counter)| format!(",{name}={}", counter(stats).get())).concat();
+            let commands = stats.commands.get();
             self.field(
                 format_args!("shard{id}"),
-                format_args!("keys={keys},memory={memory},clients={clients}"),
+                format_args!(
+                    "keys={keys},memory={memory},clients={clients},commands={commands}{counts}"
+                ),
             );
         }
     }

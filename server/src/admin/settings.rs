@@ -22,6 +22,8 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
         ("eviction", spelling(config.eviction)),
         ("small-queue-ratio", config.small_queue_ratio.to_string()),
         ("ghost-ratio", config.ghost_ratio.to_string()),
+        ("replica-memory", config.replica_memory().to_string()),
+        ("miss-filter-bits", config.miss_filter_bits.to_string()),
         // Fixed here, and asked for by Redis's tools and client libraries.
         ("databases", DATABASES.to_string()),
         ("save", String::new()),

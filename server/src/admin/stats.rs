@@ -12,6 +12,10 @@ impl Counter {
         self.0.store(self.get() + amount as u64, Relaxed);
     }
 
+    pub fn set(&self, amount: usize) {
+        self.0.store(amount as u64, Relaxed);
+    }
+
     #[inline]
     pub fn get(&self) -> u64 {
         self.0.load(Relaxed)
@@ -25,6 +29,12 @@ pub struct Stats {
     pub errors: Counter,
     pub hits: Counter,
     pub misses: Counter,
+    pub remote_commands: Counter,
+    pub replica_hits: Counter,
+    pub replica_fills: Counter,
+    pub replica_invalidations: Counter,
+    pub replica_bytes: Counter,
+    pub miss_filter_hits: Counter,
     pub bytes_in: Counter,
     pub bytes_out: Counter,
     pub closed_at_input_limit: Counter,

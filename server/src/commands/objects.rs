@@ -25,6 +25,7 @@ pub const COMMANDS: &[Command] = &[
                 .doc("key", "Names the nearest of Redis's encodings."),
             object("object|refcount", refcount).doc("key", "Gives 1 for any key."),
             object("object|freq", freq)
+                .about_storage()
                 .doc("key", "Gives a key's recent uses, from 0 to 3, under an LFU policy."),
             object("object|idletime", idletime)
                 .doc("key", "An error, since times of use are not kept."),
@@ -37,6 +38,7 @@ pub const COMMANDS: &[Command] = &[
         &[
             Command::new("memory|usage", -3, Run::Keys(usage))
                 .is(READ, &[])
+                .about_storage()
                 .keys(&[key(2, "RO")])
                 .doc(
                     "key [SAMPLES count]",

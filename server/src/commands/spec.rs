@@ -110,6 +110,8 @@ pub struct Command {
     pub growth: Growth,
     /// Whether it runs at once after MULTI, and is not queued.
     pub is_immediate: bool,
+    /// Whether it tells how the owner keeps a key.
+    pub is_about_storage: bool,
     pub subcommands: &'static [Command],
     pub tips: &'static [&'static str],
     pub syntax: &'static str,
@@ -128,6 +130,7 @@ impl Command {
             other_db: None,
             growth: Growth::Request,
             is_immediate: false,
+            is_about_storage: false,
             subcommands: &[],
             tips: &[],
             syntax: "",
@@ -181,6 +184,10 @@ impl Command {
         Self { is_immediate: true, ..self }
     }
 
+    pub const fn about_storage(self) -> Self {
+        Self { is_about_storage: true, ..self }
+    }
+
     pub const fn subcommands(self, subcommands: &'static [Self]) -> Self {
         Self { subcommands, ..self }
     }
@@ -217,6 +224,21 @@ impl Command {
     pub fn accepts(&self, words: usize) -> bool {
         let least = self.arity.unsigned_abs() as usize;
         words == least || (self.arity < 0 && words > least)
+    }
+
+    /// The position of its key, if it always has just one.
+    #[inline]
+    pub fn single_key(&self) -> Option<usize> {
+        match self.keys {
+            [spec] if spec.is_single() => Some(spec.first),
+            _ => None,
+        }
+    }
+
+    /// Whether copies of its keys' values are all that it needs.
+    #[inline]
+    pub fn reads_only_values(&self) -> bool {
+        self.has(Flag::ReadOnly) && !self.keys.is_empty() && !self.is_about_storage
     }
 
     /// The positions of the keys in a request that it [accepts](Self::accepts).

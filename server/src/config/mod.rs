@@ -74,6 +74,16 @@ pub struct Config {
     #[arg(long, value_name = "RATIO", default_value_t = Tuning::default().ghost_ratio)]
     #[arg(value_parser = values::ratio(0.0..=2.0))]
     pub ghost_ratio: f64,
+
+    /// The part of --maxmemory that cores may fill with copies of other shards' hot keys, up to a
+    /// quarter. 0 turns them off [default: a 64th, up to 256mb]
+    #[arg(long, value_name = "BYTES", value_parser = values::size)]
+    replica_memory: Option<usize>,
+
+    /// The size of the filters that answer for absent keys without a hop, in bits a key. 0 turns
+    /// them off
+    #[arg(long, value_name = "BITS", default_value_t = 12, value_parser = clap::value_parser!(u8).range(..=32))]
+    pub miss_filter_bits: u8,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -131,7 +141,16 @@ impl Config {
         if config.maxmemory == 0 {
             config.maxmemory = machine::usable_memory().ok_or(StartError::UnknownMemory)? / 2;
         }
+        if config.replica_memory() > config.maxmemory / 4 {
+            return Err(StartError::Flag(
+                "--replica-memory is over a quarter of --maxmemory".into(),
+            ));
+        }
         Ok(config)
+    }
+
+    pub fn replica_memory(&self) -> usize {
+        self.replica_memory.unwrap_or((self.maxmemory / 64).min(256 << 20))
     }
 
     pub fn tuning(&self) -> Tuning {

@@ -65,8 +65,8 @@ impl Requests {
     }
 
     /// Adds a copy of a request.
-    pub fn append(&mut self, args: Args<'_>) {
-        for word in args.iter() {
+    pub fn append<'a>(&mut self, words: impl Iterator<Item = &'a [u8]>) {
+        for word in words {
             self.push(self.bytes.len()..self.bytes.len() + word.len());
             self.bytes.extend_from_slice(word);
         }

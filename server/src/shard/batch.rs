@@ -7,6 +7,7 @@ use super::route::{Reach, Route, route};
 use super::{Session, ShardId};
 use crate::commands::{self, Answer, Command, Flag, Growth, Run};
 use crate::protocol::{Args, Mark, Reply, Requests};
+use crate::server::Server;
 
 /// A batch with more steps or reply bytes than this is not kept for reuse.
 const MAX_REUSED_STEPS: usize = 4096;
@@ -105,7 +106,7 @@ impl Batch {
                     is_share: false,
                     is_admitted,
                 };
-                let part = self.push_step(shard, step);
+                let part = self.push_step(&session.server, requests, shard, step);
                 self.push_replies(part);
             }
             Route::Alone(reach) => return Offer::Alone(command, reach),
@@ -132,7 +133,7 @@ impl Batch {
             let (hash, db, resp) = (server.hasher.key(key).hash, session.db, session.resp);
             let step =
                 Step { command, args, hash, key: 0, db, resp, is_share: true, is_admitted: true };
-            match (self.push_step(server.shard_of(key), step), answer) {
+            match (self.push_step(server, requests, server.shard_of(key), step), answer) {
                 (part, Answer::Array) => self.push_replies(part),
                 (part, _) => self.order.push(Piece::Tally { part }),
             }
@@ -143,12 +144,26 @@ impl Batch {
     }
 
     #[inline(always)]
-    fn push_step(&mut self, shard: ShardId, step: Step) -> usize {
+    fn push_step(
+        &mut self,
+        server: &Server,
+        requests: &Requests,
+        shard: ShardId,
+        step: Step,
+    ) -> usize {
         let known = self.part_of.get(shard).copied();
         let index =
             known.filter(|&index| self.parts.get(index).is_some_and(|it| it.shard == shard));
         let index = index.unwrap_or_else(|| self.start_part(shard));
-        if let Task::Steps(steps) = &mut self.parts[index].task {
+        let Part { task, written, .. } = &mut *self.parts[index];
+        if step.command.has(Flag::Write) && server.sharing.is_on() {
+            step.visit_keys(requests, &server.hasher, |key| {
+                written.push(key.hash);
+                true
+            });
+        }
+        if let Task::Steps(steps) = task {
+            steps.needs_owner |= !step.command.reads_only_values();
             steps.has_scan |= matches!(step.command.run, Run::Cursor(_));
             steps.steps.push(step);
         }
@@ -198,6 +213,7 @@ impl Batch {
                 is_oversized |= steps.steps.capacity() > MAX_REUSED_STEPS;
                 is_oversized |= steps.reply.capacity() > MAX_REUSED_BYTES;
                 steps.clear();
+                part.written.clear();
                 self.spare.push(part);
             }
         }

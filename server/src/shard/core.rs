@@ -6,13 +6,16 @@ use std::io;
 use std::sync::Arc;
 
 use shale_engine::internal::{Millis, Pace};
-
+use shale_sync::Locked;
 use smallvec::SmallVec;
 
 use super::batch::Batch;
 use super::executor::Executor;
-use super::inbox::{Control, Inbox, Message};
+use super::keyspace::{Context, Keyspace, Shortage};
+use super::message::{Control, Message};
+use super::outbox::Outbox;
 use super::part::{Part, Task, WINDOW};
+use super::replicas::Replicas;
 use super::store::Store;
 use super::waiters::{Origin, Waiters};
 use super::{ShardId, Signal};
@@ -28,8 +31,9 @@ pub struct Core {
     executor: RefCell<Executor>,
     /// Stands in for the owners of the keys of a command that runs here.
     scratch: RefCell<Box<Store>>,
-    /// By shard: the parts to post at the end of this turn, for all connections together.
-    outbox: RefCell<Vec<Vec<Box<Part>>>>,
+    replicas: RefCell<Replicas>,
+    /// The parts to post at the end of this turn, for all connections together.
+    outbox: RefCell<Outbox>,
     /// By shard: other messages, on their way out.
     outgoing: RefCell<Vec<Vec<Message>>>,
     incoming: Cell<Vec<Message>>,
@@ -49,7 +53,8 @@ impl Core {
         node: Option<usize>,
         clock: fn() -> Millis,
     ) -> io::Result<Self> {
-        let store = Store::new(server.new_shard(id, server.budget.clone(), node)?);
+        let mut store = Store::new(server.new_shard(id, server.budget.clone(), node)?);
+        server.sharing.attach(id, &mut store.engine);
         let mut scratch =
             Store::new(server.new_shard(0, Arc::new(server.budget.scratch()), node)?);
         scratch.changes = Some(Vec::new());
@@ -58,7 +63,8 @@ impl Core {
             clock,
             executor: RefCell::new(Executor::new(id, server.clone(), store)),
             scratch: RefCell::new(scratch),
-            outbox: RefCell::new(server.inboxes.iter().map(|_| Vec::new()).collect()),
+            replicas: RefCell::new(Replicas::new(id, server.clone())),
+            outbox: RefCell::new(Outbox::new(id, server.shards())),
             outgoing: RefCell::new(server.inboxes.iter().map(|_| Vec::new()).collect()),
             incoming: Cell::default(),
             waiters: RefCell::default(),
@@ -68,10 +74,6 @@ impl Core {
             wants_upkeep: Signal::default(),
             server,
         })
-    }
-
-    fn inbox(&self) -> &Inbox {
-        &self.server.inboxes[self.id]
     }
 
     pub(super) fn scratch(&self) -> RefMut<'_, Box<Store>> {
@@ -102,52 +104,106 @@ impl Core {
             part.origin = Origin { core: self.id, waiter, place };
             part.requests = Some(requests.clone());
             if runs_now {
-                part.now = self.catch_up();
+                part.now = self.catch_up(Some(&part));
                 self.executor.borrow_mut().submit(part);
                 self.dispatch();
             } else {
-                self.outbox.borrow_mut()[part.shard].push(part);
+                self.outbox.borrow_mut().push(part);
                 self.wants_pump.notify();
             }
         }
         poll_fn(|context| self.waiters.borrow_mut().poll(waiter, parts, context)).await;
     }
 
-    /// Takes in what has been posted. Returns a time that is after all of that, and not after
-    /// anything that is posted later.
+    /// Takes in what has been posted, which gives `part` the next place in the order. Returns the
+    /// time of that place.
     #[inline]
-    fn catch_up(&self) -> Millis {
-        let now = (self.clock)();
-        now.max(self.collect(|_| false).unwrap_or(0))
+    fn catch_up(&self, part: Option<&Part>) -> Millis {
+        self.collect(|inbox| {
+            part.inspect(|part| self.server.sharing.announce(part, inbox));
+            (self.clock)()
+        })
     }
 
     /// Posts this turn's parts and handles the mail. Returns the messages for the worker.
     pub fn pump(&self) -> Vec<Control> {
-        Inbox::post(&self.server.inboxes, &mut self.outbox.borrow_mut(), self.id, self.clock);
+        self.cover();
+        self.post();
+        self.receive()
+    }
+
+    /// Finds the parts that need not leave this core.
+    #[inline]
+    pub(super) fn cover(&self) {
+        let (mut outbox, mut replicas) = (self.outbox.borrow_mut(), self.replicas.borrow_mut());
+        if self.server.sharing.is_on() && !outbox.is_empty() {
+            replicas.set_time((self.clock)());
+            outbox.remote().for_each(|part| replicas.cover(part, &self.server.hasher));
+        }
+    }
+
+    #[inline]
+    pub(super) fn post(&self) {
+        let (mut outbox, replicas) = (self.outbox.borrow_mut(), self.replicas.borrow());
+        if !outbox.is_empty() {
+            outbox.post(&self.server, &replicas, self.clock, |part| self.answer(part, &replicas));
+        }
+    }
+
+    /// Runs a covered part.
+    #[inline]
+    fn answer(&self, mut part: Box<Part>, replicas: &Replicas) {
+        let context = Context {
+            server: &self.server,
+            core: self.id,
+            now: part.now,
+            shortage: Shortage::Wait,
+        };
+        match (part.requests.take(), &mut part.task) {
+            (Some(requests), Task::Steps(steps)) => {
+                let result = steps.run(&requests, &mut Keyspace::on_replicas(replicas, context));
+                debug_assert!(result.is_ok(), "reads do not wait");
+            }
+            (_, Task::Claim(claim)) => claim.copy_from(replicas),
+            _ => unreachable!("only reads are covered"),
+        }
+        replicas.note_answered(&mut part);
+        self.waiters.borrow_mut().deliver(part);
+    }
+
+    #[inline]
+    pub(super) fn receive(&self) -> Vec<Control> {
         // Mail that comes during the first round needs no bell. After the second, others get a turn.
-        if self.collect(|has_mail| !has_mail).is_some() {
+        if self.collect(|inbox| inbox.sleep_unless_mail()) {
             self.dispatch();
-            self.collect(|_| true);
+            self.collect(|inbox| inbox.fall_asleep());
         }
         self.dispatch();
         self.controls.take()
     }
 
-    /// Handles the mail. Returns the latest time on its parts, unless there was no mail.
-    fn collect(&self, will_sleep: impl FnOnce(bool) -> bool) -> Option<Millis> {
-        let (mut messages, mut executor) = (self.incoming.take(), self.executor.borrow_mut());
-        self.inbox().collect(&mut messages, will_sleep);
-        let latest =
-            messages.iter().map(|message| message.as_part().map_or(0, |part| part.now)).max();
+    /// Calls `first` with the inbox locked, then handles the mail.
+    #[inline]
+    fn collect<T>(&self, first: impl FnOnce(&mut Locked<'_, Message>) -> T) -> T {
+        let (mut messages, mut inbox) = (self.incoming.take(), self.server.inboxes[self.id].lock());
+        let result = first(&mut inbox);
+        inbox.collect(&mut messages, self.executor.borrow().has_run_all());
+        drop(inbox);
+        if !messages.is_empty() {
+            self.handle_all(&mut messages);
+        }
+        self.incoming.set(messages);
+        result
+    }
+
+    fn handle_all(&self, messages: &mut Vec<Message>) {
+        let mut executor = self.executor.borrow_mut();
         let mut rest = messages.drain(..);
         while !rest.as_slice().is_empty() {
             let window = &rest.as_slice()[..rest.len().min(WINDOW)];
             executor.prefetch(window.iter().filter_map(Message::as_part));
             rest.by_ref().take(WINDOW).for_each(|message| self.handle(message, &mut executor));
         }
-        drop(rest);
-        self.incoming.set(messages);
-        latest
     }
 
     #[inline]
@@ -168,7 +224,10 @@ impl Core {
     }
 
     #[inline]
-    fn complete(&self, part: Box<Part>) {
+    fn complete(&self, mut part: Box<Part>) {
+        if !part.orders.is_empty() {
+            self.replicas.borrow_mut().accept(&mut part);
+        }
         if matches!(part.task, Task::Lend(_)) && self.server.budget.has_waiters() {
             self.wants_upkeep.notify();
         }
@@ -212,21 +271,32 @@ impl Core {
 
     /// Does a slice of upkeep. [`Core::wants_upkeep`] is notified if there is more.
     pub fn maintain(&self, pace: Pace) {
-        let now = self.catch_up();
+        let now = self.catch_up(None);
         {
             let mut waiters = self.waiters.borrow_mut();
             // The search goes over every waiting connection, so it is made only when it can matter.
-            let loans =
-                waiters.loans().take(if self.server.budget.has_waiters() { usize::MAX } else { 0 });
-            self.executor.borrow_mut().maintain(now, pace, loans);
+            let loans = self.server.budget.has_waiters().then(|| waiters.loans());
+            self.executor.borrow_mut().maintain(now, pace, loans.into_iter().flatten());
         }
         self.dispatch();
         if self.scratch().engine.maintain(pace) {
             self.wants_upkeep.notify();
         }
         if pace == Pace::Tick {
+            self.replicas.borrow_mut().tick(now);
             // One a tick, so that what a burst left behind goes away without a cost under load.
             self.spare_batches.borrow_mut().pop();
         }
+    }
+}
+
+#[cfg(test)]
+impl Core {
+    pub(super) fn is_at_rest(&self) -> bool {
+        self.executor.borrow().has_run_all() && self.scratch().engine.keys() == 0
+    }
+
+    pub(super) fn engine_stats(&self) -> shale_engine::internal::Stats {
+        self.executor.borrow().engine_stats()
     }
 }

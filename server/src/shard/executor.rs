@@ -8,8 +8,8 @@ use shale_engine::internal::{Millis, Pace};
 use super::ShardId;
 use super::claims::{Claims, Ticket};
 use super::handover::Release;
-use super::inbox::Message;
 use super::keyspace::{Context, Keyspace, Shortage};
+use super::message::Message;
 use super::part::{self, Part, Task};
 use super::store::Store;
 use crate::server::Server;
@@ -55,6 +55,17 @@ impl Executor {
             sent: Vec::new(),
             has_chores: false,
         }
+    }
+
+    /// Whether all that was submitted has taken effect.
+    #[inline]
+    pub fn has_run_all(&self) -> bool {
+        self.store.is_some() && self.backlog.is_empty() && self.claims.is_empty()
+    }
+
+    #[cfg(test)]
+    pub fn engine_stats(&self) -> shale_engine::internal::Stats {
+        self.store.as_ref().map(|store| store.engine.stats()).unwrap_or_default()
     }
 
     /// Starts loading the keys of parts that are too short to overlap their own cache misses.
@@ -142,6 +153,9 @@ impl Executor {
             self.starved.push((ticket, part));
             self.has_chores = true;
             return;
+        }
+        if let Some(store) = &mut self.store {
+            part.orders.iter_mut().for_each(|it| it.fill(&mut store.engine, &self.server.sharing));
         }
         match &mut part.task {
             Task::Claim(claim) if claim.holds => {

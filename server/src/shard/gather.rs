@@ -13,8 +13,8 @@ use ahash::AHashSet;
 use shale_engine::internal::{Db, Millis};
 
 use super::handover::{Claim, Claimed, Purpose, Release};
-use super::inbox::Message;
 use super::keyspace::{Context, Keyspace, Shortage};
+use super::message::Message;
 use super::part::{Part, Task};
 use super::store::Store;
 use super::watches::Watch;
@@ -77,8 +77,12 @@ impl Job<'_> {
             }
         });
         let needs = self.needs().map(|bytes| bytes / claims.len().max(1));
-        let part =
-            |(shard, claim)| Part::new(shard, Task::Claim(Claim { purpose, needs, ..claim }));
+        let part = |(shard, claim): (ShardId, Claim)| {
+            let written = if purpose == Purpose::Write { claim.keys() } else { Vec::new() };
+            let mut part = Part::new(shard, Task::Claim(Claim { purpose, needs, ..claim }));
+            part.written = written;
+            part
+        };
         let mut parts: Vec<_> = claims.into_iter().map(part).collect();
         core.exchange(&mut parts, self.requests).await;
         let now = parts.first().map_or(0, |part| part.now);
@@ -118,6 +122,7 @@ impl Job<'_> {
         let shards = 0..core.server.shards();
         let mut parts: Vec<_> =
             shards.clone().map(|shard| Part::new(shard, Task::Lend(None))).collect();
+        parts.iter_mut().for_each(|part| part.may_write_any = self.any_has(Flag::Write));
         core.exchange(&mut parts, self.requests).await;
         let now = parts.first().map_or(0, |part| part.now);
         let loan = |part: Box<Part>| if let Task::Lend(store) = part.task { store } else { None };

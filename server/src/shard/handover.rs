@@ -1,10 +1,11 @@
 //! The owner's side of a claim: handing values over, and taking them back.
 
-use shale_engine::internal::{Db, Garbage, Key, Millis, Record, Value};
+use shale_engine::internal::{Db, Entry, Garbage, Key, Millis, Record, Value};
 
 use super::ShardId;
 use super::claims::Ticket;
 use super::keyspace::{Context, Keyspace};
+use super::replicas::Replicas;
 use super::store::Store;
 use super::watches::Watch;
 use crate::commands::{Error, Result};
@@ -64,6 +65,13 @@ impl Claimed {
 impl Claim {
     pub fn keys(&self) -> Vec<u64> {
         self.keys.iter().map(|key| key.hash).collect()
+    }
+
+    /// Stands in for the owner, for a claim that reads and whose keys this core can answer for.
+    pub fn copy_from(&mut self, replicas: &Replicas) {
+        for claimed in &mut self.keys {
+            claimed.record = replicas.read(claimed.db, claimed.key()).map(Entry::to_record);
+        }
     }
 
     pub fn hand_over(&mut self, store: &mut Box<Store>, context: Context<'_>) -> Result {

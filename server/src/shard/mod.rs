@@ -11,7 +11,7 @@
 //! batch therefore takes effect at one point in the order, whichever shards it touches.
 //!
 //! A command whose keys depend on each other across shards runs at its own core instead, on what
-//! the owners hand over: see `gather`.
+//! the owners hand over: see `gather`. A part that only reads may never leave: see `replicas`.
 
 mod batch;
 mod claims;
@@ -19,20 +19,25 @@ mod core;
 mod executor;
 mod gather;
 mod handover;
-mod inbox;
 mod keyspace;
+mod message;
+mod outbox;
 mod part;
+mod replicas;
 mod route;
 mod session;
 mod signal;
+#[cfg(test)]
+mod simulation;
 mod store;
 mod transaction;
 mod waiters;
 mod watches;
 
 pub use self::core::Core;
-pub use inbox::{Control, Inbox, Message};
 pub use keyspace::{Cursor, Keyspace};
+pub use message::{Control, Inbox, Message};
+pub use replicas::Sharing;
 pub use session::Session;
 pub use signal::Signal;
 

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use shale_engine::internal::{Db, Key, KeyHasher, Millis, Shard};
 
 use super::ShardId;
-use super::handover::Claim;
+use super::handover::{Claim, Purpose};
 use super::keyspace::Keyspace;
+use super::replicas::{Order, Proof};
 use super::store::Store;
 use super::waiters::Origin;
 use crate::commands::{Command, Error, Flag, Growth, Result, Run};
@@ -26,6 +27,12 @@ pub struct Part {
     /// What it refers to, until it has run.
     pub requests: Option<Arc<Requests>>,
     pub task: Task,
+    /// The hashes of the keys that it may write, if other cores need to know.
+    pub written: Vec<u64>,
+    pub may_write_any: bool,
+    /// One for each key that it reads, if it can be answered without its shard.
+    pub proofs: Vec<Proof>,
+    pub orders: Vec<Order>,
 }
 
 pub enum Task {
@@ -39,7 +46,47 @@ pub enum Task {
 
 impl Part {
     pub fn new(shard: ShardId, task: Task) -> Box<Self> {
-        Box::new(Self { shard, origin: Origin::default(), now: 0, requests: None, task })
+        Box::new(Self {
+            shard,
+            origin: Origin::default(),
+            now: 0,
+            requests: None,
+            task,
+            written: Vec::new(),
+            may_write_any: false,
+            proofs: Vec::new(),
+            orders: Vec::new(),
+        })
+    }
+
+    #[inline]
+    pub fn is_covered(&self) -> bool {
+        !self.proofs.is_empty()
+    }
+
+    /// How many commands it carries. One that was shared out counts for each of its keys.
+    pub fn commands(&self) -> usize {
+        if let Task::Steps(steps) = &self.task { steps.steps.len() } else { 1 }
+    }
+
+    /// Visits its keys for as long as `visit` says so. Returns whether that was to the end, and
+    /// whether it needs nothing but to read those keys' values.
+    #[inline]
+    pub fn visit_reads(
+        &self,
+        hasher: &KeyHasher,
+        mut visit: impl FnMut(Db, Key<'_>) -> bool,
+    ) -> bool {
+        match (&self.task, &self.requests) {
+            (Task::Steps(steps), Some(requests)) if !steps.needs_owner => steps
+                .steps
+                .iter()
+                .all(|step| step.visit_keys(requests, hasher, |key| visit(step.db, key))),
+            (Task::Claim(claim), _) if claim.purpose == Purpose::Read => {
+                claim.keys.iter().all(|claimed| visit(claimed.db, claimed.key()))
+            }
+            _ => false,
+        }
     }
 
     /// The hashes of the keys that it has yet to touch.
@@ -105,6 +152,8 @@ pub struct Outcome {
 pub struct Steps {
     pub steps: Vec<Step>,
     pub has_scan: bool,
+    /// Whether a step writes, or needs more than the values of its keys.
+    pub needs_owner: bool,
     /// One for each step that has run.
     pub outcomes: Vec<Outcome>,
     pub reply: Reply,
@@ -114,12 +163,10 @@ impl Steps {
     fn keys(&self, requests: &Requests, hasher: &KeyHasher) -> Vec<u64> {
         let mut keys = Vec::with_capacity(self.steps.len());
         for step in &self.steps[self.outcomes.len()..] {
-            keys.push(step.hash);
-            if !step.is_share {
-                let args = requests.args(step.args.clone());
-                let others = step.command.key_positions(args).skip(1);
-                keys.extend(others.map(|position| hasher.key(&args[position]).hash));
-            }
+            step.visit_keys(requests, hasher, |key| {
+                keys.push(key.hash);
+                true
+            });
         }
         keys
     }
@@ -127,8 +174,8 @@ impl Steps {
     /// Runs the remaining steps. After [`Error::Wait`], call it again.
     pub fn run<'a>(&mut self, requests: &'a Requests, db: &mut Keyspace<'a>) -> Result {
         for window in self.steps[self.outcomes.len()..].chunks(WINDOW) {
-            if self.steps.len() > FEW_STEPS {
-                prefetch(db.engine(), window.iter());
+            if let Some(shard) = db.engine().filter(|_| self.steps.len() > FEW_STEPS) {
+                prefetch(shard, window.iter());
             }
             for step in window {
                 let start = self.reply.mark();
@@ -154,11 +201,28 @@ impl Steps {
         self.steps.clear();
         self.outcomes.clear();
         self.reply.clear();
-        self.has_scan = false;
+        (self.has_scan, self.needs_owner) = (false, false);
     }
 }
 
 impl Step {
+    /// Visits its keys for as long as `visit` says so, and says whether that was to the end.
+    #[inline(always)]
+    pub fn visit_keys(
+        &self,
+        requests: &Requests,
+        hasher: &KeyHasher,
+        mut visit: impl FnMut(Key<'_>) -> bool,
+    ) -> bool {
+        let first = Key { bytes: requests.arg(self.args.start + self.key), hash: self.hash };
+        if self.is_share || self.command.single_key().is_some() {
+            return visit(first);
+        }
+        let args = requests.args(self.args.clone());
+        let mut others = self.command.key_positions(args).skip(1);
+        visit(first) && others.all(|position| visit(hasher.key(&args[position])))
+    }
+
     #[inline(always)]
     fn run<'a>(
         &self,

@@ -53,11 +53,9 @@ pub fn route(server: &Server, command: &Command, args: Args<'_>, is_admitted: bo
 
 #[inline(always)]
 fn by_keys(server: &Server, command: &Command, args: Args<'_>) -> Route {
-    match command.keys {
-        [spec] if spec.is_single() => {
-            Route::Step { shard: server.shard_of(&args[spec.first]), key: spec.first }
-        }
-        _ => by_several_keys(server, command, args),
+    match command.single_key() {
+        Some(key) => Route::Step { shard: server.shard_of(&args[key]), key },
+        None => by_several_keys(server, command, args),
     }
 }
 

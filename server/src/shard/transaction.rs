@@ -86,7 +86,7 @@ impl Session {
             Error::Fixed("ERR the transaction is larger than 1 GiB")
         } else {
             if !queue.is_spoiled {
-                queue.requests.append(args);
+                queue.requests.append(args.iter());
                 queue.calls.push(Call { command, args: queue.requests.range(queue.calls.len()) });
             }
             reply.status("QUEUED");

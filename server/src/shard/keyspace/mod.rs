@@ -8,6 +8,7 @@ pub use memory::Shortage;
 use shale_engine::internal::{Collection, Contents, Db, Entry, Key, Kind, Millis, Shard, Value};
 
 use super::ShardId;
+use super::replicas::Replicas;
 use super::store::Store;
 use crate::admin::Stats;
 use crate::commands::{Result, WRONG_TYPE};
@@ -17,6 +18,8 @@ use crate::server::Server;
 pub struct Keyspace<'a> {
     /// One store with all the keys that the command names, or those of all shards.
     stores: &'a mut [Box<Store>],
+    /// Takes the place of the stores, for commands that only read values.
+    replicas: Option<&'a Replicas>,
     /// The shard of `stores[0]`.
     first: ShardId,
     server: &'a Server,
@@ -51,6 +54,7 @@ impl<'a> Keyspace<'a> {
         let (stats, hashed) = (&server.stats[core], server.hasher.key(&[]));
         Self {
             stores,
+            replicas: None,
             first,
             server,
             stats,
@@ -61,6 +65,13 @@ impl<'a> Keyspace<'a> {
             db: 0,
             hashed,
         }
+    }
+
+    #[inline]
+    pub(super) fn on_replicas(replicas: &'a Replicas, context: Context<'a>) -> Self {
+        let mut keyspace = Self::new(&mut [], context);
+        keyspace.replicas = Some(replicas);
+        keyspace
     }
 
     /// Prepares for the next command.
@@ -76,17 +87,22 @@ impl<'a> Keyspace<'a> {
     }
 
     #[inline]
-    pub(super) fn engine(&self) -> &Shard {
-        &self.stores[0].engine
+    pub(super) fn engine(&self) -> Option<&Shard> {
+        Some(&self.stores.first()?.engine)
+    }
+
+    #[inline(always)]
+    fn key<'k>(&self, bytes: &'k [u8]) -> Key<'k> {
+        if std::ptr::eq(bytes, self.hashed.bytes) {
+            Key { bytes, hash: self.hashed.hash }
+        } else {
+            self.server.hasher.key(bytes)
+        }
     }
 
     #[inline(always)]
     fn locate<'k>(&mut self, bytes: &'k [u8]) -> (&mut Store, Db, Key<'k>) {
-        let key = if std::ptr::eq(bytes, self.hashed.bytes) {
-            Key { bytes, hash: self.hashed.hash }
-        } else {
-            self.server.hasher.key(bytes)
-        };
+        let key = self.key(bytes);
         let index = if self.stores.len() == 1 { 0 } else { self.server.shard_of(bytes) };
         (&mut self.stores[index], self.db, key)
     }
@@ -128,6 +144,9 @@ impl<'a> Keyspace<'a> {
     #[inline(always)]
     pub fn read(&mut self, key: &[u8]) -> Option<Entry<'_>> {
         let stats = self.stats;
+        if let Some(replicas) = self.replicas {
+            return stats.lookup(replicas.read(self.db, self.key(key)));
+        }
         let (store, db, key) = self.locate(key);
         stats.lookup(store.engine.get(db, key))
     }
@@ -152,6 +171,9 @@ impl<'a> Keyspace<'a> {
     /// Looks a key up on the way to a write.
     #[inline]
     pub fn peek(&mut self, key: &[u8]) -> Option<Entry<'_>> {
+        if let Some(replicas) = self.replicas {
+            return replicas.read(self.db, self.key(key));
+        }
         let (store, db, key) = self.locate(key);
         store.engine.peek(db, key)
     }

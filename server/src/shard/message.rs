@@ -1,0 +1,45 @@
+//! The messages between cores.
+
+use std::net::TcpStream;
+
+use super::handover::Release;
+use super::part::Part;
+use super::store::Store;
+
+pub enum Message {
+    /// Work for this shard.
+    Part(Box<Part>),
+    /// A part that this core sent, with its outcome.
+    Done(Box<Part>),
+    Release(Box<Release>),
+    /// This shard's store, back from a loan.
+    Return(Box<Store>),
+    /// Another shard needs this one to reclaim memory.
+    Plea,
+    /// The same for a store that this core has borrowed.
+    LoanPlea,
+    /// Another shard has reclaimed memory.
+    Relief,
+    Control(Control),
+}
+
+impl Message {
+    pub(super) fn as_part(&self) -> Option<&Part> {
+        if let Self::Part(part) = self { Some(part) } else { None }
+    }
+}
+
+/// A message for the worker rather than its shard.
+pub enum Control {
+    Client {
+        socket: TcpStream,
+        id: u64,
+    },
+    Tick,
+    /// Stop reading from clients.
+    Drain,
+    Exit,
+}
+
+/// A core's mail. It holds one batch's part for each connection at most, and as many answers.
+pub type Inbox = shale_sync::Inbox<Message>;

@@ -1,0 +1,279 @@
+//! The scheduler. It stands in for the workers, their runtimes, the main thread and the clock.
+//!
+//! A core or a session runs only after it was woken, so a lost wake-up shows as a deadlock.
+
+use std::cell::Cell;
+use std::collections::{BTreeMap, VecDeque};
+use std::pin::{Pin, pin};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+use std::task::{Context, Poll, Wake, Waker};
+
+use fastrand::Rng;
+use shale_engine::internal::{KeyHasher, Pace};
+
+use super::checker::{Event, History, Moment};
+use super::plan::{BALLAST, KEYS, Pipeline, Plan};
+use crate::config::Config;
+use crate::protocol::{Reply, Requests};
+use crate::server::Server;
+use crate::shard::{Core, Inbox, Session, Signal};
+
+/// A pipeline that takes more steps than this is starving.
+const PATIENCE: usize = 20_000;
+
+/// How often each of the rarer things happened.
+pub type Coverage = BTreeMap<&'static str, u64>;
+
+thread_local!(static NOW: Cell<u64> = const { Cell::new(0) });
+
+#[derive(Default)]
+struct Flag(AtomicBool);
+
+impl Wake for Flag {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+/// A pump is three steps, between which other cores run and its own sessions do not.
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Between,
+    Covered,
+    Posted,
+}
+
+struct Worker<'a> {
+    core: &'a Core,
+    bell: Arc<Flag>,
+    stage: Stage,
+    /// A slow core delays the messages for it.
+    speed: u32,
+}
+
+enum Activity<'a> {
+    Idle(Box<Session>),
+    Running(Pin<Box<dyn Future<Output = (Box<Session>, Reply)> + 'a>>, Pipeline, Moment),
+    Gone,
+}
+
+struct Client<'a> {
+    core: usize,
+    script: VecDeque<Pipeline>,
+    activity: Activity<'a>,
+    is_woken: Arc<Flag>,
+    events: Vec<Event>,
+}
+
+#[derive(Clone, Copy)]
+enum Action {
+    Pump(usize),
+    Upkeep(usize),
+    Serve(usize),
+}
+
+struct World<'a> {
+    rng: Rng,
+    step: usize,
+    workers: Vec<Worker<'a>>,
+    clients: Vec<Client<'a>>,
+    dropped_in_transaction: u64,
+}
+
+pub fn run(plan: &Plan) -> (History, Coverage) {
+    NOW.set(1_000_000);
+    let bells: Vec<Arc<Flag>> = (0..plan.shards).map(|_| Arc::default()).collect();
+    let inboxes = bells.iter().cloned().map(|bell| Inbox::new(move || bell.wake_by_ref()));
+    let config = Config::from_args(format!("shale {}", plan.flags).split(' ').map(Into::into));
+    let server = Server::new(config.unwrap(), inboxes.collect(), mpsc::channel().0).unwrap();
+    let server = Arc::new(Server { hasher: KeyHasher::with_seed(plan.seed), ..server });
+    let cores = (0..plan.shards).map(|id| Core::new(id, server.clone(), None, || NOW.get()));
+    let cores: Vec<_> = cores.map(Result::unwrap).collect();
+    let mut rng = Rng::with_seed(!plan.seed);
+    let workers = cores.iter().zip(bells).map(|(core, bell)| Worker {
+        core,
+        bell,
+        stage: Stage::Between,
+        speed: rng.choice([1, 5, 20, 20]).unwrap(),
+    });
+    let workers = workers.collect();
+    let mut world = World { rng, step: 0, workers, clients: Vec::new(), dropped_in_transaction: 0 };
+    for script in &plan.clients {
+        let core = world.rng.usize(..plan.shards);
+        world.connect(core, script.clone());
+    }
+    world.run_until_quiet();
+    // A copy that outlived its key shows as a value that comes and goes from core to core.
+    for core in (0..plan.shards).chain(0..plan.shards) {
+        world.connect(core, KEYS.map(|key| vec![format!("GET {key}")]).into());
+        world.run_until_quiet();
+    }
+    let coverage = world.coverage(&server);
+    (world.clients.into_iter().map(|client| client.events).collect(), coverage)
+}
+
+fn take(signal: &Signal) -> bool {
+    pin!(signal.wait()).poll(&mut Context::from_waker(Waker::noop())).is_ready()
+}
+
+fn is_set(signal: &Signal) -> bool {
+    take(signal).then(|| signal.notify()).is_some()
+}
+
+impl<'a> World<'a> {
+    fn connect(&mut self, core: usize, script: Vec<Pipeline>) {
+        let session = Session::new(self.workers[core].core, self.clients.len() as u64);
+        let (activity, is_woken) = (Activity::Idle(Box::new(session)), Arc::new(Flag(true.into())));
+        self.clients.push(Client {
+            core,
+            script: script.into(),
+            activity,
+            is_woken,
+            events: Vec::new(),
+        });
+    }
+
+    fn moment(&self) -> Moment {
+        Moment { step: self.step, now: NOW.get() }
+    }
+
+    fn run_until_quiet(&mut self) {
+        let mut last_answer = self.step;
+        while let Some(action) = self.choose() {
+            self.step += 1;
+            match action {
+                Action::Pump(core) => self.pump(core),
+                Action::Upkeep(core) => {
+                    take(&self.workers[core].core.wants_upkeep);
+                    self.workers[core].core.maintain(Pace::Turn);
+                }
+                Action::Serve(client) => {
+                    self.serve(client);
+                    last_answer = self.step;
+                }
+            }
+            assert!(self.step - last_answer < PATIENCE, "the cores never come to rest");
+            let worker = &self.workers[self.rng.usize(..self.workers.len())];
+            match self.rng.u8(..100) {
+                0 | 1 => NOW.set(NOW.get() + 1),
+                2 if worker.stage == Stage::Between => worker.core.maintain(Pace::Tick),
+                _ => {}
+            }
+        }
+        assert!(self.clients.iter().all(|it| matches!(it.activity, Activity::Gone)), "a deadlock");
+        assert!(self.workers.iter().all(|it| it.core.is_at_rest()), "something stays claimed");
+    }
+
+    fn choose(&mut self) -> Option<Action> {
+        let mut ready = Vec::new();
+        for (id, Worker { core, bell, stage, speed }) in self.workers.iter().enumerate() {
+            if *stage != Stage::Between || bell.0.load(Relaxed) || is_set(&core.wants_pump) {
+                ready.push((Action::Pump(id), *speed));
+            }
+            if *stage == Stage::Between && is_set(&core.wants_upkeep) {
+                ready.push((Action::Upkeep(id), *speed));
+            }
+        }
+        for (id, client) in self.clients.iter().enumerate() {
+            if let Activity::Running(_, pipeline, sent) = &client.activity {
+                assert!(self.step - sent.step < PATIENCE, "{:.50} is starving", pipeline[0]);
+            }
+            let worker = &self.workers[client.core];
+            if client.is_woken.0.load(Relaxed) && worker.stage == Stage::Between {
+                ready.push((Action::Serve(id), worker.speed));
+            }
+        }
+        let mut point = self.rng.u32(..ready.iter().map(|it| it.1).sum::<u32>().max(1));
+        let chosen =
+            ready.iter().find(|it| point.checked_sub(it.1).map(|rest| point = rest).is_none());
+        chosen.map(|it| it.0)
+    }
+
+    fn pump(&mut self, core: usize) {
+        let Worker { core, bell, stage, .. } = &mut self.workers[core];
+        *stage = match stage {
+            Stage::Between => {
+                bell.0.store(false, Relaxed);
+                take(&core.wants_pump);
+                core.cover();
+                Stage::Covered
+            }
+            Stage::Covered => {
+                core.post();
+                Stage::Posted
+            }
+            Stage::Posted => {
+                core.receive();
+                Stage::Between
+            }
+        };
+    }
+
+    /// Starts a client's next pipeline, goes on with its current one, or drops its connection.
+    fn serve(&mut self, client: usize) {
+        let (now, client) = (self.moment(), &mut self.clients[client]);
+        let core = self.workers[client.core].core;
+        client.is_woken.0.store(false, Relaxed);
+        let (mut run, pipeline, sent) =
+            match std::mem::replace(&mut client.activity, Activity::Gone) {
+                Activity::Gone => return,
+                Activity::Running(run, pipeline, sent) => (run, pipeline, sent),
+                Activity::Idle(mut session) => {
+                    let Some(pipeline) = client.script.pop_front() else {
+                        self.dropped_in_transaction += u64::from(session.transaction.is_open());
+                        return;
+                    };
+                    let mut requests = Requests::default();
+                    pipeline
+                        .iter()
+                        .for_each(|it| requests.append(it.split(' ').map(str::as_bytes)));
+                    let requests = Arc::new(requests);
+                    let run = async move {
+                        let mut reply = Reply::default();
+                        session.run(core, &requests, &mut reply).await;
+                        (session, reply)
+                    };
+                    (Box::pin(run) as Pin<Box<dyn Future<Output = _>>>, pipeline, now)
+                }
+            };
+        let waker = Waker::from(client.is_woken.clone());
+        client.activity = match run.as_mut().poll(&mut Context::from_waker(&waker)) {
+            Poll::Pending => Activity::Running(run, pipeline, sent),
+            Poll::Ready((session, reply)) => {
+                client.record(pipeline, &reply, sent, now);
+                waker.wake();
+                Activity::Idle(session)
+            }
+        };
+    }
+
+    fn coverage(&self, server: &Server) -> Coverage {
+        let total = |pick: fn(&crate::admin::Stats) -> u64| server.stats.iter().map(pick).sum();
+        let events = || self.clients.iter().flat_map(|client| &client.events);
+        let engines = || self.workers.iter().map(|worker| worker.core.engine_stats());
+        Coverage::from([
+            ("replica hits", total(|stats| stats.replica_hits.get())),
+            ("invalidations", total(|stats| stats.replica_invalidations.get())),
+            ("filter hits", total(|stats| stats.miss_filter_hits.get())),
+            ("evictions", engines().map(|stats| stats.evicted).sum()),
+            ("expiries", engines().map(|stats| stats.expired).sum()),
+            ("broken watches", events().filter(|it| it.reply == "*-1\r\n").count() as u64),
+            ("dropped in a transaction", self.dropped_in_transaction),
+        ])
+    }
+}
+
+impl Client<'_> {
+    fn record(&mut self, pipeline: Pipeline, reply: &Reply, sent: Moment, answered: Moment) {
+        let mut bytes = &reply.pieces().collect::<Vec<_>>().concat()[..];
+        for request in pipeline {
+            let (_, len) = redis_protocol::resp2::decode::decode_range(bytes).unwrap().unwrap();
+            let reply = String::from_utf8(bytes.split_off(..len).unwrap().into()).unwrap();
+            if !request[3..].trim_start().starts_with(BALLAST) {
+                self.events.push(Event { request, reply, sent, answered });
+            }
+        }
+        assert!(bytes.is_empty(), "more replies than requests");
+    }
+}
