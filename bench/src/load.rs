@@ -19,6 +19,7 @@ pub struct Load<'a> {
     pub duration: Option<Duration>,
 }
 
+#[derive(Default)]
 pub struct Outcome {
     pub requests: usize,
     pub elapsed: Duration,
@@ -39,6 +40,9 @@ impl Load<'_> {
         let connections =
             (0..self.connections).map(|token| Connection::open(self.port, &poll, token));
         let mut connections = connections.collect::<io::Result<Vec<_>>>()?;
+        connections
+            .iter_mut()
+            .for_each(|it| it.replies.expects_misses = self.script.expects_misses);
         let limit =
             if self.duration.is_some() { usize::MAX } else { self.script.pipelines().count() };
         let mut pipelines = self.script.pipelines().cycle().take(limit);
@@ -121,8 +125,8 @@ impl Connection<'_> {
     }
 }
 
-/// Counts RESP2 replies without keeping them. An error or a miss ends the run, since it would
-/// make a server look faster than it is.
+/// Counts RESP2 replies without keeping them. An error or an unexpected miss ends the run, since it
+/// would make a server look faster than it is.
 #[derive(Default)]
 struct Replies {
     /// An array adds its elements.
@@ -131,6 +135,7 @@ struct Replies {
     skip: usize,
     /// The start of a line that was cut off.
     partial: Vec<u8>,
+    expects_misses: bool,
 }
 
 impl Replies {
@@ -162,6 +167,7 @@ impl Replies {
             |digits: &[u8]| digits.iter().fold(0, |sum, digit| sum * 10 + usize::from(digit & 15));
         match line {
             [b'+' | b':', ..] if self.awaited > 0 => {}
+            b"$-1\r" if self.awaited > 0 && self.expects_misses => {}
             [b'$', digits @ .., b'\r'] if self.awaited > 0 && digits != b"-1" => {
                 self.skip = number(digits) + 2
             }

@@ -1,5 +1,6 @@
 //! A server under measurement, and its cost as /proc shows it.
 
+use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -45,6 +46,14 @@ impl Server {
         threads
             .map(|thread| first_number(&fs::read_to_string(thread?.path().join("schedstat"))?))
             .sum()
+    }
+
+    /// A number from INFO.
+    pub fn info(&self, field: &str) -> io::Result<f64> {
+        let (mut socket, mut text) = (TcpStream::connect(("127.0.0.1", self.port))?, String::new());
+        socket.write_all(b"INFO\r\nQUIT\r\n")?;
+        socket.read_to_string(&mut text)?;
+        Ok(first_number(text.split(&format!("\n{field}:")).nth(1).unwrap_or_default())? as f64)
     }
 
     pub fn resident_bytes(&self) -> io::Result<u64> {

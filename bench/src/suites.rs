@@ -12,6 +12,8 @@ pub enum Suite {
     Ycsb,
     /// Strings on two shards. The servers and the load share all CPUs
     Shards,
+    /// Shale alone, sharing all CPUs: replicas and the miss filter on against off
+    Replicas,
     /// Shale alone: collections of ten times --keys elements against ones a hundredth that size
     Growth,
 }
@@ -26,11 +28,17 @@ pub struct Workload {
     pub cases: &'static [Case],
 }
 
-const GET: Operation = |source| request(format!("GET {}", key(source.uniform())));
-const SET: Operation = |source| request(format!("SET {} {}", key(source.uniform()), source.value));
+pub const GET: Operation = |source| request(format!("GET {}", key(source.uniform())));
+pub const SET: Operation =
+    |source| request(format!("SET {} {}", key(source.uniform()), source.value));
+
+pub const ABSENT: Operation = |source| {
+    source.expects_misses = true;
+    request(format!("GET {}", key(source.keys + source.uniform())))
+};
 
 /// Nine GETs to one SET, on keys of Zipf-distributed popularity.
-const ZIPF_MIX: Operation = |source| match (key(source.zipf()), source.rng.u32(..10)) {
+pub const ZIPF_MIX: Operation = |source| match (key(source.zipf()), source.rng.u32(..10)) {
     (key, 0) => request(format!("SET {key} {}", source.value)),
     (key, _) => request(format!("GET {key}")),
 };

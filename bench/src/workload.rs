@@ -17,6 +17,8 @@ pub struct Source {
     pub rng: Rng,
     pub keys: u32,
     pub value: String,
+    /// An operation sets it if its keys are absent.
+    pub expects_misses: bool,
     /// The running sums of the keys' Zipf weights, once they are needed.
     popularity: Vec<f64>,
 }
@@ -25,7 +27,7 @@ impl Source {
     pub fn new(keys: u32, value_bytes: usize) -> Self {
         let mut rng = Rng::with_seed(1);
         let value = (0..value_bytes).map(|_| rng.alphanumeric()).collect();
-        Self { rng, keys, value, popularity: Vec::new() }
+        Self { rng, keys, value, expects_misses: false, popularity: Vec::new() }
     }
 
     pub fn uniform(&mut self) -> u32 {
@@ -66,6 +68,7 @@ pub struct Script {
     /// Where each pipeline ends, and how many requests it has.
     pipelines: Vec<(usize, usize)>,
     unsent: usize,
+    pub expects_misses: bool,
 }
 
 impl Script {
@@ -85,10 +88,13 @@ impl Script {
     /// Enough requests to be repeated without favouring some keys.
     pub fn repeating(operation: Operation, source: &mut Source, depth: usize) -> Self {
         let mut script = Self::default();
-        while script.bytes.len() < SCRIPT_BYTES.min(source.keys as usize * 128) {
+        while script.bytes.len()
+            < (source.keys as usize * 128).clamp(SCRIPT_BYTES / 256, SCRIPT_BYTES)
+        {
             (0..depth).for_each(|_| script.push(&operation(source)));
             script.end_pipeline();
         }
+        script.expects_misses = std::mem::take(&mut source.expects_misses);
         script
     }
 

@@ -8,6 +8,7 @@ mod differential;
 mod lifecycle;
 mod memory;
 mod protocol;
+mod replicas;
 mod transactions;
 
 /// The first `count` keys of the form `{prefix}{n}` that fall on different shards out of four.

@@ -1,0 +1,50 @@
+//! Shale against itself: with and without replicas and the miss filter.
+
+use std::io;
+
+use crate::bench::Bench;
+use crate::report::print_heading;
+use crate::suites::{ABSENT, Case, GET, SET, STRINGS, ZIPF_MIX};
+use crate::workload::Script;
+
+const HOT_KEYS: u32 = 100;
+const READS: &[Case] = &[("GET", GET, 1), ("GET", GET, 16)];
+const WITH_WRITES: &[Case] =
+    &[("Zipf mix", ZIPF_MIX, 1), ("Zipf mix", ZIPF_MIX, 16), ("SET", SET, 1), ("SET", SET, 16)];
+const MISSES: &[Case] =
+    &[("GET of absent", ABSENT, 1), ("GET of absent", ABSENT, 16), ("GET", GET, 16)];
+
+const TWO: &str = "--shards 2";
+const NO_REPLICAS: &str = "--shards 2 --replica-memory 0";
+const NO_FILTER: &str = "--shards 2 --miss-filter-bits 0";
+
+pub fn run(bench: &Bench<'_>) -> io::Result<()> {
+    let keys = bench.options.keys;
+    let side = |flags: &str, keys: u32| bench.filled(&bench.shale(flags)?, &STRINGS, keys);
+    let mut four = side("--shards 4", HOT_KEYS)?;
+    for &(_, operation, depth) in READS {
+        let counts = || ["replica_hits", "remote_commands"].map(|field| four.server.info(field));
+        let script = Script::repeating(operation, &mut four.source, depth);
+        let [hits, hops] = counts();
+        bench.measure(&four.server, &script, bench.duration())?;
+        let [hits_after, hops_after] = counts();
+        let (hits, hops) = (hits_after? - hits?, hops_after? - hops?);
+        let share = 100.0 * hits / (hits + hops);
+        println!(
+            "{HOT_KEYS} hot keys, four shards, pipeline {depth}: replicas spare {share:.2}% of the hops"
+        );
+    }
+    drop(four);
+    for (title, other, keys, cases) in [
+        ("hot keys on two shards against one", "--shards 1", HOT_KEYS, READS),
+        ("hot keys, replicas on against off", NO_REPLICAS, HOT_KEYS, READS),
+        ("writes, replicas on against off", NO_REPLICAS, keys, WITH_WRITES),
+        ("miss filter on against off", NO_FILTER, keys, MISSES),
+    ] {
+        print_heading(title);
+        bench.run_cases(&mut [side(TWO, keys)?, side(other, keys)?], cases)?;
+    }
+    bench.run_pairs("SET of new keys, pipeline 16", |nth| {
+        Ok(side([TWO, NO_FILTER][nth], keys)?.fill)
+    })
+}
