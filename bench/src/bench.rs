@@ -69,7 +69,14 @@ impl Bench<'_> {
         name: &str,
         run: impl Fn(usize) -> io::Result<Figures>,
     ) -> io::Result<()> {
-        let pairs = (0..self.options.rounds).map(|_| Ok([run(0)?, run(1)?]));
+        let pair = |round: u32| {
+            // They take turns at going first, lest one always inherit the other's aftermath.
+            let first = round as usize % 2;
+            let mut pair = [run(first)?, run(1 - first)?];
+            pair.rotate_left(first);
+            Ok(pair)
+        };
+        let pairs = (0..self.options.rounds).map(pair);
         print_case(name, &pairs.collect::<io::Result<Vec<_>>>()?);
         Ok(())
     }

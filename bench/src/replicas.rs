@@ -16,7 +16,7 @@ const MISSES: &[Case] =
 
 const TWO: &str = "--shards 2";
 const NO_REPLICAS: &str = "--shards 2 --replica-memory 0";
-const NO_FILTER: &str = "--shards 2 --miss-filter-bits 0";
+const FILTER: &str = "--shards 2 --miss-filter-bits 12";
 
 pub fn run(bench: &Bench<'_>) -> io::Result<()> {
     let keys = bench.options.keys;
@@ -26,7 +26,9 @@ pub fn run(bench: &Bench<'_>) -> io::Result<()> {
         let counts = || ["replica_hits", "remote_commands"].map(|field| four.server.info(field));
         let script = Script::repeating(operation, &mut four.source, depth);
         let [hits, hops] = counts();
-        bench.measure(&four.server, &script, bench.duration())?;
+        for _ in 0..bench.options.rounds {
+            bench.measure(&four.server, &script, bench.duration())?;
+        }
         let [hits_after, hops_after] = counts();
         let (hits, hops) = (hits_after? - hits?, hops_after? - hops?);
         let share = 100.0 * hits / (hits + hops);
@@ -35,16 +37,24 @@ pub fn run(bench: &Bench<'_>) -> io::Result<()> {
         );
     }
     drop(four);
-    for (title, other, keys, cases) in [
-        ("hot keys on two shards against one", "--shards 1", HOT_KEYS, READS),
-        ("hot keys, replicas on against off", NO_REPLICAS, HOT_KEYS, READS),
-        ("writes, replicas on against off", NO_REPLICAS, keys, WITH_WRITES),
-        ("miss filter on against off", NO_FILTER, keys, MISSES),
+    // A shard that shares its CPU with the load is woken for each request, and a lone shard never is.
+    let pinned = Bench { cpus: core_affinity::get_core_ids().unwrap_or_default(), ..*bench };
+    let on_one_cpu = |flags: &str| pinned.filled(&pinned.shale(flags)?, &STRINGS, HOT_KEYS);
+    print_heading("hot keys on two shards against one, the load on a CPU of its own");
+    pinned.run_cases(&mut [on_one_cpu(TWO)?, on_one_cpu("--shards 1")?], READS)?;
+    for (title, flags, keys, cases) in [
+        (
+            "hot keys on two shards against one, sharing all CPUs",
+            [TWO, "--shards 1"],
+            HOT_KEYS,
+            READS,
+        ),
+        ("hot keys, replicas on against off", [TWO, NO_REPLICAS], HOT_KEYS, READS),
+        ("writes, replicas on against off", [TWO, NO_REPLICAS], keys, WITH_WRITES),
+        ("miss filter on against off", [FILTER, TWO], keys, MISSES),
     ] {
         print_heading(title);
-        bench.run_cases(&mut [side(TWO, keys)?, side(other, keys)?], cases)?;
+        bench.run_cases(&mut [side(flags[0], keys)?, side(flags[1], keys)?], cases)?;
     }
-    bench.run_pairs("SET of new keys, pipeline 16", |nth| {
-        Ok(side([TWO, NO_FILTER][nth], keys)?.fill)
-    })
+    bench.run_pairs("SET of new keys, pipeline 16", |nth| Ok(side([FILTER, TWO][nth], keys)?.fill))
 }

@@ -89,7 +89,8 @@ impl Server {
 #[inline]
 fn slot(key: &[u8]) -> u16 {
     static CRC: Crc<u16, Table<16>> = Crc::<u16, Table<16>>::new(&CRC_16_XMODEM);
-    if key.contains(&b'{') {
+    // Without an early exit this compares sixteen bytes at a time.
+    if key.iter().fold(false, |has_tag, &byte| has_tag | (byte == b'{')) {
         redis_protocol::redis_keyslot(key)
     } else {
         CRC.checksum(key) % CLUSTER_SLOTS as u16

@@ -196,7 +196,7 @@ fn replicas_serve_most_reads_of_hot_keys_and_stay_within_their_memory() {
 #[test]
 fn the_miss_filter_stays_sharp_under_churn_and_denies_no_key_that_exists() {
     const LIVE: usize = 20_000;
-    let server = Server::start("--maxmemory 64mb --replica-memory 0");
+    let server = Server::start("--maxmemory 64mb --replica-memory 0 --miss-filter-bits 12");
     let mut client = server.client();
     for round in 0..40 {
         let new = round * LIVE / 4..(round + 1) * LIVE / 4;
@@ -231,7 +231,7 @@ fn both_can_be_switched_off() {
 
 #[test]
 fn readers_never_see_a_value_older_than_an_acknowledged_write() {
-    let (server, keys) = (Server::start(""), keys_on_distinct_shards("k", 4));
+    let (server, keys) = (Server::start("--miss-filter-bits 12"), keys_on_distinct_shards("k", 4));
     let acknowledged = AtomicUsize::new(0);
     let write = |client: &mut Client, round| {
         keys.iter().for_each(|key| drop(client.run(&format!("SET {key} {round}"))));

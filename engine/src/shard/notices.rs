@@ -3,15 +3,16 @@
 use std::sync::Arc;
 
 use shale_sync::Stamps;
+use smallvec::SmallVec;
 
 use super::walk::Effort;
 use super::{Shard, hash_of};
 use crate::item::Item;
 use crate::miss_filter::{FilterKeeper, MissFilter};
 
-/// The steps of a filter's pass that each new key pays for. A step covers about six keys.
-const STEPS_PER_KEY: usize = 3;
-const STEP_EFFORT: Effort = 16;
+/// The buckets that one step of a filter's pass covers, with about six keys each.
+const BUCKETS_PER_STEP: usize = 8;
+const STEP_EFFORT: Effort = 96;
 
 impl Shard {
     /// From now on, expiry and eviction revoke their keys' stamps.
@@ -28,10 +29,8 @@ impl Shard {
     pub(super) fn note_arrival(&mut self, hash: u64) {
         let Some(filter) = &mut self.filter else { return };
         filter.add(hash);
-        for _ in 0..STEPS_PER_KEY {
-            if self.filter.as_ref().is_some_and(FilterKeeper::is_pressed) {
-                self.advance_filter();
-            }
+        if filter.is_pressed() {
+            self.advance_filter();
         }
     }
 
@@ -51,9 +50,20 @@ impl Shard {
         let keys = self.keys();
         let Self { filter: Some(filter), databases, pool, heap, hasher, .. } = self else { return };
         filter.advance(keys, |source, cursor, visit| {
-            Some(databases.get(source)?.index.scan(pool, cursor, |address| {
-                visit(hash_of(&Item::read(pool.bytes(), address), pool, heap, hasher));
-            }))
+            let (index, mut next, mut addresses) =
+                (&databases.get(source)?.index, cursor, SmallVec::<[_; 96]>::new());
+            for _ in 0..BUCKETS_PER_STEP {
+                next = index.scan(pool, next, |address| {
+                    pool.prefetch(address);
+                    addresses.push(address);
+                });
+                if next == 0 {
+                    break;
+                }
+            }
+            let items = addresses.into_iter().map(|address| Item::read(pool.bytes(), address));
+            items.for_each(|item| visit(hash_of(&item, pool, heap, hasher)));
+            Some(next)
         });
     }
 }

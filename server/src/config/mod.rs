@@ -80,9 +80,9 @@ pub struct Config {
     #[arg(long, value_name = "BYTES", value_parser = values::size)]
     replica_memory: Option<usize>,
 
-    /// The size of the filters that answer for absent keys without a hop, in bits a key. 0 turns
-    /// them off
-    #[arg(long, value_name = "BITS", default_value_t = 12, value_parser = clap::value_parser!(u8).range(..=32))]
+    /// The size of the filters that answer for absent keys without a hop, in bits a key. 0 is off,
+    /// and 12 lets 1% of them through
+    #[arg(long, value_name = "BITS", default_value_t = 0, value_parser = clap::value_parser!(u8).range(..=32))]
     pub miss_filter_bits: u8,
 }
 

@@ -157,10 +157,7 @@ impl Batch {
         let index = index.unwrap_or_else(|| self.start_part(shard));
         let Part { task, written, .. } = &mut *self.parts[index];
         if step.command.has(Flag::Write) && server.sharing.is_on() {
-            step.visit_keys(requests, &server.hasher, |key| {
-                written.push(key.hash);
-                true
-            });
+            step.list_keys(requests, &server.hasher, written);
         }
         if let Task::Steps(steps) = task {
             steps.needs_owner |= !step.command.reads_only_values();

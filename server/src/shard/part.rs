@@ -163,10 +163,7 @@ impl Steps {
     fn keys(&self, requests: &Requests, hasher: &KeyHasher) -> Vec<u64> {
         let mut keys = Vec::with_capacity(self.steps.len());
         for step in &self.steps[self.outcomes.len()..] {
-            step.visit_keys(requests, hasher, |key| {
-                keys.push(key.hash);
-                true
-            });
+            step.list_keys(requests, hasher, &mut keys);
         }
         keys
     }
@@ -206,21 +203,39 @@ impl Steps {
 }
 
 impl Step {
+    #[inline(always)]
+    fn has_one_key(&self) -> bool {
+        self.is_share || self.command.single_key().is_some()
+    }
+
+    /// Adds the hashes of its keys.
+    #[inline(always)]
+    pub fn list_keys(&self, requests: &Requests, hasher: &KeyHasher, hashes: &mut Vec<u64>) {
+        hashes.push(self.hash);
+        if !self.has_one_key() {
+            hashes.extend(self.other_keys(requests, hasher).map(|key| key.hash));
+        }
+    }
+
+    fn other_keys<'a>(
+        &self,
+        requests: &'a Requests,
+        hasher: &'a KeyHasher,
+    ) -> impl Iterator<Item = Key<'a>> {
+        let args = requests.args(self.args.clone());
+        self.command.key_positions(args).skip(1).map(move |position| hasher.key(args.at(position)))
+    }
+
     /// Visits its keys for as long as `visit` says so, and says whether that was to the end.
     #[inline(always)]
-    pub fn visit_keys(
+    fn visit_keys(
         &self,
         requests: &Requests,
         hasher: &KeyHasher,
         mut visit: impl FnMut(Key<'_>) -> bool,
     ) -> bool {
         let first = Key { bytes: requests.arg(self.args.start + self.key), hash: self.hash };
-        if self.is_share || self.command.single_key().is_some() {
-            return visit(first);
-        }
-        let args = requests.args(self.args.clone());
-        let mut others = self.command.key_positions(args).skip(1);
-        visit(first) && others.all(|position| visit(hasher.key(&args[position])))
+        visit(first) && (self.has_one_key() || self.other_keys(requests, hasher).all(visit))
     }
 
     #[inline(always)]

@@ -15,7 +15,8 @@ const CHECKS_PER_TICK: usize = 2048;
 
 struct Watched {
     key: Box<[u8]>,
-    /// Read by a client only after a message from this shard, which orders the accesses.
+    /// Read by a client only after a message from this shard, or a proof that no write has been
+    /// posted since one. That orders the accesses.
     writes: AtomicU64,
 }
 

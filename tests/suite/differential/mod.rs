@@ -54,7 +54,7 @@ fn four_shards_answer_as_redis_does() {
 
 #[test]
 fn small_segments_answer_as_redis_does() {
-    compare("--shards 4 --maxmemory 24mb", 20, ALL);
+    compare("--shards 4 --maxmemory 24mb --miss-filter-bits 12", 20, ALL);
 }
 
 #[test]
