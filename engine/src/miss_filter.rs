@@ -113,7 +113,7 @@ impl FilterView {
 pub(crate) struct FilterKeeper {
     filter: Arc<MissFilter>,
     sections: Vec<Arc<Section>>,
-    /// The keys that the sections have room for, and those that have set bits in them.
+    /// The keys that the sections have room for, and those that were added to them.
     capacity: usize,
     load: usize,
     pass: Option<Pass>,
@@ -136,7 +136,8 @@ impl FilterKeeper {
     #[inline]
     pub fn add(&mut self, hash: u64) {
         let (number, rest) = self.filter.split(hash);
-        self.load += usize::from(self.sections[number].bloom.add(rest));
+        self.load += 1;
+        self.sections[number].bloom.add(rest);
         if let Some(pass) = self.pass.as_ref().filter(|pass| pass.number == number) {
             pass.section.bloom.add(rest);
         }

@@ -33,13 +33,11 @@ impl Bloom {
         (word, (1..=PROBES).fold(0, |bits, probe| bits | 1 << ((mixed >> (64 - 6 * probe)) % 64)))
     }
 
-    /// Says whether that set a bit. Only one thread at a time may add.
+    /// Only one thread at a time may add.
     #[inline]
-    pub fn add(&self, hash: u64) -> bool {
+    pub fn add(&self, hash: u64) {
         let (word, bits) = self.place(hash);
-        let before = word.load(Relaxed);
-        word.store(before | bits, Relaxed);
-        before & bits != bits
+        word.store(word.load(Relaxed) | bits, Relaxed);
     }
 
     /// Call it instead of any further [`Bloom::add`].

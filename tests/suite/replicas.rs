@@ -151,6 +151,8 @@ fn replica_hits_keep_a_key_cached_and_eviction_ends_its_replicas() {
         reader.pipeline(keys.flat_map(|key| {
             [format!("SET {key} {value}"), format!("GET {key}"), format!("GET {key}")]
         }));
+        // This is no use of the keys, but it may be what takes the next trip to their owner.
+        reader.run("EXISTS {a}hot {b}hot");
         assert_eq!(reader.run("MGET {a}hot {b}hot"), "*[v, v]", "round {round}");
     }
     assert!(reader.info("replica_hits") > 2000);
@@ -215,6 +217,27 @@ fn the_miss_filter_stays_sharp_under_churn_and_denies_no_key_that_exists() {
         }
     }
     assert!(client.info("miss_filter_bytes") < LIVE * 4);
+}
+
+#[test]
+fn a_large_replica_is_sent_without_a_copy_for_each_reply() {
+    let server = Server::start("--maxmemory 64mb");
+    let mut readers = readers(&server);
+    readers[0].run(&format!("SET k {}", "v".repeat(30_000)));
+    replicate(&mut readers, "GET k");
+    readers.iter_mut().for_each(|reader| drop(reader.run(&format!("MGET{}", " k".repeat(3000)))));
+    assert!(server.memory("VmHWM") < 60 << 20);
+}
+
+#[test]
+fn replicas_give_way_to_writes_where_nothing_may_be_evicted() {
+    let server = Server::start("--maxmemory 16mb --maxmemory-policy noeviction");
+    let mut readers = readers(&server);
+    readers[0].run("SET k v");
+    replicate(&mut readers, "GET k");
+    let value = "v".repeat(500_000);
+    assert!((0..40).any(|n| readers[0].run(&format!("SET {n} {value}")) != "+OK"));
+    eventually("the replicas are freed", || readers[0].info("replica_bytes") == 0);
 }
 
 #[test]

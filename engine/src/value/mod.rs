@@ -140,6 +140,12 @@ pub struct Record {
 }
 
 impl Entry<'_> {
+    /// Like [`Entry::to_record`], but a large string is copied, to the memory of this thread.
+    pub fn to_private_record(self) -> Record {
+        let Value::Blob(blob) = self.value else { return self.to_record() };
+        Entry { value: Value::Blob(&Arc::new(Blob::new(blob))), ..self }.to_record()
+    }
+
     pub fn to_record(self) -> Record {
         Record { kind: self.kind, value: self.value.into(), deadline: self.deadline }
     }

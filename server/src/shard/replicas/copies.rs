@@ -6,7 +6,7 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use hashbrown::HashTable;
-use shale_engine::internal::{Db, Entry, Key, Kind, Millis, Value};
+use shale_engine::internal::{Db, Entry, Key, Millis, Record};
 use shale_sync::Stamp;
 
 use super::{Proof, Sharing};
@@ -15,6 +15,9 @@ use crate::shard::ShardId;
 /// A replica's record in a table that may be half empty, and its place in the queue.
 const OVERHEAD: usize = 2 * size_of::<Replica>() + 48;
 
+/// How many replicas one insertion looks at.
+const MAX_HAND_STEPS: usize = 128;
+
 pub struct Replica {
     pub hash: u64,
     /// Its reads go to the owner once the budget's clock has come this far.
@@ -22,12 +25,9 @@ pub struct Replica {
     owner: u16,
     db: Db,
     stamp: Stamp,
+    key: Box<[u8]>,
     /// `None` if the key is absent.
-    kind: Option<Kind>,
-    deadline: Option<Millis>,
-    /// The key, then the value.
-    bytes: Box<[u8]>,
-    key_len: u32,
+    record: Option<Record>,
     reads: Cell<u32>,
     is_visited: Cell<bool>,
     serial: u64,
@@ -48,10 +48,8 @@ impl Replica {
             owner: owner as u16,
             db,
             stamp,
-            kind: entry.map(|entry| entry.kind),
-            deadline: entry.and_then(|entry| entry.deadline),
-            bytes: [key.bytes, entry.map_or(&[], |entry| entry.value.bytes())].concat().into(),
-            key_len: key.bytes.len() as u32,
+            key: key.bytes.into(),
+            record: entry.map(Entry::to_private_record),
             reads: Cell::new(0),
             is_visited: Cell::new(false),
             serial: 0,
@@ -61,20 +59,24 @@ impl Replica {
     #[inline]
     pub fn is_current(&self, sharing: &Sharing, now: Millis) -> bool {
         sharing.stamps[usize::from(self.owner)].holds(self.hash, self.stamp)
-            && self.deadline.is_none_or(|deadline| now <= deadline)
+            && self.deadline().is_none_or(|deadline| now <= deadline)
     }
 
     #[inline]
     pub fn proof(&self) -> Proof {
-        Proof::Copy { hash: self.hash, stamp: self.stamp, expires: self.deadline.is_some() }
+        Proof::Copy { hash: self.hash, stamp: self.stamp, expires: self.deadline().is_some() }
+    }
+
+    #[inline]
+    fn deadline(&self) -> Option<Millis> {
+        self.record.as_ref()?.entry().deadline
     }
 
     #[inline]
     pub fn read(&self) -> Option<Entry<'_>> {
         self.reads.set(self.reads.get().saturating_add(1));
         self.is_visited.set(true);
-        let value = Value::Packed(&self.bytes[self.key_len as usize..]);
-        Some(Entry { kind: self.kind?, value, deadline: self.deadline })
+        self.record.as_ref().map(Record::entry)
     }
 
     pub fn reads(&self) -> u32 {
@@ -83,12 +85,13 @@ impl Replica {
 
     #[inline]
     fn is(&self, db: Db, key: Key<'_>) -> bool {
-        self.hash == key.hash && self.db == db && self.bytes[..self.key_len as usize] == *key.bytes
+        self.hash == key.hash && self.db == db && *self.key == *key.bytes
     }
 
     /// The allocator rounds up by a quarter at most.
     fn size(&self) -> usize {
-        OVERHEAD + self.bytes.len() + self.bytes.len() / 4
+        let bytes = self.key.len() + self.record.as_ref().map_or(0, |it| it.entry().value.size());
+        OVERHEAD + bytes + bytes / 4
     }
 }
 
@@ -124,10 +127,14 @@ impl Copies {
         self.table.find_mut(key.hash, |replica| replica.is(db, key))
     }
 
-    /// Adds a replica of a key that has none, and shows `on_eviction` those that make way.
-    pub fn insert(&mut self, mut replica: Replica, mut on_eviction: impl FnMut(&Replica)) {
+    /// Adds a replica of a key that has none, and says whether there was room. `on_eviction` sees
+    /// those that make way.
+    pub fn insert(&mut self, mut replica: Replica, mut on_eviction: impl FnMut(&Replica)) -> bool {
+        let mut steps = 0..MAX_HAND_STEPS;
         while self.size + replica.size() > self.capacity {
-            let Some(next) = self.next_from(self.hand) else { return };
+            let Some(next) = steps.next().and_then(|_| self.next_from(self.hand)) else {
+                return false;
+            };
             let (hash, serial, is_visited) = (next.hash, next.serial, next.is_visited.take());
             self.hand = serial + 1;
             if !is_visited {
@@ -139,6 +146,7 @@ impl Copies {
         self.size += replica.size();
         self.queue.insert(replica.serial, replica.hash);
         self.table.insert_unique(replica.hash, replica, |it| it.hash);
+        true
     }
 
     pub fn remove(&mut self, db: Db, key: Key<'_>) -> Option<Replica> {

@@ -57,9 +57,9 @@ impl Order {
         Key { bytes: &self.key, hash: self.hash }
     }
 
-    /// The owner's side.
+    /// The owner's side. It counts as a use, which the read itself may not.
     pub fn fill(&mut self, shard: &mut Shard, sharing: &Sharing) {
-        let entry = shard.peek(self.db, self.key());
+        let entry = shard.get(self.db, self.key());
         let value = entry.map_or(Value::Packed(&[]), |entry| entry.value);
         let is_small = !matches!(value, Value::Collection(_))
             && self.key.len() + value.bytes().len() <= sharing.largest_copy();
@@ -145,11 +145,9 @@ impl Replicas {
     fn warm(&mut self, shard: ShardId, db: Db, key: Key<'_>, orders: &mut Vec<Order>) -> bool {
         let Some(stamps) = self.server.sharing.stamps.get(shard) else { return false };
         let lease = self.new_lease();
-        if let Some(replica) = self.copies.get_mut(db, key) {
-            replica.lease = lease;
-            return true;
-        }
-        let warmth = self.heat.note_read(key.hash);
+        let is_renewal =
+            self.copies.get_mut(db, key).map(|replica| replica.lease = lease).is_some();
+        let warmth = if is_renewal { Warmth::Hot } else { self.heat.note_read(key.hash) };
         if warmth == Warmth::Hot && key.bytes.len() <= self.server.sharing.largest_copy() {
             let (hash, stamp) = (key.hash, stamps.watch(key.hash));
             orders.push(Order { db, key: key.bytes.into(), hash, stamp, copy: None });
@@ -199,8 +197,7 @@ impl Replicas {
         for order in std::mem::take(&mut part.orders) {
             let (db, key, stamp) = (order.db, order.key(), order.stamp);
             let copy = order.copy.as_ref().filter(|_| {
-                self.server.sharing.stamps[part.shard].holds(key.hash, stamp)
-                    && self.server.budget.could_hold(0)
+                self.server.sharing.stamps[part.shard].holds(key.hash, stamp) && self.has_room()
             });
             let Some(record) = copy else {
                 self.heat.note_outcome(key.hash, 0);
@@ -209,11 +206,18 @@ impl Replicas {
             if self.copies.get(db, key).is_none() {
                 let entry = record.as_ref().map(Record::entry);
                 let replica = Replica::new(part.shard, db, key, entry, stamp, self.new_lease());
-                self.copies.insert(replica, |old| self.heat.note_outcome(old.hash, old.reads()));
-                self.stats().replica_fills.add(1);
+                let is_kept = self
+                    .copies
+                    .insert(replica, |old| self.heat.note_outcome(old.hash, old.reads()));
+                self.stats().replica_fills.add(is_kept.into());
             }
         }
         self.charge();
+    }
+
+    /// Where little can be evicted, the last of the memory is better spent on clients' writes.
+    fn has_room(&self) -> bool {
+        self.server.budget.could_hold(self.server.budget.limit() / 8)
     }
 
     #[cold]
@@ -227,8 +231,7 @@ impl Replicas {
 
     /// Frees some of the replicas and filter sections that are out of date.
     pub fn tick(&mut self, now: Millis) {
-        // Where nothing can be evicted, the memory is better spent on clients' writes.
-        let must_yield = !self.server.budget.could_hold(0);
+        let must_yield = !self.has_room();
         let invalidations = &self.server.stats[self.core].replica_invalidations;
         self.copies.sweep(SWEEP, |replica| {
             let is_current = replica.is_current(&self.server.sharing, now);
