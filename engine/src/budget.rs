@@ -9,8 +9,9 @@
 //! A write asks for room before it starts and then never fails for lack of budget, so commands
 //! stay atomic. Every atomic here is a tally or a hint; none guards other memory.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use shale_numa::HUGE_PAGE;
 
@@ -83,6 +84,19 @@ struct Notice {
     tidy_at: AtomicU64,
 }
 
+/// A charge that ends when this is dropped.
+pub(crate) struct Loan {
+    budget: Arc<Budget>,
+    bytes: usize,
+}
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        self.budget.on_loan.fetch_sub(self.bytes, Relaxed);
+        self.budget.refund(self.bytes);
+    }
+}
+
 /// One memory limit for a group of shards.
 pub struct Budget {
     limit: usize,
@@ -95,6 +109,10 @@ pub struct Budget {
     /// Bytes that stalled writes are waiting for.
     wanted: AtomicUsize,
     promised: AtomicUsize,
+    /// The part of `used` that is for items on their way from the SSD.
+    on_loan: AtomicUsize,
+    /// Whether some command holds more keys in RAM than its shard allows.
+    is_large_turn: AtomicBool,
     notices: Box<[Notice]>,
 }
 
@@ -117,6 +135,8 @@ impl Budget {
             clock: AtomicU64::new(0),
             wanted: AtomicUsize::new(0),
             promised: AtomicUsize::new(0),
+            on_loan: AtomicUsize::new(0),
+            is_large_turn: AtomicBool::new(false),
             notices: (0..shards)
                 .map(|_| Notice { tidy_at: Millis::MAX.into(), ..Notice::default() })
                 .collect(),
@@ -134,6 +154,8 @@ impl Budget {
             clock: AtomicU64::new(0),
             wanted: AtomicUsize::new(0),
             promised: AtomicUsize::new(0),
+            on_loan: AtomicUsize::new(0),
+            is_large_turn: AtomicBool::new(false),
             notices: Box::new([Notice::default()]),
             ..*self
         }
@@ -141,6 +163,11 @@ impl Budget {
 
     pub fn limit(&self) -> usize {
         self.limit
+    }
+
+    /// The limit, divided evenly among the shards.
+    pub(crate) fn share(&self) -> usize {
+        self.limit / self.notices.len()
     }
 
     pub fn used(&self) -> usize {
@@ -174,6 +201,34 @@ impl Budget {
 
     pub(crate) fn refund(&self, bytes: usize) {
         self.used.fetch_sub(bytes, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn recharge(&self, from: usize, to: usize) {
+        if to > from {
+            self.charge(to - from);
+        } else if to < from {
+            self.refund(from - to);
+        }
+    }
+
+    /// Charges for an item that is being loaded, and could be evicted afterwards.
+    pub(crate) fn lend(self: &Arc<Self>, bytes: usize) -> Loan {
+        self.used.fetch_add(bytes, Relaxed);
+        self.on_loan.fetch_add(bytes, Relaxed);
+        Loan { budget: self.clone(), bytes }
+    }
+
+    pub(crate) fn on_loan(&self) -> usize {
+        self.on_loan.load(Relaxed)
+    }
+
+    pub(crate) fn try_large_turn(&self) -> bool {
+        !self.is_large_turn.swap(true, Relaxed)
+    }
+
+    pub(crate) fn end_large_turn(&self) {
+        self.is_large_turn.store(false, Relaxed);
     }
 
     /// Changes the charge for memory that no shard holds, such as the allocator's unused slots.
@@ -217,7 +272,7 @@ impl Budget {
     fn holds_without(&self, bytes: usize, freed: usize, gaps_close: bool) -> bool {
         let evictable: usize = Stage::ALL.map(|stage| self.weight(stage)).iter().sum();
         let (gaps, bookkeeping) = (self.total(|it| &it.gaps), self.total(|it| &it.bookkeeping));
-        let fixed = self.used().saturating_sub(evictable + bookkeeping + freed);
+        let fixed = self.used().saturating_sub(evictable + bookkeeping + freed + self.on_loan());
         (gaps_close || fixed + bytes <= self.ceiling)
             && fixed.saturating_sub(gaps) + bytes <= self.mark
     }

@@ -1,5 +1,6 @@
 //! The engine as a library.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use crate::expiry::{Millis, wall_clock};
 use crate::key::{Key, KeyHasher};
 use crate::pool::OutOfMemory;
 use crate::shard::{Db, Pace, Shard};
+use crate::ssd::{Folder, Geometry, SsdBackend};
 use crate::value::{Entry, Kind, MAX_LEN, Value};
 
 const DB: Db = 0;
@@ -34,6 +36,22 @@ pub enum Error {
     /// The key or the value is longer than 512 MiB.
     #[error("keys and values may be 512 MiB at most")]
     TooLong,
+    /// The SSD tier is too small to work in, or too large for the memory limit.
+    #[error("the SSD tier must have from {minimum} to {maximum} bytes")]
+    SsdSize {
+        /// The smallest size that would do.
+        minimum: u64,
+        /// The largest.
+        maximum: u64,
+    },
+    /// The SSD tier's folder or one of its files cannot be used.
+    #[error("cannot use {path:?}: {cause}")]
+    Ssd {
+        /// The folder or the file.
+        path: PathBuf,
+        /// What is wrong with it.
+        cause: std::io::Error,
+    },
 }
 
 impl From<OutOfMemory> for Error {
@@ -56,6 +74,9 @@ pub enum Ttl {
 pub struct Builder {
     max_memory: usize,
     tuning: Tuning,
+    ssd: Option<(PathBuf, u64)>,
+    ssd_backend: SsdBackend,
+    ssd_write_limit: Option<u64>,
     clock: Box<dyn Fn() -> Millis + Send>,
 }
 
@@ -84,11 +105,45 @@ impl Builder {
         self
     }
 
-    /// Makes an empty cache. It takes memory only as it fills.
+    /// Adds an SSD tier of `bytes`, in a folder that exists. Calls then block for the disk.
+    ///
+    /// After [`Cache::close`], the next cache on that folder has all the keys. It must have a clock
+    /// with the same start.
+    pub fn ssd(mut self, dir: impl Into<PathBuf>, bytes: u64) -> Self {
+        self.ssd = Some((dir.into(), bytes));
+        self
+    }
+
+    /// How the SSD tier reaches its file. The default is [`SsdBackend::Auto`].
+    pub fn ssd_backend(mut self, backend: SsdBackend) -> Self {
+        self.ssd_backend = backend;
+        self
+    }
+
+    /// The most that the SSD tier takes in a second. Beyond it, keys are evicted or writes fail.
+    pub fn ssd_write_limit(mut self, bytes: u64) -> Self {
+        self.ssd_write_limit = Some(bytes);
+        self
+    }
+
+    /// Makes a cache, which is empty unless its SSD tier has keys. It takes memory only as it fills.
     pub fn build(self) -> Result<Cache, Error> {
         let budget = Arc::new(Budget::new(self.max_memory, 1)?);
-        let shard = Shard::new(0, budget, KeyHasher::default(), self.tuning, None)?;
-        Ok(Cache { shard, clock: self.clock, now: 0, last_tick: 0 })
+        let open = |(dir, bytes): (PathBuf, u64)| {
+            Folder::open(&dir, self.ssd_backend, 1, Geometry::plan(bytes, 1, &budget)?)
+        };
+        let folder = self.ssd.map(open).transpose()?;
+        let hasher =
+            folder.as_ref().map_or_else(KeyHasher::default, |folder| folder.hasher.clone());
+        let mut shard = Shard::new(0, budget, hasher, self.tuning, None)?;
+        if let Some(folder) = &folder {
+            let volume = &folder.volumes[0];
+            shard.attach_tier(volume.file.clone(), volume.geometry(), self.ssd_write_limit);
+            shard.set_time((self.clock)());
+            shard.restore(volume, |_| true, drop);
+            folder.begin_run()?;
+        }
+        Ok(Cache { shard, folder, clock: self.clock, now: 0, last_tick: 0 })
     }
 }
 
@@ -98,6 +153,7 @@ impl Builder {
 /// now and then to get the memory of expired keys back.
 pub struct Cache {
     shard: Shard,
+    folder: Option<Folder>,
     clock: Box<dyn Fn() -> Millis + Send>,
     now: Millis,
     last_tick: Millis,
@@ -109,6 +165,9 @@ impl Cache {
         Builder {
             max_memory: DEFAULT_MAX_MEMORY,
             tuning: Tuning::default(),
+            ssd: None,
+            ssd_backend: SsdBackend::default(),
+            ssd_write_limit: None,
             clock: Box::new(wall_clock),
         }
     }
@@ -121,12 +180,12 @@ impl Cache {
 
     /// Stores a value, for `ttl` or without one for good.
     pub fn set(&mut self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<(), Error> {
-        self.set_if(key, value, ttl, |_| true).map(drop)
+        self.set_if(key, value, ttl, |_, _| true).map(drop)
     }
 
     /// Stores a value if the key is absent, and says whether it did.
     pub fn add(&mut self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<bool, Error> {
-        self.set_if(key, value, ttl, |current| current.is_none())
+        self.set_if(key, value, ttl, |shard, key| !shard.contains(DB, key))
     }
 
     /// Stores a value if the key is present, and says whether it did.
@@ -136,7 +195,7 @@ impl Cache {
         value: &[u8],
         ttl: Option<Duration>,
     ) -> Result<bool, Error> {
-        self.set_if(key, value, ttl, |current| current.is_some())
+        self.set_if(key, value, ttl, |shard, key| shard.contains(DB, key))
     }
 
     /// Stores a value if the key holds `expected`, and says whether it did.
@@ -147,7 +206,9 @@ impl Cache {
         value: &[u8],
         ttl: Option<Duration>,
     ) -> Result<bool, Error> {
-        self.set_if(key, value, ttl, |current| current == Some(expected))
+        self.set_if(key, value, ttl, |shard, key| {
+            shard.peek(DB, key).is_some_and(|entry| entry.value.bytes() == expected)
+        })
     }
 
     /// Removes a key, and says whether it was there.
@@ -191,11 +252,20 @@ impl Cache {
         self.shard.memory()
     }
 
-    /// Does under a millisecond of upkeep, and says whether more is waiting.
+    /// Does under a millisecond of upkeep, apart from the SSD's time, and says whether more is waiting.
     pub fn maintain(&mut self) -> bool {
         self.read_clock();
         self.last_tick = self.now;
-        self.shard.maintain(Pace::Tick)
+        self.shard.maintain(Pace::Tick) | self.shard.perform_io()
+    }
+
+    /// Saves all keys for the next cache on the SSD tier's folder. A cache that is only dropped
+    /// leaves that one empty.
+    pub fn close(mut self) -> Result<(), Error> {
+        self.read_clock();
+        let Some(folder) = &self.folder else { return Ok(()) };
+        self.shard.save(&folder.volumes[0])?;
+        folder.sync()
     }
 
     fn set_if(
@@ -203,13 +273,13 @@ impl Cache {
         key: &[u8],
         value: &[u8],
         ttl: Option<Duration>,
-        condition: impl FnOnce(Option<&[u8]>) -> bool,
+        condition: impl FnOnce(&mut Shard, Key<'_>) -> bool,
     ) -> Result<bool, Error> {
         if key.len().max(value.len()) > MAX_LEN {
             return Err(Error::TooLong);
         }
         let key = self.begin(key);
-        if !condition(self.shard.peek(DB, key).map(|entry| entry.value.bytes())) {
+        if !condition(&mut self.shard, key) {
             return Ok(false);
         }
         self.make_room(key.bytes.len() + value.len())?;
@@ -227,6 +297,7 @@ impl Cache {
         let mut room = Room::Busy;
         while room == Room::Busy {
             room = self.shard.make_room(bytes);
+            self.shard.perform_io();
         }
         self.shard.stop_waiting();
         if room == Room::Ready { Ok(()) } else { Err(Error::Full) }
@@ -237,6 +308,7 @@ impl Cache {
             self.maintain();
         } else if self.shard.settle() {
             self.shard.maintain(Pace::Turn);
+            self.shard.perform_io();
         }
     }
 

@@ -120,6 +120,10 @@ impl Heap {
         self.get_mut(id).value = Owned::Packed(Box::default());
     }
 
+    pub fn is_lent(&self, id: HeapId) -> bool {
+        matches!(self.get(id).value, Owned::Packed(_))
+    }
+
     pub fn remove(&mut self, id: HeapId) {
         let Some(entry) = self.entries[id as usize].take() else { return };
         self.vacant.push(id);
@@ -180,10 +184,6 @@ impl Heap {
     #[inline]
     fn recharge(&mut self, from: usize, to: usize) {
         self.charged = self.charged - from + to;
-        if to > from {
-            self.budget.charge(to - from);
-        } else if to < from {
-            self.budget.refund(from - to);
-        }
+        self.budget.recharge(from, to);
     }
 }

@@ -2,6 +2,8 @@
 
 use std::hash::{BuildHasher, Hasher};
 
+use siphasher::sip::SipHasher13;
+
 /// A key and its hash under the [`KeyHasher`] of the shard that it is used with.
 #[derive(Clone, Copy, Debug)]
 pub struct Key<'a> {
@@ -11,18 +13,37 @@ pub struct Key<'a> {
 
 /// Hashes keys. The default is seeded at random, so clients cannot aim for collisions.
 #[derive(Clone, Debug, Default)]
-pub struct KeyHasher(ahash::RandomState);
+pub struct KeyHasher {
+    fast: ahash::RandomState,
+    /// Takes the place of `fast`, whose values may change from build to build.
+    portable: Option<SipHasher13>,
+}
 
 impl KeyHasher {
     /// A hasher that repeats from run to run.
     pub fn with_seed(seed: u64) -> Self {
-        Self(ahash::RandomState::with_seeds(seed, !seed, seed.rotate_left(32), 1))
+        let fast = ahash::RandomState::with_seeds(seed, !seed, seed.rotate_left(32), 1);
+        Self { fast, portable: None }
+    }
+
+    /// SipHash-1-3, for hashes that are stored.
+    pub(crate) fn portable(seed: u128) -> Self {
+        Self { portable: Some(SipHasher13::new_with_key(&seed.to_le_bytes())), ..Self::default() }
     }
 
     #[inline]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
-        let mut hasher = self.0.build_hasher();
+        if let Some(portable) = &self.portable {
+            return Key { bytes, hash: sip(portable, bytes) };
+        }
+        let mut hasher = self.fast.build_hasher();
         hasher.write(bytes);
         Key { bytes, hash: hasher.finish() }
     }
+}
+
+/// Kept out of the callers, most of which never need it.
+#[inline(never)]
+fn sip(hasher: &SipHasher13, bytes: &[u8]) -> u64 {
+    hasher.hash(bytes)
 }

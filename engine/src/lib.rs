@@ -26,6 +26,8 @@
 //! Index tables, segments and the ghost are all pages of one size from the shard's pool, so memory
 //! passes freely between them. Items are appended to segments and overwritten in place where they
 //! fit. Expiry, compaction and eviction each walk one segment at a time, which bounds their work.
+//!
+//! With [`Builder::ssd`], what RAM evicts goes to a file and comes back when it is asked for.
 #![forbid(unsafe_code)]
 
 mod budget;
@@ -40,10 +42,12 @@ mod miss_filter;
 mod pool;
 mod segment;
 mod shard;
+mod ssd;
 mod value;
 
 pub use cache::{Builder, Cache, Error, Ttl};
 pub use eviction::{Evictable, Eviction};
+pub use ssd::SsdBackend;
 
 /// The layer below [`Cache`], for `shale-server`. It changes with the server and is not an API.
 #[doc(hidden)]
@@ -55,7 +59,10 @@ pub mod internal {
     pub use crate::key::{Key, KeyHasher};
     pub use crate::miss_filter::{FilterView, MissFilter};
     pub use crate::pool::OutOfMemory;
-    pub use crate::shard::{DATABASES, Db, DbStats, EditError, Pace, Shard, Stats};
+    pub use crate::shard::{DATABASES, Db, DbStats, EditError, Need, Pace, Shard, Stats};
+    pub use crate::ssd::{
+        Device, Folder, Geometry, Hold, Io, SegmentFile, TierStats, Transfer, Volume,
+    };
     pub use crate::value::{
         Blob, Collection, Contents, Entry, Kind, List, ListMut, MAX_LEN, Map, MapMut, Pair, Record,
         Scored, SortedSet, SortedSetMut, Value, score,

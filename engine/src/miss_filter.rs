@@ -17,8 +17,6 @@ const MAX_SECTIONS: usize = 1 << 14;
 const MIN_CAPACITY: usize = 64;
 /// A section's own fields, and the pointers to it.
 const SECTION_OVERHEAD: usize = 96;
-/// Only the top 48 bits of a hash count.
-const KNOWN_BITS: u64 = !0xffff;
 
 /// It is charged until the last core has let go of it.
 struct Section {
@@ -66,7 +64,7 @@ impl MissFilter {
     /// A hash's section, and the bits that are left for the section's filter.
     #[inline]
     fn split(&self, hash: u64) -> (usize, u64) {
-        let product = u128::from(hash & KNOWN_BITS) << self.count.trailing_zeros();
+        let product = u128::from(hash) << self.count.trailing_zeros();
         ((product >> 64) as usize, product as u64)
     }
 }

@@ -184,7 +184,7 @@ impl World {
                 self.check(db, key);
             }
             let model = &self.model[usize::from(db)];
-            let scanned = self.shards.iter().flat_map(|shard| scan(shard, db));
+            let scanned = self.shards.iter_mut().flat_map(|shard| scan(shard, db));
             assert!(scanned.collect::<BTreeSet<_>>().iter().eq(model.keys()));
             assert_eq!(counted, model.len(), "expired keys leave without being read");
             let expiring: usize = self.shards.iter().map(|shard| shard.db_stats(db).expiring).sum();
@@ -207,7 +207,7 @@ impl World {
     }
 }
 
-fn scan(shard: &Shard, db: u8) -> Vec<Vec<u8>> {
+fn scan(shard: &mut Shard, db: u8) -> Vec<Vec<u8>> {
     let (mut keys, mut cursor) = (Vec::new(), 0);
     loop {
         cursor = shard.scan(db, cursor, |key, _| keys.push(key.to_vec()));

@@ -13,9 +13,12 @@
 //! This crate serves `shale-engine` and `shale-server`. Its items are hidden from the docs because
 //! they change with those two; embed `shale-engine` instead.
 
+mod mapping;
 mod memory;
 mod topology;
 
+#[doc(hidden)]
+pub use mapping::Mapping;
 #[doc(hidden)]
 pub use memory::{HUGE_PAGE, Region, discard, page_size, prefetch};
 #[doc(hidden)]

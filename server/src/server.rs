@@ -1,15 +1,15 @@
 //! What all threads share.
 
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Acquire};
 use std::sync::{Arc, OnceLock, mpsc};
 use std::time::Instant;
 
 use crc::{CRC_16_XMODEM, Crc, Table};
-use shale_engine::internal::{Budget, KeyHasher, Shard};
+use shale_engine::internal::{Budget, Folder, Geometry, KeyHasher, Shard, Volume};
 
 use crate::admin::Stats;
 use crate::config::{Config, IoBackend};
-use crate::shard::{Inbox, ShardId, Sharing};
+use crate::shard::{Inbox, ShardId, Sharing, Store};
 
 const CLUSTER_SLOTS: usize = 16384;
 
@@ -18,6 +18,9 @@ pub struct Server {
     pub budget: Arc<Budget>,
     pub hasher: KeyHasher,
     pub sharing: Sharing,
+    /// With an SSD tier.
+    pub folder: Option<Folder>,
+    pub is_loading: AtomicBool,
     /// One for each shard.
     pub inboxes: Box<[Inbox]>,
     /// One for each shard.
@@ -29,21 +32,34 @@ pub struct Server {
     pub backend: OnceLock<IoBackend>,
     pub started: Instant,
     pub run_id: String,
-    /// Takes the reason for stopping to the main thread.
-    pub stop: mpsc::Sender<&'static str>,
+    /// To the main thread.
+    pub stop: mpsc::Sender<Stop>,
+}
+
+pub struct Stop {
+    pub reason: &'static str,
+    /// Whether an SSD tier is saved for the next start.
+    pub saves: bool,
 }
 
 impl Server {
     pub fn new(
         config: Config,
         inboxes: Box<[Inbox]>,
-        stop: mpsc::Sender<&'static str>,
+        stop: mpsc::Sender<Stop>,
     ) -> Result<Self, shale_engine::Error> {
         let budget = Arc::new(Budget::new(config.maxmemory, inboxes.len())?);
+        let open = || {
+            let geometry = Geometry::plan(config.ssd_size as u64, inboxes.len(), &budget)?;
+            Folder::open(&config.dir, config.ssd_backend.into(), inboxes.len(), geometry)
+        };
+        let folder = (config.ssd_size > 0).then(open).transpose()?;
         Ok(Self {
             sharing: Sharing::new(&config, inboxes.len(), &budget),
             budget,
-            hasher: KeyHasher::default(),
+            hasher: folder.as_ref().map_or_else(KeyHasher::default, |it| it.hasher.clone()),
+            is_loading: folder.is_some().into(),
+            folder,
             stats: inboxes.iter().map(|_| Stats::default()).collect(),
             clients: inboxes.iter().map(|_| AtomicUsize::new(0)).collect(),
             connections_received: AtomicU64::new(0),
@@ -72,7 +88,28 @@ impl Server {
     }
 
     pub fn connected_clients(&self) -> usize {
-        self.clients.iter().map(|count| count.load(std::sync::atomic::Ordering::Acquire)).sum()
+        self.clients.iter().map(|count| count.load(Acquire)).sum()
+    }
+
+    pub fn is_loading(&self) -> bool {
+        self.is_loading.load(Acquire)
+    }
+
+    pub fn volume(&self, id: ShardId) -> Option<&Volume> {
+        self.folder.as_ref()?.volumes.get(id)
+    }
+
+    /// Each shard's part of the limit.
+    pub fn ssd_write_limit(&self) -> Option<u64> {
+        (self.config.ssd_write_limit > 0)
+            .then(|| self.config.ssd_write_limit.div_ceil(self.shards()) as u64)
+    }
+
+    /// An empty store for shard `id`.
+    pub fn new_store(&self, id: ShardId, node: Option<usize>) -> std::io::Result<Box<Store>> {
+        let mut shard = self.new_shard(id, self.budget.clone(), node)?;
+        self.sharing.attach(id, &mut shard);
+        Ok(Store::new(shard))
     }
 
     pub fn new_shard(

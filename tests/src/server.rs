@@ -103,6 +103,12 @@ impl Server {
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
     }
 
+    pub fn kill(&mut self) {
+        // It may have exited already.
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+
     pub fn wait(&mut self) -> ExitStatus {
         eventually("the server exits", || self.process.try_wait().unwrap().is_some());
         self.process.wait().unwrap()
@@ -114,7 +120,6 @@ impl Drop for Server {
         if std::thread::panicking() {
             eprintln!("the server's log:\n{}", self.log());
         }
-        let _ = self.process.kill();
-        let _ = self.process.wait();
+        self.kill();
     }
 }

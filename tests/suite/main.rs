@@ -9,6 +9,7 @@ mod lifecycle;
 mod memory;
 mod protocol;
 mod replicas;
+mod ssd;
 mod transactions;
 
 /// The first `count` keys of the form `{prefix}{n}` that fall on different shards out of four.

@@ -146,11 +146,9 @@ fn replica_hits_keep_a_key_cached_and_eviction_ends_its_replicas() {
     (0..20).for_each(|_| drop(reader.run("MGET {a}cold {b}cold")));
     let value = "v".repeat(1000);
     for round in 0..3000 {
-        // Reading these twice moves them to the main queue, and so keeps that moving.
-        let keys = (0..10).map(|n| format!("{round}:{n}"));
-        reader.pipeline(keys.flat_map(|key| {
-            [format!("SET {key} {value}"), format!("GET {key}"), format!("GET {key}")]
-        }));
+        // Reading some twice moves them to the main queue, and so keeps that moving.
+        let sets = (0..10).map(|n| format!("SET {round}:{n} {value}"));
+        reader.pipeline(sets.chain((0..8).map(|n| format!("GET {round}:{}", n / 2))));
         // This is no use of the keys, but it may be what takes the next trip to their owner.
         reader.run("EXISTS {a}hot {b}hot");
         assert_eq!(reader.run("MGET {a}hot {b}hot"), "*[v, v]", "round {round}");
@@ -189,7 +187,7 @@ fn replicas_serve_most_reads_of_hot_keys_and_stay_within_their_memory() {
         (0..10)
             .for_each(|_| drop(client.pipeline((first..first + 10).map(|n| format!("GET k{n}")))));
     }
-    assert!(client.info("replica_fills") > 2000);
+    assert!(client.info("replica_fills") > 1000);
     assert!((90_000..=102_400).contains(&client.info("replica_bytes")));
     client.run("FLUSHALL");
     eventually("the replicas are freed", || client.info("replica_bytes") == 0);

@@ -133,6 +133,16 @@ impl Segments {
         self.weights[queue as usize]
     }
 
+    /// The bytes that one segment holds, heap values included.
+    pub fn weight_of(&self, page: Page) -> usize {
+        self.size + self.get(page).heap
+    }
+
+    /// Those that have items.
+    pub fn pages(&self) -> impl Iterator<Item = Page> {
+        (0..self.records.len() as Page).filter(|&page| self.get(page).items > 0)
+    }
+
     pub fn evictable(&self) -> usize {
         self.weight(Queue::Small) + self.weight(Queue::Main)
     }

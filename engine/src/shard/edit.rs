@@ -25,14 +25,19 @@ impl Shard {
         kind: Kind,
         edit: impl FnOnce(&mut Collection) -> T,
     ) -> Result<(T, bool), EditError> {
-        let old = self.find(db, key);
+        let (old, id) = (self.find(db, key), self.id(db, key));
         let buffer = std::mem::take(&mut self.draft);
         let entry = old.map(|old| self.entry(&old.item));
         let mut packed = match (old, entry) {
             (_, Some(entry)) if entry.kind != kind => return Err(EditError::WrongType),
             (Some(old), Some(Entry { value: Value::Collection(_), .. })) => {
                 self.draft = buffer;
-                return self.edit_large(old, edit).ok_or(EditError::WrongType);
+                let (result, is_changed) =
+                    self.edit_large(old, edit).ok_or(EditError::WrongType)?;
+                if is_changed {
+                    self.outdate(id);
+                }
+                return Ok((result, is_changed));
             }
             _ => Collection::unpack(kind, entry.map(|entry| entry.value.contents()), buffer),
         };
@@ -46,10 +51,13 @@ impl Shard {
             None if is_empty => {}
             _ => {
                 let entry = Entry { kind, value, deadline: old.and_then(|old| old.item.deadline) };
-                self.replace(old, db, key, entry).map_err(|_| EditError::OutOfMemory)?;
+                self.replace(old, id.db, key, entry).map_err(|_| EditError::OutOfMemory)?;
             }
         }
         self.draft = stored.unwrap_or_default();
+        if is_changed {
+            self.outdate(id);
+        }
         Ok((result, is_changed && (old.is_some() || !is_empty)))
     }
 
@@ -79,7 +87,8 @@ impl Shard {
         offset: usize,
         bytes: &[u8],
     ) -> Result<(), OutOfMemory> {
-        let old = self.find(db, key);
+        let (old, id) = (self.find(db, key), self.id(db, key));
+        self.outdate(id);
         let write = |value: &mut Owned| {
             if let Owned::Blob(blob) = value {
                 Arc::make_mut(blob).write_at(offset, bytes);
@@ -96,7 +105,7 @@ impl Shard {
             blob.write_at(offset, bytes);
             return self.replace(
                 old,
-                db,
+                id.db,
                 key,
                 Entry { kind, value: Value::Blob(&Arc::new(blob)), deadline },
             );
@@ -107,7 +116,7 @@ impl Shard {
         value.resize(len.max(end), 0);
         value[offset..end].copy_from_slice(bytes);
         let result =
-            self.replace(old, db, key, Entry { kind, value: Value::Packed(&value), deadline });
+            self.replace(old, id.db, key, Entry { kind, value: Value::Packed(&value), deadline });
         self.draft = value;
         result
     }
@@ -119,7 +128,10 @@ impl Shard {
         let found = self.find(db, key)?;
         self.touch(found);
         let record = self.entry(&found.item).to_record();
-        found.item.heap_id(self.pool.bytes()).inspect(|&id| self.heap.disown(id));
+        if let Some(heap_id) = found.item.heap_id(self.pool.bytes()) {
+            self.heap.disown(heap_id);
+            self.outdate(self.id(db, key));
+        }
         Some(record)
     }
 

@@ -1,9 +1,12 @@
 //! One shard: sixteen databases over one set of segments.
 
 mod edit;
+mod listing;
 mod notices;
 mod read;
 mod reclaim;
+mod restart;
+mod tiering;
 mod walk;
 mod write;
 
@@ -13,6 +16,8 @@ use std::sync::Arc;
 pub use edit::EditError;
 pub use reclaim::Pace;
 use shale_sync::Stamps;
+pub use tiering::Need;
+pub(crate) use walk::Effort;
 
 use crate::budget::Budget;
 use crate::eviction::{Policy, Tuning};
@@ -24,6 +29,7 @@ use crate::key::KeyHasher;
 use crate::miss_filter::FilterKeeper;
 use crate::pool::{Page, Pool};
 use crate::segment::Segments;
+use crate::ssd::Tier;
 
 pub const DATABASES: usize = 16;
 
@@ -59,6 +65,30 @@ pub struct DbStats {
     pub deadline_sum: u128,
 }
 
+impl std::ops::Add for DbStats {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            keys: self.keys + other.keys,
+            expiring: self.expiring + other.expiring,
+            deadline_sum: self.deadline_sum + other.deadline_sum,
+        }
+    }
+}
+
+impl std::ops::Sub for DbStats {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self {
+            keys: self.keys - other.keys,
+            expiring: self.expiring - other.expiring,
+            deadline_sum: self.deadline_sum - other.deadline_sum,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Stats {
     pub expired: u64,
@@ -79,6 +109,8 @@ pub struct Shard {
     budget: Arc<Budget>,
     hasher: KeyHasher,
     now: Millis,
+    /// The time of the oldest command that is yet to run, if there is one.
+    horizon: Option<Millis>,
     pool: Pool,
     segments: Segments,
     heap: Heap,
@@ -93,6 +125,9 @@ pub struct Shard {
     retired: Vec<Page>,
     /// Room to put a packed value together.
     draft: Vec<u8>,
+    tier: Option<Box<Tier>>,
+    /// Whether the last eviction stopped because the tier could not take an item yet.
+    is_held_up: bool,
     stamps: Option<Arc<Stamps>>,
     filter: Option<FilterKeeper>,
     stats: Stats,
@@ -111,6 +146,7 @@ impl Shard {
             id,
             hasher,
             now: 0,
+            horizon: None,
             pool: Pool::new(budget.clone(), node)?,
             segments: Segments::new(budget.page_size()),
             heap: Heap::new(budget.clone()),
@@ -122,6 +158,8 @@ impl Shard {
             reclaim: reclaim::State::default(),
             retired: Vec::new(),
             draft: Vec::new(),
+            tier: None,
+            is_held_up: false,
             stamps: None,
             filter: None,
             stats: Stats::default(),
@@ -134,22 +172,46 @@ impl Shard {
         self.now = now;
     }
 
+    /// Keeps background work from removing what a command of that time should still see. Other
+    /// shards then do not wait for this one to sweep what has expired by their clocks.
+    #[inline]
+    pub fn set_horizon(&mut self, horizon: Option<Millis>) {
+        self.horizon = horizon;
+    }
+
+    /// What has expired by this time may be removed unasked.
+    #[inline]
+    fn sweep_time(&self) -> Millis {
+        self.horizon.map_or(self.now, |horizon| horizon.min(self.now))
+    }
+
     pub fn hasher(&self) -> &KeyHasher {
         &self.hasher
     }
 
     pub fn stats(&self) -> Stats {
-        self.stats
+        let (stats, tier) =
+            (self.stats, self.tier.as_ref().map(|tier| tier.stats).unwrap_or_default());
+        Stats {
+            expired: stats.expired + tier.expirations,
+            evicted: stats.evicted + tier.evictions,
+            ..stats
+        }
     }
 
     /// This shard's part of the budget's use.
     pub fn memory(&self) -> usize {
+        self.resident_memory() + self.tier.as_ref().map_or(0, |tier| tier.charged())
+    }
+
+    fn resident_memory(&self) -> usize {
         self.pool.charged() + self.heap.charged()
     }
 
     pub fn db_stats(&self, db: Db) -> DbStats {
         let Database { ref index, expiring, deadline_sum } = *self.database(self.number(db));
-        DbStats { keys: index.len(), expiring, deadline_sum }
+        let stored = self.tier.as_ref().map(|tier| tier.db_stats(self.number(db)));
+        DbStats { keys: index.len(), expiring, deadline_sum } + stored.unwrap_or_default()
     }
 
     pub fn swap(&mut self, a: Db, b: Db) {
@@ -161,6 +223,7 @@ impl Shard {
         let number = self.number(db);
         let database = std::mem::take(&mut self.databases[usize::from(number)]);
         self.retired.extend(database.index.pages());
+        self.tier.iter_mut().for_each(|tier| tier.flush(number));
         if database.index.len() > 0 {
             self.segments.flush(number);
         }
@@ -178,6 +241,10 @@ impl Shard {
 
     /// The number of keys in all databases.
     pub fn keys(&self) -> usize {
+        self.resident_keys() + self.tier.as_ref().map_or(0, |tier| tier.keys())
+    }
+
+    fn resident_keys(&self) -> usize {
         self.databases.iter().map(|database| database.index.len()).sum()
     }
 }

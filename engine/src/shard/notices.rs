@@ -6,7 +6,7 @@ use shale_sync::Stamps;
 use smallvec::SmallVec;
 
 use super::walk::Effort;
-use super::{Shard, hash_of};
+use super::{DATABASES, Shard, hash_of};
 use crate::item::Item;
 use crate::miss_filter::{FilterKeeper, MissFilter};
 
@@ -17,6 +17,7 @@ const STEP_EFFORT: Effort = 96;
 impl Shard {
     /// From now on, expiry and eviction revoke their keys' stamps.
     pub fn revoke_in(&mut self, stamps: Arc<Stamps>) {
+        self.tier.iter_mut().for_each(|tier| tier.stamps = Some(stamps.clone()));
         self.stamps = Some(stamps);
     }
 
@@ -39,6 +40,14 @@ impl Shard {
         self.stamps.iter().for_each(|stamps| stamps.revoke(hash));
     }
 
+    /// Builds the filter anew, after the tier has got keys that never came through RAM.
+    pub(super) fn enter_stored_keys(&mut self) {
+        self.advance_filter();
+        while self.filter.as_ref().is_some_and(FilterKeeper::is_pressed) {
+            self.advance_filter();
+        }
+    }
+
     /// Takes a step towards a fresh filter, if one is due.
     pub(super) fn renew_filter(&mut self) -> Option<Effort> {
         self.filter.as_ref().filter(|it| it.is_pressed() || it.is_stale(self.keys()))?;
@@ -48,10 +57,19 @@ impl Shard {
 
     fn advance_filter(&mut self) {
         let keys = self.keys();
-        let Self { filter: Some(filter), databases, pool, heap, hasher, .. } = self else { return };
+        let Self { filter: Some(filter), databases, pool, heap, hasher, tier, .. } = self else {
+            return;
+        };
         filter.advance(keys, |source, cursor, visit| {
+            // The tier goes second, so that a key which is demoted meanwhile is not missed.
+            if let Some(db) = source.checked_sub(DATABASES) {
+                return tier
+                    .as_ref()
+                    .filter(|_| db < DATABASES)
+                    .map(|tier| tier.scan_hashes(db as u8, cursor, visit));
+            }
             let (index, mut next, mut addresses) =
-                (&databases.get(source)?.index, cursor, SmallVec::<[_; 96]>::new());
+                (&databases[source].index, cursor, SmallVec::<[_; 96]>::new());
             for _ in 0..BUCKETS_PER_STEP {
                 next = index.scan(pool, next, |address| {
                     pool.prefetch(address);

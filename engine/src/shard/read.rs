@@ -1,16 +1,11 @@
-//! Finding and listing keys.
+//! Finding keys.
 
 use super::{Db, Found, Shard};
 use crate::index::MAX_FREQUENCY;
 use crate::item::Item;
 use crate::key::Key;
 use crate::pool::Address;
-use crate::value::{Entry, Kind, Value};
-
-/// How many expired keys a random pick may remove before it settles for any live key.
-const RANDOM_ATTEMPTS: usize = 100;
-/// How many neighbouring keys a random pick chooses among, which evens out the gaps between keys.
-const RANDOM_SAMPLE: usize = 16;
+use crate::value::{Entry, Value};
 
 const LINE: usize = 64;
 /// How many cache lines of an item are loaded before its length is known, and how many at most.
@@ -66,51 +61,51 @@ impl Shard {
         }
     }
 
-    /// Visits the few keys at `cursor`. Returns the next cursor, or 0 after the last.
-    ///
-    /// A scan from 0 to 0 visits every key that exists throughout, whatever happens in between.
-    pub fn scan(&self, db: Db, cursor: u32, mut visit: impl FnMut(&[u8], Kind)) -> u32 {
-        self.database(self.number(db)).index.scan(&self.pool, cursor, |address| {
-            let item = self.item(address);
-            if !item.is_expired(self.now) {
-                visit(self.key_of(&item), item.kind());
-            }
-        })
-    }
-
-    /// Picks a key, with `random` as the source of chance.
-    pub fn random_key(&mut self, db: Db, mut random: impl FnMut() -> u32) -> Option<&[u8]> {
-        for _ in 0..RANDOM_ATTEMPTS {
-            let sample = self.sample(db, random(), |_| true);
-            let item = *sample.get(random() as usize % sample.len().max(1))?;
-            if !item.is_expired(self.now) {
-                return Some(self.key_of(&item));
-            }
-            let found = self.locate(item, self.hash_of(&item));
-            self.expire(found);
+    /// Whether a key exists. That seldom takes a read, even if the key is on the SSD.
+    #[inline]
+    pub fn contains(&mut self, db: Db, key: Key<'_>) -> bool {
+        if self.find_resident(db, key).is_some() {
+            return true;
         }
-        let item = *self.sample(db, random(), |item| !item.is_expired(self.now)).first()?;
-        Some(self.key_of(&item))
+        let stored = self
+            .tier
+            .as_ref()
+            .map_or(Some(false), |tier| tier.contains(self.id(db, key), self.now));
+        stored.unwrap_or_else(|| self.find(db, key).is_some())
     }
 
-    /// The first few items from `start` on that `accept` takes, going round once at most.
-    fn sample(&self, db: Db, start: u32, accept: impl Fn(&Item) -> bool) -> Vec<Item> {
-        let index = &self.database(self.number(db)).index;
-        let (mut sample, mut cursor, mut wrapped) = (Vec::new(), start, false);
-        while sample.len() < RANDOM_SAMPLE.min(index.len()) && !(wrapped && cursor >= start) {
-            cursor = index.scan(&self.pool, cursor, |address| {
-                sample.extend(Some(self.item(address)).filter(&accept));
-            });
-            if cursor == 0 && std::mem::replace(&mut wrapped, true) {
-                break;
-            }
-        }
-        sample
+    /// The memory that a key's value takes in RAM.
+    pub fn resident_size(&self, db: Db, key: Key<'_>) -> usize {
+        self.search(db, key).map_or(0, |found| self.entry(&found.item).value.size())
     }
 
-    /// Finds a live key. An expired one is removed on the way.
+    /// Finds a live key, on the SSD too. An expired one is removed on the way.
     #[inline(always)]
     pub(super) fn find(&mut self, db: Db, key: Key<'_>) -> Option<Found> {
+        let found = match self.search(db, key) {
+            None if self.has_tier() => self.fault(db, key),
+            found => found,
+        };
+        self.unless_expired(found?)
+    }
+
+    #[inline(always)]
+    pub(super) fn find_resident(&mut self, db: Db, key: Key<'_>) -> Option<Found> {
+        self.unless_expired(self.search(db, key)?)
+    }
+
+    #[inline(always)]
+    fn unless_expired(&mut self, found: Found) -> Option<Found> {
+        if found.item.is_expired(self.now) {
+            self.expire(found);
+            return None;
+        }
+        Some(found)
+    }
+
+    /// Finds a key in RAM, expired or not.
+    #[inline(always)]
+    pub(super) fn search(&self, db: Db, key: Key<'_>) -> Option<Found> {
         let index = &self.database(self.number(db)).index;
         let (slot, item) = index.find(
             &self.pool,
@@ -121,10 +116,6 @@ impl Shard {
                 (self.key_of(&item) == key.bytes).then_some(item)
             },
         )?;
-        if item.is_expired(self.now) {
-            self.expire(Found { item, slot });
-            return None;
-        }
         Some(Found { item, slot })
     }
 
@@ -145,12 +136,12 @@ impl Shard {
     }
 
     #[inline(always)]
-    fn item(&self, address: Address) -> Item {
+    pub(super) fn item(&self, address: Address) -> Item {
         Item::read(self.pool.bytes(), address)
     }
 
     #[inline(always)]
-    fn key_of(&self, item: &Item) -> &[u8] {
+    pub(super) fn key_of(&self, item: &Item) -> &[u8] {
         match item.heap_id(self.pool.bytes()) {
             None => &self.pool.bytes()[item.key()],
             Some(id) => &self.heap.get(id).key,

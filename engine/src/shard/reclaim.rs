@@ -31,7 +31,7 @@ pub(super) struct State {
     wanted: usize,
     /// The shard that should reclaim next, if that is another.
     plea: Option<usize>,
-    is_clock_held: bool,
+
     straggler_effort: Effort,
     /// The shard's size at the last tick, and whether the tick before saw the same.
     size_at_tick: (usize, usize),
@@ -51,7 +51,12 @@ impl Shard {
         if self.reclaim.settled_at == Some(self.budget.used()) && self.budget.fits(bytes) {
             return Room::Ready;
         }
-        let room = self.reclaim(bytes);
+        // The keys of the command itself cannot make way for it.
+        let own = self.tier.as_ref().map_or(0, |tier| tier.holds.running_bytes);
+        let room = match self.reclaim(bytes) {
+            Room::Busy if own > 0 && !self.budget.might_hold(bytes + own) => Room::Full,
+            room => room,
+        };
         if room == Room::Busy && bytes.max(1) > self.reclaim.wanted {
             self.set_wanted(bytes.max(1));
         }
@@ -71,10 +76,9 @@ impl Shard {
         self.heap.adopt(garbage);
     }
 
-    /// Says whether the time is being kept back. Other shards then do not wait for this one to
-    /// sweep what has expired by their clocks.
-    pub fn hold_clock(&mut self, is_held: bool) {
-        self.reclaim.is_clock_held = is_held;
+    /// What this shard's stalled writes are waiting for.
+    pub(super) fn wanted(&self) -> usize {
+        self.reclaim.wanted
     }
 
     /// The shard that should be woken to call [`Shard::maintain`], if any.
@@ -87,7 +91,9 @@ impl Shard {
     /// [`Shard::maintain`] has work that should not wait for a tick.
     pub fn settle(&mut self) -> bool {
         self.publish();
-        self.has_garbage(LEVELS / 2) || (self.segments.evictable() > 0 && self.budget.is_short(0))
+        self.has_garbage(LEVELS / 2)
+            || (self.segments.evictable() > 0 && self.budget.is_short(0) && !self.awaits_disk())
+            || self.tier.as_ref().is_some_and(|tier| tier.has_work())
     }
 
     /// Does a slice of background work, and says whether to call again without waiting for a tick.
@@ -95,15 +101,22 @@ impl Shard {
         if pace == Pace::Tick {
             self.tick();
         }
-        let mut more = false;
+        let mut more = self.absorb_io();
         if self.budget.is_short(0) {
-            let before = (self.stats.evicted, self.stats.compacted_segments, self.memory());
+            let before = self.progress();
             self.reclaim(self.budget.demand());
-            more = before != (self.stats.evicted, self.stats.compacted_segments, self.memory());
+            more |= before != self.progress();
         }
+        let mut effort = 0;
+        while effort < SLICE
+            && let Some(spent) = self.work_on_tier()
+        {
+            effort += spent;
+        }
+        // What the tier has done may be what eviction was waiting for.
+        more |= effort >= SLICE || effort > 0 && self.is_held_up;
         // While items keep dying, waiting makes compaction cheaper.
         let min_level = if self.reclaim.is_quiet { LEVELS / 8 } else { LEVELS / 2 };
-        let mut effort = 0;
         while !more && let Some(spent) = self.tidy(min_level).or_else(|| self.housekeep()) {
             effort += spent;
             more = effort >= SLICE;
@@ -112,7 +125,18 @@ impl Shard {
         more
     }
 
+    /// Changes whenever reclaiming gets anywhere.
+    fn progress(&self) -> impl PartialEq + use<> {
+        (
+            self.resident_keys(),
+            self.stats.compacted_segments,
+            self.memory(),
+            self.segments.evictable(),
+        )
+    }
+
     fn tick(&mut self) {
+        self.timely_tier().into_iter().for_each(|tier| tier.tick());
         let size = (self.keys(), self.memory());
         self.reclaim.is_quiet = std::mem::replace(&mut self.reclaim.size_at_tick, size) == size;
         self.reclaim.straggler_effort = STRAGGLER_EFFORT;
@@ -125,9 +149,9 @@ impl Shard {
     }
 
     #[cold]
-    fn reclaim(&mut self, bytes: usize) -> Room {
-        let (before, mut effort) = (self.memory(), 0);
-        self.reclaim.settled_at = None;
+    pub(super) fn reclaim(&mut self, bytes: usize) -> Room {
+        let (before, mut effort) = (self.resident_memory(), 0);
+        (self.reclaim.settled_at, self.is_held_up) = (None, false);
         while self.budget.is_short(bytes) && effort < SLICE {
             if let Some(spent) = self.tidy(self.min_level_under_pressure()) {
                 effort += spent;
@@ -137,8 +161,14 @@ impl Shard {
             match self.budget.giver(self.id, bytes, self.now, self.tuning.small_ratio) {
                 Giver::Asker(stage) => {
                     effort += self.evict_oldest(stage, false);
-                    // When every item is in use, second chances could go on for a whole lap.
-                    if effort >= SLICE && self.memory() >= before && !self.budget.fits(bytes) {
+                    if self.is_held_up {
+                        let Some(spent) = self.work_on_tier() else { break };
+                        effort += spent;
+                    } else if effort >= SLICE
+                        && self.resident_memory() >= before
+                        && !self.budget.fits(bytes)
+                    {
+                        // When every item is in use, second chances could go on for a whole lap.
                         self.evict_oldest(stage, true);
                     }
                 }
@@ -146,8 +176,15 @@ impl Shard {
                     self.reclaim.plea = Some(shard);
                     break;
                 }
+                Giver::Unneeded if self.budget.on_loan() > 0 => break,
                 Giver::Unneeded => return Room::Ready,
-                Giver::Nobody => return Room::Full,
+                Giver::Nobody => {
+                    // What reads bring from the tier must leave again, also in a full server.
+                    if self.has_tier() && !self.budget.fits(0) {
+                        Stage::ALL.into_iter().for_each(|stage| _ = self.evict_oldest(stage, true));
+                    }
+                    return Room::Full;
+                }
             }
         }
         if self.tuning.evictable == Evictable::All {
@@ -166,11 +203,12 @@ impl Shard {
         !self.retired.is_empty()
             || self.heap.has_dying()
             || self.segments.has_flushed()
+            || self.parked_segment().is_some()
             || self.segments.dirtiest(min_level).is_some()
     }
 
     /// Does one piece of work that frees memory and loses no live key, if there is any.
-    fn tidy(&mut self, min_level: usize) -> Option<Effort> {
+    pub(super) fn tidy(&mut self, min_level: usize) -> Option<Effort> {
         if let Some(page) = self.retired.pop() {
             self.pool.give_back(page);
             return Some(PAGE_EFFORT);
@@ -178,9 +216,13 @@ impl Shard {
         if self.heap.shed() {
             return Some(SHED_BYTES / 256);
         }
-        let due = self.segments.next_flushed().or_else(|| self.segments.schedule.ripe(self.now));
+        let due =
+            self.segments.next_flushed().or_else(|| self.segments.schedule.ripe(self.sweep_time()));
         if let Some(page) = due {
             return Some(self.sweep(page));
+        }
+        if let Some(page) = self.parked_segment() {
+            return Some(self.unpark(page));
         }
         if let Some(database) = self.databases.iter_mut().find(|db| db.index.wants_to_shrink()) {
             let rehash = |pool: &Pool, address: Address| {
@@ -197,7 +239,7 @@ impl Shard {
     /// Does one piece of the work that can wait, if there is any.
     fn housekeep(&mut self) -> Option<Effort> {
         if self.reclaim.straggler_effort > 0
-            && let Some(page) = self.segments.schedule.with_stragglers(self.now)
+            && let Some(page) = self.segments.schedule.with_stragglers(self.sweep_time())
         {
             let effort = self.sweep(page);
             self.reclaim.straggler_effort = self.reclaim.straggler_effort.saturating_sub(effort);
@@ -211,7 +253,7 @@ impl Shard {
     }
 
     fn evict_oldest(&mut self, stage: Stage, ruthless: bool) -> Effort {
-        let keys = self.keys();
+        let keys = self.resident_keys();
         self.policy.prepare(&mut self.pool, &self.segments, keys);
         let (queue, _) = self.policy.front(&self.segments, stage);
         self.segments.oldest(queue).map_or(SLICE, |page| self.evict(page, ruthless))
@@ -232,12 +274,12 @@ impl Shard {
         let has_garbage = self.has_garbage(self.min_level_under_pressure());
         let tidy_at = match self.segments.schedule.ripe_at() {
             _ if has_garbage => 0,
-            ripe_at if self.reclaim.is_clock_held && ripe_at > self.now => Millis::MAX,
+            ripe_at if self.horizon.is_some() && ripe_at > self.sweep_time() => Millis::MAX,
             ripe_at => ripe_at,
         };
         let (evictable, kept) = (self.segments.evictable(), self.segments.weight(Queue::Kept));
         // Some of it lingers, and part of it belongs to the keys that are kept.
-        let other = (self.memory().saturating_sub(evictable + kept) * 3 / 4) as f64;
+        let other = (self.resident_memory().saturating_sub(evictable + kept) * 3 / 4) as f64;
         let bookkeeping = (other * evictable as f64 / (evictable + kept).max(1) as f64) as usize;
         let gaps = self.segments.gaps(Queue::Kept);
         let retired = self.retired.len() * self.pool.page_size();

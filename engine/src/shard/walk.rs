@@ -1,15 +1,18 @@
-//! The three walks over a segment: sweeping, compacting and evicting. Each first drops what has
+//! The walks over a segment: sweeping, compacting and evicting. Each first drops what has
 //! expired or was flushed, and returns its effort.
 
 use std::ops::ControlFlow;
 
 use super::{Found, Shard};
 use crate::eviction::Verdict;
+use crate::index::MAX_FREQUENCY;
 use crate::item::Item;
 use crate::pool::Page;
+use crate::segment::Queue;
+use crate::ssd::{Demotion, Id};
 
 /// Work, in units of roughly 25 ns: an index probe, or the copying of 256 bytes.
-pub(super) type Effort = usize;
+pub(crate) type Effort = usize;
 
 /// Giving a page back to the kernel.
 pub(super) const PAGE_EFFORT: Effort = 512;
@@ -52,8 +55,22 @@ impl Shard {
         )
     }
 
+    /// Moves the items that the tier once refused to where new ones go.
+    pub(super) fn unpark(&mut self, page: Page) -> Effort {
+        self.segments.close(page);
+        self.walk(
+            page,
+            |_| true,
+            |shard, found, hash| {
+                let queue = shard.queue_for(None, hash, found.item.deadline);
+                let moved = shard.relocate(found, queue, 0, found.item.deadline);
+                if moved.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            },
+        )
+    }
+
     /// Puts the items to the policy, or with `ruthless` evicts them all. It stops early once heap
-    /// values have freed a segment's worth.
+    /// values have freed a segment's worth, or if it is held up by the tier.
     pub(super) fn evict(&mut self, page: Page, ruthless: bool) -> Effort {
         self.segments.close(page);
         let (from, mut heap) = (self.segments.get(page).queue, 0);
@@ -61,34 +78,87 @@ impl Shard {
             page,
             |_| true,
             |shard, found, hash| {
-                let frequency = if ruthless { 0 } else { found.slot.frequency };
-                if let Verdict::Keep { queue, frequency } =
-                    shard.policy.judge(&mut shard.pool, from, hash, frequency)
+                let size = shard.footprint(&found.item).heap;
+                if let Verdict::Keep { queue, frequency } = shard.judge(found, hash, from, ruthless)
                     && shard.relocate(found, queue, frequency, found.item.deadline).is_ok()
                 {
                     return ControlFlow::Continue(());
                 }
-                heap += shard.footprint(&found.item).heap;
-                shard.stats.evicted += 1;
-                shard.note_loss(hash);
-                shard.delete(found);
-                let enough = heap >= shard.pool.page_size();
-                if enough { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+                shard.is_held_up = !shard.expel(found, hash);
+                heap += size;
+                let stops = shard.is_held_up || heap >= shard.pool.page_size();
+                if stops { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             },
         )
+    }
+
+    #[inline]
+    fn judge(
+        &mut self,
+        Found { item, slot }: Found,
+        hash: u64,
+        from: Queue,
+        ruthless: bool,
+    ) -> Verdict {
+        // A large value that keeps changing would never finish going to the tier.
+        let ruthless = ruthless && !(self.has_tier() && item.heap_id(self.pool.bytes()).is_some());
+        let frequency = if ruthless { 0 } else { slot.frequency };
+        match self.policy.judge(&mut self.pool, from, hash, frequency) {
+            Verdict::Evict if self.tier.as_ref().is_some_and(|tier| tier.holds.covers(hash)) => {
+                match self.policy.judge(&mut self.pool, from, hash, MAX_FREQUENCY) {
+                    Verdict::Evict => Verdict::Keep { queue: from, frequency },
+                    keep => keep,
+                }
+            }
+            verdict => verdict,
+        }
+    }
+
+    /// Takes an item out of its queue: to the tier, or for good. Returns false if that must wait.
+    #[inline]
+    fn expel(&mut self, found @ Found { item, .. }: Found, hash: u64) -> bool {
+        if self.has_tier() {
+            // A value that is lent is stored again when it comes back.
+            if item.heap_id(self.pool.bytes()).is_some_and(|id| self.heap.is_lent(id)) {
+                self.delete(found);
+                return true;
+            }
+            let may_evict = self.tier.as_ref().is_some_and(|tier| tier.may_evict(item.deadline));
+            match self.offer(found, hash) {
+                Demotion::Later => return false,
+                Demotion::Refused if may_evict => self.outdate(Id { db: item.db(), hash }),
+                Demotion::Refused => {
+                    return self.relocate(found, Queue::Kept, 0, item.deadline).is_ok();
+                }
+                Demotion::Stored => {
+                    self.leave_ram(found, hash);
+                    return true;
+                }
+            }
+        }
+        self.stats.evicted += 1;
+        self.note_loss(hash);
+        self.delete(found);
+        true
+    }
+
+    /// Removes an item that the tier has stored.
+    pub(super) fn leave_ram(&mut self, found: Found, hash: u64) {
+        self.delete(found);
+        self.tier.iter_mut().for_each(|tier| tier.note_demoted(Id { db: found.item.db(), hash }));
     }
 
     /// Calls `visit` with each live item that `wanted` picks, and frees the segment if that
     /// empties it.
     #[inline(always)]
-    fn walk(
+    pub(super) fn walk(
         &mut self,
         page: Page,
         mut wanted: impl FnMut(&Item) -> bool,
         mut visit: impl FnMut(&mut Self, Found, u64) -> ControlFlow<()>,
     ) -> Effort {
         let (segment, heap_before) = (*self.segments.get(page), self.heap.charged());
-        let mut rest = self.segments.contents(&self.pool, page);
+        let (mut rest, now) = (self.segments.contents(&self.pool, page), self.sweep_time());
         let (mut window, mut effort) = (Vec::with_capacity(WINDOW), 1);
         'walk: while !rest.is_empty() && !segment.is_disposable() {
             while window.len() < WINDOW && !rest.is_empty() {
@@ -100,7 +170,7 @@ impl Shard {
                 if segment.is_flushed(item.db()) {
                     effort += 1;
                     self.bury(&item);
-                } else if item.is_expired(self.now) || wanted(&item) {
+                } else if item.is_expired(now) || wanted(&item) {
                     let hash = self.hash_of(&item);
                     self.database(item.db()).index.prefetch_bucket(&self.pool, hash);
                     self.policy.prefetch(&self.pool, hash);
@@ -110,7 +180,7 @@ impl Shard {
             for (item, hash) in window.drain(..) {
                 effort += 2 + item.size() / 256;
                 let found = self.locate(item, hash);
-                if item.is_expired(self.now) {
+                if item.is_expired(now) {
                     self.expire(found);
                 } else if visit(self, found, hash).is_break() {
                     break 'walk;

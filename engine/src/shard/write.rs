@@ -13,25 +13,26 @@ use crate::item::{self, Draft, Item};
 use crate::key::Key;
 use crate::pool::{Address, OutOfMemory, Pool};
 use crate::segment::{Footprint, Queue};
+use crate::ssd::Id;
 use crate::value::{Blob, Entry, Owned, Value};
 
 impl Shard {
     /// Stores an entry in place of whatever the key holds.
     #[inline]
     pub fn set(&mut self, db: Db, key: Key<'_>, entry: Entry<'_>) -> Result<(), OutOfMemory> {
-        let old = self.find(db, key);
-        self.replace(old, db, key, entry)
+        let (old, id) = (self.find_resident(db, key), self.id(db, key));
+        self.replace(old, id.db, key, entry).map(|()| self.outdate(id))
     }
 
+    /// `db` is the number that items record.
     #[inline]
     pub(super) fn replace(
         &mut self,
         old: Option<Found>,
-        db: Db,
+        db: u8,
         key: Key<'_>,
         Entry { kind, value, deadline }: Entry<'_>,
     ) -> Result<(), OutOfMemory> {
-        let db = self.number(db);
         let draft =
             Draft { db, kind, is_stub: false, deadline, key: key.bytes, value: value.bytes() };
         if !matches!(value, Value::Collection(_)) && self.is_packable(key, draft.value.len()) {
@@ -70,12 +71,23 @@ impl Shard {
                 self.databases[usize::from(item.db())].change_deadline(item.deadline, deadline);
             }
         }
+        if item.deadline != deadline {
+            self.outdate(self.id(db, key));
+        }
         Ok(true)
     }
 
     /// Removes a key, and says whether it existed.
     pub fn remove(&mut self, db: Db, key: Key<'_>) -> bool {
-        self.find(db, key).map(|found| self.delete(found)).is_some()
+        let is_stored = self.has_tier() && self.contains(db, key);
+        self.discard(db, key) || is_stored
+    }
+
+    /// Removes a key without ever reading it, and says whether it was in RAM.
+    pub fn discard(&mut self, db: Db, key: Key<'_>) -> bool {
+        let was_resident = self.find_resident(db, key).map(|found| self.delete(found)).is_some();
+        self.outdate(self.id(db, key));
+        was_resident
     }
 
     #[inline]
@@ -149,7 +161,12 @@ impl Shard {
 
     /// A rewritten item keeps its standing; a new one is up to the policy.
     #[inline]
-    fn queue_for(&mut self, old: Option<&Item>, hash: u64, deadline: Option<Millis>) -> Queue {
+    pub(super) fn queue_for(
+        &mut self,
+        old: Option<&Item>,
+        hash: u64,
+        deadline: Option<Millis>,
+    ) -> Queue {
         if !self.tuning.evictable.covers(deadline) {
             return Queue::Kept;
         }
@@ -200,7 +217,9 @@ impl Shard {
     #[cold]
     pub(super) fn expire(&mut self, found: Found) {
         self.stats.expired += 1;
-        self.note_loss(self.hash_of(&found.item));
+        let hash = self.hash_of(&found.item);
+        self.note_loss(hash);
+        self.outdate(Id { db: found.item.db(), hash });
         self.delete(found);
     }
 

@@ -7,6 +7,7 @@
 //! | list | [`List`], [`ListMut`] | a `run` | `deque` |
 //! | sorted set | [`SortedSet`], [`SortedSetMut`] | a `run`, in order | `table` and `tree` |
 
+mod codec;
 mod collection;
 mod deque;
 mod list;
@@ -19,6 +20,7 @@ mod tree;
 
 use std::sync::Arc;
 
+pub(crate) use codec::{Decoder, Encoder, Form, Layout};
 pub use collection::{Collection, Contents};
 pub use list::{List, ListMut};
 pub use map::{Map, MapMut};

@@ -19,6 +19,11 @@ impl Blob {
         Self(blob)
     }
 
+    /// `bytes` has the capacity of its size class.
+    pub(super) fn adopt(bytes: Vec<u8>) -> Self {
+        Self(bytes)
+    }
+
     /// The memory that it takes. The unwritten pages of a large allocation take none.
     pub(crate) fn size(&self) -> usize {
         if self.len() < OWN_PAGES_FROM { self.0.capacity() } else { size_class(self.len()) }

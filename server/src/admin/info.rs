@@ -3,7 +3,7 @@
 use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering::Relaxed;
 
-use shale_engine::internal::{DATABASES, Db};
+use shale_engine::internal::{DATABASES, Db, TierStats};
 
 use super::stats::{Counter, Stats};
 use crate::config::{spelling, status_bytes};
@@ -34,20 +34,40 @@ const SHARING: [(&str, Pick); 6] = [
     ("miss_filter_hits", |stats| &stats.miss_filter_hits),
 ];
 
+type TierPick = fn(&TierStats) -> u64;
+
+const TIER: [(&str, TierPick); 13] = [
+    ("ssd_keys", |it| it.keys),
+    ("ssd_bytes", |it| it.bytes),
+    ("ssd_index_bytes", |it| it.index_bytes),
+    ("ssd_hits", |it| it.hits),
+    ("ssd_reads", |it| it.reads),
+    ("ssd_blocking_reads", |it| it.blocking_reads),
+    ("ssd_bytes_read", |it| it.bytes_read),
+    ("ssd_writes", |it| it.writes),
+    ("ssd_bytes_written", |it| it.bytes_written),
+    ("ssd_promotions", |it| it.promotions),
+    ("ssd_demotions", |it| it.demotions),
+    ("ssd_evictions", |it| it.evictions),
+    ("ssd_turned_away", |it| it.turned_away),
+];
+
 /// The sections whose titles `is_wanted` picks.
 pub fn info(server: &Server, db: &Keyspace<'_>, is_wanted: impl Fn(&str) -> bool) -> String {
-    let sections: [Section; 10] = [
+    let sections: [Section; 11] = [
         ("Server", |report| report.server()),
         ("Clients", |report| report.clients()),
         ("Memory", |report| report.memory()),
         ("Persistence", |report| {
-            report.zeros(&["loading", "rdb_bgsave_in_progress", "aof_enabled"])
+            report.field("loading", u8::from(report.server.is_loading()));
+            report.zeros(&["rdb_bgsave_in_progress", "aof_enabled"])
         }),
         ("Stats", |report| report.stats()),
         ("Replication", |report| report.replication()),
         ("CPU", |report| report.cpu()),
         ("Cluster", |report| report.zeros(&["cluster_enabled"])),
         ("Shards", |report| report.shards()),
+        ("SSD", |report| report.ssd()),
         ("Keyspace", |report| report.keyspace()),
     ];
     let mut report = Report { server, db, text: String::new() };
@@ -172,6 +192,18 @@ impl Report<'_, '_> {
                 ),
             );
         }
+    }
+
+    fn ssd(&mut self) {
+        self.field("ssd_enabled", u8::from(self.server.folder.is_some()));
+        let Some(folder) = &self.server.folder else { return };
+        let is_direct = folder.volumes.iter().all(|volume| volume.file.direct_file().is_some());
+        self.field("ssd_backend", if is_direct { "direct" } else { "mmap" });
+        self.field("ssd_size", folder.volumes.iter().map(|it| it.geometry().bytes()).sum::<u64>());
+        let tiers: Vec<_> = self.db.shards().filter_map(|shard| shard.tier_stats()).collect();
+        let total = |pick: TierPick| tiers.iter().map(pick).sum::<u64>();
+        TIER.iter().for_each(|&(name, pick)| self.field(name, total(pick)));
+        self.field("ssd_errors", folder.errors + total(|it| it.errors));
     }
 
     fn keyspace(&mut self) {

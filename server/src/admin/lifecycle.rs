@@ -6,14 +6,15 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use shale_numa::{Placement, Topology};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use tracing::level_filters::LevelFilter;
 use tracing::{info, warn};
 
 use super::fragmentation::Fragmentation;
+use super::storage::{self, Loading};
 use crate::config::{Config, LogLevel, MAX_SHARDS, spelling};
 use crate::net::{self, Doorbell, Listeners};
-use crate::server::Server;
+use crate::server::{Server, Stop};
 use crate::shard::{Control, Message};
 use crate::sys;
 
@@ -22,7 +23,7 @@ const TICK: Duration = Duration::from_millis(100);
 const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 /// Descriptors for other things than clients: a few for the process, and some for each worker.
 const RESERVED_FILES: u64 = 32;
-const FILES_PER_WORKER: u64 = 6;
+const FILES_PER_WORKER: u64 = 9;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -32,6 +33,10 @@ pub enum StartError {
     UnknownMemory,
     #[error("--maxmemory is too small for {shards} shard(s): {cause}")]
     Budget { shards: usize, cause: shale_engine::Error },
+    #[error("--ssd-size does not suit --shards and --maxmemory: {0}")]
+    SsdSize(shale_engine::Error),
+    #[error("{0}")]
+    Storage(shale_engine::Error),
     #[error("cannot {action}: {cause}")]
     System { action: String, cause: io::Error },
 }
@@ -57,25 +62,44 @@ pub fn run(mut config: Config) -> Result<(), StartError> {
     let (bells, inboxes): (Vec<_>, Vec<_>) =
         bells.map_err(StartError::cannot("connect the shards"))?.into_iter().unzip();
     let (stop, stop_requests) = mpsc::channel();
-    let server = Server::new(config, inboxes.into(), stop);
-    let server = Arc::new(server.map_err(|cause| StartError::Budget { shards, cause })?);
+    watch_signals(stop.clone()).map_err(StartError::cannot("handle signals"))?;
+    let server =
+        Arc::new(Server::new(config, inboxes.into(), stop).map_err(|cause| match cause {
+            shale_engine::Error::BudgetTooSmall { .. } => StartError::Budget { shards, cause },
+            shale_engine::Error::SsdSize { .. } => StartError::SsdSize(cause),
+            _ => StartError::Storage(cause),
+        })?);
 
-    watch_signals(server.stop.clone()).map_err(StartError::cannot("handle signals"))?;
-    let workers = start_workers(&server, topology.plan(shards), bells)?;
+    let plan = topology.plan(shards);
+    let workers = start_workers(&server, &plan, bells)?;
     listeners.accept_for(&server).map_err(StartError::cannot("start a thread"))?;
+    if let Some(folder) = &server.folder {
+        let mut loading =
+            Loading::start(&server, &plan).map_err(StartError::cannot("start a thread"))?;
+        while !loading.poll() {
+            if let Ok(Stop { reason, .. }) = stop_requests.recv_timeout(TICK / 20) {
+                info!("{reason}: stopped while loading, with the saved keys intact");
+                return Ok(());
+            }
+        }
+        loading.finish(&server, folder)?;
+    }
     info!("ready to accept connections on {listeners}");
 
     let mut fragmentation = Fragmentation::default();
-    let reason = loop {
+    let Stop { reason, saves } = loop {
         fragmentation.charge(&server.budget);
         match stop_requests.recv_timeout(TICK) {
-            Ok(reason) => break reason,
+            Ok(stop) => break stop,
             Err(_) => broadcast(&server, || Control::Tick),
         }
     };
     info!("{reason}: finishing the requests in flight");
     listeners.close();
     drain(&server);
+    if let Some(folder) = server.folder.as_ref().filter(|_| saves) {
+        storage::save(&server, folder)?;
+    }
     broadcast(&server, || Control::Exit);
     // A worker that panicked has ended the process already.
     workers.into_iter().for_each(|worker| drop(worker.join()));
@@ -114,20 +138,23 @@ fn fit_clients_to_file_limit(config: &mut Config, shards: usize) {
     }
 }
 
-fn watch_signals(stop: mpsc::Sender<&'static str>) -> io::Result<()> {
+fn watch_signals(stop: mpsc::Sender<Stop>) -> io::Result<()> {
+    // Caught, a limit on the size of files makes a write fail and does not end the process.
+    signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
-    let name = |signal| if signal == SIGINT { "SIGINT" } else { "SIGTERM" };
-    let watch = move || signals.forever().try_for_each(|signal| stop.send(name(signal)));
+    let stop_for =
+        |signal| Stop { reason: if signal == SIGINT { "SIGINT" } else { "SIGTERM" }, saves: true };
+    let watch = move || signals.forever().try_for_each(|signal| stop.send(stop_for(signal)));
     thread::Builder::new().name("signals".into()).spawn(watch).map(drop)
 }
 
 fn start_workers(
     server: &Arc<Server>,
-    plan: Vec<Placement>,
+    plan: &[Placement],
     bells: Vec<Doorbell>,
 ) -> Result<Vec<JoinHandle<()>>, StartError> {
     let (mut workers, mut lines) = (Vec::new(), Vec::new());
-    for (id, (placement, bell)) in plan.into_iter().zip(bells).enumerate() {
+    for (id, (&placement, bell)) in plan.iter().zip(bells).enumerate() {
         let (worker, started) = net::start_worker(server.clone(), id, placement, bell)?;
         server.backend.get_or_init(|| started.backend);
         let cpu =

@@ -5,6 +5,7 @@ mod info;
 mod lifecycle;
 mod settings;
 mod stats;
+mod storage;
 
 pub use info::{REDIS_VERSION, info};
 pub use lifecycle::{StartError, run};

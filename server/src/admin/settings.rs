@@ -24,6 +24,9 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
         ("ghost-ratio", config.ghost_ratio.to_string()),
         ("replica-memory", config.replica_memory().to_string()),
         ("miss-filter-bits", config.miss_filter_bits.to_string()),
+        ("ssd-size", config.ssd_size.to_string()),
+        ("ssd-backend", spelling(config.ssd_backend)),
+        ("ssd-write-limit", config.ssd_write_limit.to_string()),
         // Fixed here, and asked for by Redis's tools and client libraries.
         ("databases", DATABASES.to_string()),
         ("save", String::new()),

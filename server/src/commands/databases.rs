@@ -84,17 +84,20 @@ pub fn cursor_shard(args: Args<'_>) -> Option<ShardId> {
     cursor(&args[1]).ok().filter(|&cursor| cursor != 0).map(|cursor| Cursor::from(cursor).shard)
 }
 
+/// Where a scan starts, and how many keys it wants.
+pub fn scan_extent(args: Args<'_>) -> Option<(Cursor, usize)> {
+    Some((cursor(&args[1]).ok()?.into(), ScanOptions::parse(args, 2, true).ok()?.count))
+}
+
 fn list_keys(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     reply.array_of(|reply| {
-        let (mut cursor, mut count) = (Some(Cursor::default()), 0);
-        while let Some(at) = cursor {
-            cursor = db.scan(at, |key, _| {
-                if glob::matches(&args[1], key) {
-                    reply.bulk(key);
-                    count += 1;
-                }
-            });
-        }
+        let mut count = 0;
+        db.visit_keys(|key, _| {
+            if glob::matches(&args[1], key) {
+                reply.bulk(key);
+                count += 1;
+            }
+        });
         count
     });
     Ok(())

@@ -16,7 +16,7 @@ pub enum Error {
     Arity,
     ExpireTime,
     NoInputKeys,
-    /// No failure: memory is being freed, and the command is to be run again.
+    /// No failure: memory is being freed or a key loaded, and the command is to be run again.
     Wait,
 }
 
@@ -28,6 +28,7 @@ pub const WRONG_TYPE: Error =
     Error::Fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
 pub const OUT_OF_MEMORY: Error =
     Error::Fixed("OOM command not allowed when used memory > 'maxmemory'.");
+pub const LOADING: Error = Error::Fixed("LOADING Redis is loading the dataset in memory");
 
 /// The most of one argument that an error repeats.
 const MAX_QUOTED: usize = 64 << 10;

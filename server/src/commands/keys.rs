@@ -12,24 +12,23 @@ const SAME_KEY: Error = Error::Fixed("ERR source and destination objects are the
 
 pub const COMMANDS: &[Command] = &[
     Command::new("del", -2, Run::EachKey(del, Answer::Count))
+        .blind()
         .is(&[Write], KEYSPACE)
         .keys(&[keys(1, 1, "RM delete")])
         .tips(SUMMED)
         .doc("key [key ...]", "Deletes keys. Large values are freed in the background."),
     Command::new("unlink", -2, Run::EachKey(del, Answer::Count))
+        .blind()
         .is(&[Write, Fast], KEYSPACE)
         .keys(&[keys(1, 1, "RM delete")])
         .tips(SUMMED)
         .doc("key [key ...]", "The same as DEL."),
-    Command::new(
-        "exists",
-        -2,
-        Run::EachKey(|db, key, _| Ok(db.inspect(&key[0]).is_some()), Answer::Count),
-    )
-    .is(&[ReadOnly, Fast], KEYSPACE)
-    .keys(&[keys(1, 1, "RO")])
-    .tips(SUMMED)
-    .doc("key [key ...]", "Counts the keys that exist."),
+    Command::new("exists", -2, Run::EachKey(|db, key, _| Ok(db.probe(&key[0])), Answer::Count))
+        .blind()
+        .is(&[ReadOnly, Fast], KEYSPACE)
+        .keys(&[keys(1, 1, "RO")])
+        .tips(SUMMED)
+        .doc("key [key ...]", "Counts the keys that exist."),
     Command::new(
         "touch",
         -2,

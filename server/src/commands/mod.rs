@@ -30,8 +30,8 @@ mod table;
 mod transactions;
 
 pub use connection::selected_by;
-pub use databases::cursor_shard;
-pub use error::{Error, OUT_OF_MEMORY, Result, WRONG_TYPE};
+pub use databases::{cursor_shard, scan_extent};
+pub use error::{Error, LOADING, OUT_OF_MEMORY, Result, WRONG_TYPE};
 pub use spec::{Answer, Command, Flag, Growth, Run, SessionFn};
 pub use table::{is_http, resolve};
 

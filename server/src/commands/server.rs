@@ -6,6 +6,7 @@ use super::glob;
 use super::introspection::help;
 use super::prelude::*;
 use crate::admin;
+use crate::server::Stop;
 
 pub const COMMANDS: &[Command] = &[
     Command::new("info", -1, Run::Server(info))
@@ -65,14 +66,14 @@ fn shutdown(session: &mut Session, _: &mut Keyspace<'_>, args: Args<'_>, _: &mut
     if abort {
         return Err(Error::Fixed("ERR No shutdown in progress."));
     }
-    if save && !force {
+    if save && !force && session.server.folder.is_none() {
         return Err(Error::Fixed(
             "ERR SHUTDOWN SAVE is not supported: this server keeps no snapshot",
         ));
     }
     session.is_closing = true;
     // This fails only if the server is stopping already.
-    let _ = session.server.stop.send("SHUTDOWN");
+    let _ = session.server.stop.send(Stop { reason: "SHUTDOWN", saves: !nosave });
     Ok(())
 }
 

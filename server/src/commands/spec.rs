@@ -112,6 +112,8 @@ pub struct Command {
     pub is_immediate: bool,
     /// Whether it tells how the owner keeps a key.
     pub is_about_storage: bool,
+    /// Whether a request needs no more than to know if its keys exist, which spares a read from SSD.
+    pub ignores_values: fn(Args<'_>) -> bool,
     pub subcommands: &'static [Command],
     pub tips: &'static [&'static str],
     pub syntax: &'static str,
@@ -131,6 +133,7 @@ impl Command {
             growth: Growth::Request,
             is_immediate: false,
             is_about_storage: false,
+            ignores_values: |_| false,
             subcommands: &[],
             tips: &[],
             syntax: "",
@@ -186,6 +189,14 @@ impl Command {
 
     pub const fn about_storage(self) -> Self {
         Self { is_about_storage: true, ..self }
+    }
+
+    pub const fn blind(self) -> Self {
+        self.blind_if(|_| true)
+    }
+
+    pub const fn blind_if(self, ignores_values: fn(Args<'_>) -> bool) -> Self {
+        Self { ignores_values, ..self }
     }
 
     pub const fn subcommands(self, subcommands: &'static [Self]) -> Self {

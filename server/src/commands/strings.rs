@@ -15,27 +15,36 @@ pub const COMMANDS: &[Command] = &[
         .keys(&[key(1, "RO access")])
         .doc("key", "Reads a string."),
     Command::new("set", -3, Run::Keys(set))
+        .blind_if(ignores_old_value)
         .is(&[Write, DenyOom], STRING)
-        .grows(Growth::Replaces).keys(&[key(1, "RW access update variable_flags")])
+        .grows(Growth::Replaces)
+        .keys(&[key(1, "RW access update variable_flags")])
         .doc(
             "key value [NX|XX] [GET] [EX seconds|PX milliseconds|EXAT unix-seconds|PXAT unix-milliseconds|KEEPTTL]",
             "Stores a string in place of any value.",
         ),
     Command::new("setnx", 3, Run::Keys(setnx))
+        .blind()
         .is(&[Write, DenyOom, Fast], STRING)
-        .grows(Growth::Replaces).keys(&[key(1, "OW insert")])
+        .grows(Growth::Replaces)
+        .keys(&[key(1, "OW insert")])
         .doc("key value", "Stores a string if the key is absent."),
     Command::new("setex", 4, Run::Keys(|db, args, reply| setex(db, args, reply, Time::Seconds)))
+        .blind()
         .is(&[Write, DenyOom], STRING)
-        .grows(Growth::Replaces).keys(&[key(1, "OW update")])
+        .grows(Growth::Replaces)
+        .keys(&[key(1, "OW update")])
         .doc("key seconds value", "Stores a string for some seconds."),
     Command::new("psetex", 4, Run::Keys(|db, args, reply| setex(db, args, reply, Time::Millis)))
+        .blind()
         .is(&[Write, DenyOom], STRING)
-        .grows(Growth::Replaces).keys(&[key(1, "OW update")])
+        .grows(Growth::Replaces)
+        .keys(&[key(1, "OW update")])
         .doc("key milliseconds value", "Stores a string for some milliseconds."),
     Command::new("getset", 3, Run::Keys(getset))
         .is(&[Write, DenyOom, Fast], STRING)
-        .grows(Growth::Replaces).keys(&[key(1, "RW access update")])
+        .grows(Growth::Replaces)
+        .keys(&[key(1, "RW access update")])
         .doc("key value", "Stores a string and returns the one before."),
     Command::new("getdel", 2, Run::Keys(getdel))
         .is(&[Write, Fast], STRING)
@@ -54,6 +63,7 @@ pub const COMMANDS: &[Command] = &[
         .tips(&["request_policy:multi_shard"])
         .doc("key [key ...]", "Reads several strings at one instant."),
     Command::new("mset", -3, Run::EachKey(mset, Answer::Ok))
+        .blind()
         .is(&[Write, DenyOom], STRING)
         .keys(&[keys(1, 2, "OW update")])
         .tips(&["request_policy:multi_shard", "response_policy:all_succeeded"])
@@ -72,7 +82,8 @@ pub const COMMANDS: &[Command] = &[
         .doc("key value", "Adds to the end of a string."),
     Command::new("setrange", 4, Run::Keys(setrange))
         .is(&[Write, DenyOom], STRING)
-        .grows(Growth::Unknown).keys(&[key(1, "RW update")])
+        .grows(Growth::Unknown)
+        .keys(&[key(1, "RW update")])
         .doc("key offset value", "Overwrites part of a string, padding it with zeros."),
     Command::new("getrange", 4, Run::Keys(getrange))
         .is(&[ReadOnly], STRING)
@@ -134,6 +145,10 @@ fn store(db: &mut Keyspace<'_>, key: &[u8], value: &[u8], deadline: Option<Milli
 fn get(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     reply.value(db.read_as(&args[1], Kind::String)?.map(|entry| entry.value));
     Ok(())
+}
+
+fn ignores_old_value(args: Args<'_>) -> bool {
+    !args.skip(3).iter().any(|word| matches!(&*Keyword::new(word), b"get" | b"keepttl"))
 }
 
 fn set(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {

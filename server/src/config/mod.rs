@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use clap::{Parser, ValueEnum};
 pub use machine::status_bytes;
 use shale_engine::internal::Tuning;
-use shale_engine::{Evictable, Eviction};
+use shale_engine::{Evictable, Eviction, SsdBackend};
 pub use values::BindAddress;
 
 use crate::admin::StartError;
@@ -31,7 +31,7 @@ pub struct Config {
     #[arg(action = clap::ArgAction::Set)]
     pub bind: Vec<BindAddress>,
 
-    /// The working directory
+    /// The working directory, which holds the SSD tier
     #[arg(long, default_value = ".")]
     pub dir: PathBuf,
 
@@ -84,6 +84,18 @@ pub struct Config {
     /// and 12 lets 1% of them through
     #[arg(long, value_name = "BITS", default_value_t = 0, value_parser = clap::value_parser!(u8).range(..=32))]
     pub miss_filter_bits: u8,
+
+    /// The size of the SSD tier in --dir, such as 20gb. 0 is none
+    #[arg(long, value_name = "BYTES", default_value = "0", value_parser = values::size)]
+    pub ssd_size: usize,
+
+    /// How the SSD tier reaches its files. auto is direct, or mmap where O_DIRECT is refused
+    #[arg(long, value_name = "BACKEND", default_value = "auto", ignore_case = true)]
+    pub ssd_backend: SsdAccess,
+
+    /// The most bytes a second that the SSD tier takes. 0 is no limit
+    #[arg(long, value_name = "BYTES", default_value = "0", value_parser = values::size)]
+    pub ssd_write_limit: usize,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -120,6 +132,23 @@ pub enum EvictionOrder {
     S3fifo,
     Sieve,
     Fifo,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum SsdAccess {
+    Auto,
+    Direct,
+    Mmap,
+}
+
+impl From<SsdAccess> for SsdBackend {
+    fn from(access: SsdAccess) -> Self {
+        match access {
+            SsdAccess::Auto => Self::Auto,
+            SsdAccess::Direct => Self::Direct,
+            SsdAccess::Mmap => Self::Mmap,
+        }
+    }
 }
 
 /// A choice as it is spelled on the command line.

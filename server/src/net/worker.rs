@@ -15,10 +15,10 @@ use shale_engine::internal::{Pace, wall_clock};
 use shale_numa::Placement;
 use slab::Slab;
 
-use super::connection;
 use super::doorbell::{self, Doorbell};
 use super::output::Buffers;
 use super::turns::{Beat, Turns};
+use super::{connection, disk};
 use crate::admin::{StartError, Stats};
 use crate::config::IoBackend;
 use crate::server::Server;
@@ -127,7 +127,7 @@ impl Worker {
         self.backend == IoBackend::Epoll
     }
 
-    fn spawn<F: Future + 'static>(
+    pub fn spawn<F: Future + 'static>(
         self: &Rc<Self>,
         task: impl FnOnce(Rc<Self>) -> F,
     ) -> monoio::task::JoinHandle<F::Output> {
@@ -139,6 +139,9 @@ impl Worker {
         self.spawn(async |worker| doorbell::listen(bell, &worker.core.wants_pump).await);
         self.spawn(async |worker| worker.turns.drive(pair).await);
         self.spawn(async |worker| worker.keep_up().await);
+        if let Some(volume) = self.core.server.volume(self.core.id) {
+            disk::start(&self, volume.file.clone(), self.backend)?;
+        }
         on_ready();
         // As a task, it queues behind the connections that are ready and posts for them all.
         self.spawn(Self::pump).await;
@@ -166,6 +169,10 @@ impl Worker {
                             .iter()
                             .for_each(|(_, &it)| sys::shut_down(it, Shutdown::Read));
                     }
+                    Control::Surrender(to) => drop(self.spawn(async move |worker| {
+                        // This fails only if the main thread has given up.
+                        drop(to.send(worker.core.borrow_all().await));
+                    })),
                     Control::Exit => return,
                 }
             }

@@ -60,6 +60,9 @@ impl Batch {
         let args = requests.args(range.clone());
         match commands::resolve(args) {
             Err((error, name)) => session.refuse(args, &error, name, &mut self.own),
+            Ok(command) if session.is_loading && !command.has(Flag::Loading) => {
+                session.refuse(args, &commands::LOADING, command.name, &mut self.own)
+            }
             Ok(command) if session.transaction.is_open() && !command.is_immediate => {
                 session.answer(command, &mut self.own, |session, reply| {
                     session.enqueue(command, args, reply)

@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use std::io;
 use std::sync::Arc;
 
-use shale_engine::internal::{Millis, Pace};
+use shale_engine::internal::{Io, Millis, Pace};
 use shale_sync::Locked;
 use smallvec::SmallVec;
 
@@ -44,6 +44,8 @@ pub struct Core {
     pub wants_pump: Signal,
     /// Asks for a call of [`Core::maintain`].
     pub wants_upkeep: Signal,
+    /// Asks for a call of [`Core::take_io`].
+    pub wants_io: Signal,
 }
 
 impl Core {
@@ -53,8 +55,7 @@ impl Core {
         node: Option<usize>,
         clock: fn() -> Millis,
     ) -> io::Result<Self> {
-        let mut store = Store::new(server.new_shard(id, server.budget.clone(), node)?);
-        server.sharing.attach(id, &mut store.engine);
+        let store = server.new_store(id, node)?;
         let mut scratch =
             Store::new(server.new_shard(0, Arc::new(server.budget.scratch()), node)?);
         scratch.changes = Some(Vec::new());
@@ -72,6 +73,7 @@ impl Core {
             controls: RefCell::default(),
             wants_pump: Signal::default(),
             wants_upkeep: Signal::default(),
+            wants_io: Signal::default(),
             server,
         })
     }
@@ -161,7 +163,11 @@ impl Core {
         };
         match (part.requests.take(), &mut part.task) {
             (Some(requests), Task::Steps(steps)) => {
-                let result = steps.run(&requests, &mut Keyspace::on_replicas(replicas, context));
+                let result = steps.run(
+                    &requests,
+                    &mut Keyspace::on_replicas(replicas, context),
+                    &mut part.hold,
+                );
                 debug_assert!(result.is_ok(), "reads do not wait");
             }
             (_, Task::Claim(claim)) => claim.copy_from(replicas),
@@ -215,7 +221,8 @@ impl Core {
             Message::Return(store) => executor.take_back(store),
             Message::Plea => executor.plead(),
             Message::LoanPlea => executor.has_chores = true,
-            Message::Relief => executor.retry_starved(),
+            Message::Transferred => executor.has_transfers = true,
+            Message::Relief => executor.retry_stalled(),
             Message::Control(control) => {
                 self.controls.borrow_mut().push(control);
                 self.wants_pump.notify();
@@ -251,6 +258,9 @@ impl Core {
     #[inline]
     fn dispatch(&self) {
         let (mut executor, mut outgoing) = (self.executor.borrow_mut(), self.outgoing.borrow_mut());
+        if executor.has_transfers {
+            executor.absorb_transfers();
+        }
         let mut receivers = SmallVec::<[ShardId; 8]>::new();
         for (shard, message) in executor.sent.drain(..) {
             match message {
@@ -267,6 +277,19 @@ impl Core {
         if executor.has_chores {
             self.wants_upkeep.notify();
         }
+        if !executor.io.is_empty() {
+            self.wants_io.notify();
+        }
+    }
+
+    /// Hands over the transfers that the SSD tier has asked for.
+    pub fn take_io(&self, queue: &mut impl Extend<Io>) {
+        queue.extend(self.executor.borrow_mut().io.drain(..));
+    }
+
+    /// Follows the end of some of them.
+    pub fn note_transfers(&self) {
+        self.send([(self.id, Message::Transferred)]);
     }
 
     /// Does a slice of upkeep. [`Core::wants_upkeep`] is notified if there is more.
@@ -296,7 +319,10 @@ impl Core {
         self.executor.borrow().has_run_all() && self.scratch().engine.keys() == 0
     }
 
-    pub(super) fn engine_stats(&self) -> shale_engine::internal::Stats {
-        self.executor.borrow().engine_stats()
+    pub(super) fn with_engine<T>(
+        &self,
+        action: impl FnOnce(&mut shale_engine::internal::Shard) -> T,
+    ) -> T {
+        action(self.executor.borrow_mut().engine())
     }
 }

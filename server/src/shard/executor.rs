@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use shale_engine::internal::{Millis, Pace};
+use shale_engine::internal::{Io, Millis, Pace};
 
 use super::ShardId;
 use super::claims::{Claims, Ticket};
@@ -19,7 +19,7 @@ use crate::server::Server;
 /// ```text
 /// backlog ─▶ waiting ─▶ running ─▶ sent
 ///                         ▲ ▼
-///                       starved
+///                       stalled
 /// ```
 pub struct Executor {
     id: ShardId,
@@ -33,12 +33,16 @@ pub struct Executor {
     backlog: VecDeque<Box<Part>>,
     /// Parts behind an earlier claim on one of their keys.
     waiting: BTreeMap<Ticket, Box<Part>>,
-    /// Parts that hold their keys and wait for memory.
-    starved: Vec<(Ticket, Box<Part>)>,
+    /// Parts that hold their keys and wait for memory or the disk.
+    stalled: BTreeMap<Ticket, Box<Part>>,
     /// Messages for the core to send.
     pub sent: Vec<(ShardId, Message)>,
     /// Whether [`Executor::maintain`] should be called soon.
     pub has_chores: bool,
+    /// Transfers for the core to have performed.
+    pub io: Vec<Io>,
+    /// Whether [`Executor::absorb_transfers`] should be called.
+    pub has_transfers: bool,
 }
 
 impl Executor {
@@ -51,7 +55,9 @@ impl Executor {
             claims: Claims::default(),
             backlog: VecDeque::new(),
             waiting: BTreeMap::new(),
-            starved: Vec::new(),
+            stalled: BTreeMap::new(),
+            io: Vec::new(),
+            has_transfers: false,
             sent: Vec::new(),
             has_chores: false,
         }
@@ -64,8 +70,8 @@ impl Executor {
     }
 
     #[cfg(test)]
-    pub fn engine_stats(&self) -> shale_engine::internal::Stats {
-        self.store.as_ref().map(|store| store.engine.stats()).unwrap_or_default()
+    pub fn engine(&mut self) -> &mut shale_engine::internal::Shard {
+        &mut self.store.as_mut().unwrap().engine
     }
 
     /// Starts loading the keys of parts that are too short to overlap their own cache misses.
@@ -108,6 +114,7 @@ impl Executor {
         self.store = Some(store);
         // Pleas that came while it was away went unanswered.
         self.has_chores |= self.server.budget.has_waiters();
+        self.has_transfers = true;
         self.settle();
         self.advance();
     }
@@ -118,8 +125,11 @@ impl Executor {
         if !self.claims.is_empty() {
             let keys = part.keys(&self.server.hasher);
             if keys.iter().any(|&key| self.claims.covers(key)) {
+                if let Some(store) = self.store.as_mut().filter(|store| store.engine.has_tier()) {
+                    part.read_ahead(&mut store.engine, &self.server.hasher);
+                }
                 self.waiting.insert(self.claims.enqueue(keys), part);
-                return;
+                return self.settle();
             }
         }
         self.run(part, None);
@@ -127,6 +137,7 @@ impl Executor {
 
     #[inline]
     fn run(&mut self, mut part: Box<Part>, ticket: Option<Ticket>) {
+        self.set_horizon();
         let context = Context {
             server: &self.server,
             core: self.id,
@@ -134,10 +145,12 @@ impl Executor {
             shortage: Shortage::Wait,
         };
         let result = match (&mut part.task, &part.requests, &mut self.store) {
-            (Task::Steps(steps), Some(requests), Some(store)) => {
-                steps.run(requests, &mut Keyspace::new(std::slice::from_mut(store), context))
-            }
-            (Task::Claim(claim), _, Some(store)) => claim.hand_over(store, context),
+            (Task::Steps(steps), Some(requests), Some(store)) => steps.run(
+                requests,
+                &mut Keyspace::new(std::slice::from_mut(store), context),
+                &mut part.hold,
+            ),
+            (Task::Claim(claim), _, Some(store)) => claim.hand_over(store, context, &mut part.hold),
             (Task::Lend(loan), _, store) => {
                 (*loan, self.borrower) = (store.take(), part.origin.core);
                 Ok(())
@@ -146,16 +159,21 @@ impl Executor {
                 unreachable!("parts are sent with their requests, and start when the store is home")
             }
         };
+        if let Some(Store { engine, is_dirty, .. }) = self.store.as_deref_mut() {
+            if result.is_ok() {
+                part.orders.iter_mut().for_each(|it| it.fill(engine, &self.server.sharing));
+            } else {
+                // The end of a transfer brings a retry. Other waits have to keep asking.
+                self.has_chores |= !engine.is_loading(&mut part.hold) && !engine.awaits_disk();
+            }
+            *is_dirty |= engine.release(result.is_ok().then_some(&mut part.hold));
+        }
         self.settle();
         if result.is_err() {
             let ticket =
                 ticket.unwrap_or_else(|| self.claims.enqueue(part.keys(&self.server.hasher)));
-            self.starved.push((ticket, part));
-            self.has_chores = true;
+            self.stalled.insert(ticket, part);
             return;
-        }
-        if let Some(store) = &mut self.store {
-            part.orders.iter_mut().for_each(|it| it.fill(&mut store.engine, &self.server.sharing));
         }
         match &mut part.task {
             Task::Claim(claim) if claim.holds => {
@@ -185,13 +203,41 @@ impl Executor {
         }
     }
 
-    pub fn retry_starved(&mut self) {
-        // Parts that are still starved afterwards will have asked again.
-        self.store.iter_mut().for_each(|store| store.engine.stop_waiting());
-        for (ticket, part) in std::mem::take(&mut self.starved) {
-            self.run(part, Some(ticket));
+    /// Nothing may expire that a part which is yet to run should still see.
+    #[inline]
+    fn set_horizon(&mut self) {
+        let unrun = (!self.has_run_all()).then(|| {
+            [self.backlog.front(), self.waiting.values().next(), self.stalled.values().next()]
+        });
+        let oldest = unrun.and_then(|parts| parts.into_iter().flatten().map(|part| part.now).min());
+        self.store.iter_mut().for_each(|store| store.engine.set_horizon(oldest));
+    }
+
+    pub fn retry_stalled(&mut self) {
+        let Some(Store { engine, .. }) = self.store.as_deref_mut() else { return };
+        // Parts that still lack memory afterwards will have asked again.
+        engine.stop_waiting();
+        let ready = self
+            .stalled
+            .iter_mut()
+            .filter_map(|(&ticket, part)| (!engine.is_loading(&mut part.hold)).then_some(ticket));
+        for ticket in ready.collect::<Vec<_>>() {
+            if let Some(part) = self.stalled.remove(&ticket) {
+                self.run(part, Some(ticket));
+            }
         }
         self.advance();
+    }
+
+    /// Takes in what the SSD tier's transfers have brought, and runs the parts that waited for it.
+    pub fn absorb_transfers(&mut self) {
+        self.has_transfers = false;
+        if let Some(store) = self.store.as_mut().filter(|store| store.engine.has_tier()) {
+            self.has_chores |= store.engine.absorb_io();
+            store.is_dirty = true;
+            self.settle();
+            self.retry_stalled();
+        }
     }
 
     /// Passes on what the last writes mean for other shards and for upkeep.
@@ -202,6 +248,7 @@ impl Executor {
             self.has_chores |= store.engine.settle();
         }
         self.sent.extend(store.engine.take_plea().map(|shard| (shard, Message::Plea)));
+        self.io.extend(std::iter::from_fn(|| store.engine.take_io()));
     }
 
     /// Does a slice of upkeep, also on the stores of `loans`: a write elsewhere may need their
@@ -212,23 +259,18 @@ impl Executor {
         pace: Pace,
         loans: impl Iterator<Item = &'a mut Store>,
     ) {
+        self.set_horizon();
         let (budget, mut has_more) = (&self.server.budget, false);
         let before = budget.used();
         for loan in loans {
-            loan.engine.hold_clock(true);
+            loan.engine.set_horizon(Some(now));
             loan.engine.maintain(Pace::Turn);
+            // Its owner cannot see what it asks for.
+            loan.engine.perform_io();
             has_more = true;
         }
         if let Some(store) = &mut self.store {
-            // Nothing may expire that a part which is yet to run should still see.
-            let unrun = [
-                self.backlog.front(),
-                self.waiting.values().next(),
-                self.starved.first().map(|it| &it.1),
-            ];
-            let oldest = unrun.into_iter().flatten().map(|part| part.now).min();
-            store.engine.set_time(oldest.unwrap_or(now));
-            store.engine.hold_clock(oldest.is_some());
+            store.engine.set_time(now);
             has_more |= store.engine.maintain(pace);
             if pace == Pace::Tick {
                 store.watches.forget_abandoned();
@@ -240,6 +282,6 @@ impl Executor {
         }
         self.has_chores = has_more;
         self.settle();
-        self.retry_starved();
+        self.retry_stalled();
     }
 }

@@ -36,6 +36,28 @@ pub struct Job<'a> {
     pub watched: Option<&'a [Watch]>,
 }
 
+impl Core {
+    /// Has every shard lend its store. Returns them, and the time of their place in the order.
+    async fn borrow_stores(
+        &self,
+        requests: &Arc<Requests>,
+        may_write: bool,
+    ) -> (Vec<Box<Store>>, Millis) {
+        let mut parts: Vec<_> =
+            (0..self.server.shards()).map(|shard| Part::new(shard, Task::Lend(None))).collect();
+        parts.iter_mut().for_each(|part| part.may_write_any = may_write);
+        self.exchange(&mut parts, requests).await;
+        let now = parts.first().map_or(0, |part| part.now);
+        let loan = |part: Box<Part>| if let Task::Lend(store) = part.task { store } else { None };
+        (parts.into_iter().filter_map(loan).collect(), now)
+    }
+
+    /// The same for the main thread, which may keep them.
+    pub async fn borrow_all(&self) -> Vec<Box<Store>> {
+        self.borrow_stores(&Arc::default(), true).await.0
+    }
+}
+
 impl Job<'_> {
     fn any_has(&self, flag: Flag) -> bool {
         self.calls.iter().any(|call| call.command.has(flag))
@@ -119,21 +141,14 @@ impl Job<'_> {
     }
 
     pub async fn run_on_all_keys(&self, core: &Core, session: &mut Session, out: &mut Reply) {
-        let shards = 0..core.server.shards();
-        let mut parts: Vec<_> =
-            shards.clone().map(|shard| Part::new(shard, Task::Lend(None))).collect();
-        parts.iter_mut().for_each(|part| part.may_write_any = self.any_has(Flag::Write));
-        core.exchange(&mut parts, self.requests).await;
-        let now = parts.first().map_or(0, |part| part.now);
-        let loan = |part: Box<Part>| if let Task::Lend(store) = part.task { store } else { None };
-        let mut stores: Vec<_> = parts.into_iter().filter_map(loan).collect();
+        let (mut stores, now) = core.borrow_stores(self.requests, self.any_has(Flag::Write)).await;
         self.run(core, session, &mut stores, (now, false), out);
         // The client's next write may come before the owners have reported what this freed.
         stores
             .iter_mut()
             .filter(|store| store.is_dirty)
             .for_each(|store| _ = store.engine.settle());
-        core.send(shards.zip(stores.into_iter().map(Message::Return)));
+        core.send(stores.into_iter().map(Message::Return).enumerate());
     }
 
     fn run(

@@ -1,9 +1,10 @@
 //! The owner's side of a claim: handing values over, and taking them back.
 
-use shale_engine::internal::{Db, Entry, Garbage, Key, Millis, Record, Value};
+use shale_engine::internal::{Db, Entry, Garbage, Hold, Key, Millis, Need, Record, Value};
 
 use super::ShardId;
 use super::claims::Ticket;
+use super::fetch::{Needs, fetch};
 use super::keyspace::{Context, Keyspace};
 use super::replicas::Replicas;
 use super::store::Store;
@@ -74,12 +75,34 @@ impl Claim {
         }
     }
 
-    pub fn hand_over(&mut self, store: &mut Box<Store>, context: Context<'_>) -> Result {
-        store.engine.set_time(context.now);
+    /// Gets the keys into RAM, and asks for the job's memory.
+    fn prepare(&self, store: &mut Box<Store>, context: Context<'_>, hold: &mut Hold) -> Result {
+        let wants_value = self.purpose != Purpose::Watch;
+        let keys = self.keys.iter().filter(|_| store.engine.has_tier());
+        let needs: Needs = keys.map(|it| Need { db: it.db, key: it.key(), wants_value }).collect();
+        fetch(&mut store.engine, hold, &needs, |_, _| {})?;
         let reserve = |bytes| Keyspace::new(std::slice::from_mut(store), context).reserve(bytes);
-        match self.needs.map_or(Ok(()), reserve) {
+        let result = self.needs.map_or(Ok(()), reserve);
+        if result == Err(Error::Wait) {
+            store.engine.hold(hold, &needs);
+        }
+        result
+    }
+
+    pub fn hand_over(
+        &mut self,
+        store: &mut Box<Store>,
+        context: Context<'_>,
+        hold: &mut Hold,
+    ) -> Result {
+        store.engine.set_time(context.now);
+        match self.prepare(store, context, hold) {
             Err(Error::Wait) => return Err(Error::Wait),
-            result => self.is_refused = result.is_err(),
+            Err(_) if self.purpose != Purpose::Watch => {
+                self.is_refused = true;
+                return Ok(());
+            }
+            _ => {}
         }
         self.keys.iter().for_each(|claimed| store.engine.prefetch_bucket(claimed.db, claimed.hash));
         for claimed in &mut self.keys {
@@ -98,7 +121,7 @@ impl Claim {
                     claimed.is_lent = claimed.record.as_ref().is_some_and(Record::is_large);
                 }
                 Purpose::Watch => {
-                    let exists = store.engine.peek(db, key).is_some();
+                    let exists = store.engine.contains(db, key);
                     self.watches.push(store.watches.watch(db, key, exists));
                 }
             }
@@ -135,7 +158,7 @@ impl Release {
                 claimed.record.as_ref().map(|record| store.engine.set(db, key, record.entry()));
             // Should the shard's address space be used up, absent is better than stale.
             if stored != Some(Ok(())) {
-                store.engine.remove(db, key);
+                store.engine.discard(db, key);
             }
             if claimed.is_changed {
                 store.note_write(db, key);

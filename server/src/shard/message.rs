@@ -1,6 +1,7 @@
 //! The messages between cores.
 
 use std::net::TcpStream;
+use std::sync::mpsc;
 
 use super::handover::Release;
 use super::part::Part;
@@ -20,6 +21,8 @@ pub enum Message {
     LoanPlea,
     /// Another shard has reclaimed memory.
     Relief,
+    /// A transfer of this shard's SSD tier has ended.
+    Transferred,
     Control(Control),
 }
 
@@ -38,6 +41,8 @@ pub enum Control {
     Tick,
     /// Stop reading from clients.
     Drain,
+    /// Borrow all stores, and pass them on.
+    Surrender(mpsc::Sender<Vec<Box<Store>>>),
     Exit,
 }
 

@@ -17,6 +17,7 @@ mod batch;
 mod claims;
 mod core;
 mod executor;
+mod fetch;
 mod gather;
 mod handover;
 mod keyspace;
@@ -40,5 +41,6 @@ pub use message::{Control, Inbox, Message};
 pub use replicas::Sharing;
 pub use session::Session;
 pub use signal::Signal;
+pub use store::Store;
 
 pub type ShardId = usize;

@@ -3,9 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use shale_engine::internal::{Db, Key, KeyHasher, Millis, Shard};
+use shale_engine::internal::{Db, Hold, Key, KeyHasher, Millis, Shard};
 
 use super::ShardId;
+use super::fetch::Ahead;
 use super::handover::{Claim, Purpose};
 use super::keyspace::Keyspace;
 use super::replicas::{Order, Proof};
@@ -33,6 +34,8 @@ pub struct Part {
     /// One for each key that it reads, if it can be answered without its shard.
     pub proofs: Vec<Proof>,
     pub orders: Vec<Order>,
+    /// Its keys in RAM, while it waits in a shard with an SSD tier.
+    pub hold: Hold,
 }
 
 pub enum Task {
@@ -56,6 +59,7 @@ impl Part {
             may_write_any: false,
             proofs: Vec::new(),
             orders: Vec::new(),
+            hold: Hold::default(),
         })
     }
 
@@ -103,6 +107,13 @@ impl Part {
         match &self.task {
             Task::Steps(Steps { steps, .. }) if steps.len() <= FEW_STEPS => steps,
             _ => &[],
+        }
+    }
+
+    /// Starts its reads from the SSD while it waits for a claim.
+    pub fn read_ahead(&self, shard: &mut Shard, hasher: &KeyHasher) {
+        if let (Task::Steps(Steps { steps, .. }), Some(requests)) = (&self.task, &self.requests) {
+            Ahead { steps, requests, hasher }.read(shard, None);
         }
     }
 
@@ -169,14 +180,31 @@ impl Steps {
     }
 
     /// Runs the remaining steps. After [`Error::Wait`], call it again.
-    pub fn run<'a>(&mut self, requests: &'a Requests, db: &mut Keyspace<'a>) -> Result {
+    pub fn run<'a>(
+        &mut self,
+        requests: &'a Requests,
+        db: &mut Keyspace<'a>,
+        hold: &mut Hold,
+    ) -> Result {
+        let has_tier = db.engine().is_some_and(Shard::has_tier);
         for window in self.steps[self.outcomes.len()..].chunks(WINDOW) {
             if let Some(shard) = db.engine().filter(|_| self.steps.len() > FEW_STEPS) {
                 prefetch(shard, window.iter());
             }
             for step in window {
                 let start = self.reply.mark();
-                let counts = match step.run(requests, db, &mut self.reply) {
+                let result = if has_tier {
+                    run_with_tier(
+                        &self.steps[self.outcomes.len()..],
+                        requests,
+                        db,
+                        hold,
+                        &mut self.reply,
+                    )
+                } else {
+                    step.run(requests, db, &mut self.reply)
+                };
+                let counts = match result {
                     Ok(counts) => Some(counts),
                     Err(error) => {
                         self.reply.truncate(start);
@@ -200,6 +228,24 @@ impl Steps {
         self.reply.clear();
         (self.has_scan, self.needs_owner) = (false, false);
     }
+}
+
+/// Runs the first of `steps` once its keys are in RAM.
+#[inline(never)]
+fn run_with_tier<'a>(
+    steps: &[Step],
+    requests: &'a Requests,
+    db: &mut Keyspace<'a>,
+    hold: &mut Hold,
+    reply: &mut Reply,
+) -> Result<bool> {
+    let ahead = Ahead { steps, requests, hasher: db.hasher() };
+    ahead.fetch(db.own_engine(), hold)?;
+    let result = steps[0].run(requests, db, reply);
+    if result == Err(Error::Wait) {
+        ahead.hold(db.own_engine(), hold);
+    }
+    result
 }
 
 impl Step {
@@ -228,11 +274,11 @@ impl Step {
 
     /// Visits its keys for as long as `visit` says so, and says whether that was to the end.
     #[inline(always)]
-    fn visit_keys(
+    pub fn visit_keys<'a>(
         &self,
-        requests: &Requests,
-        hasher: &KeyHasher,
-        mut visit: impl FnMut(Key<'_>) -> bool,
+        requests: &'a Requests,
+        hasher: &'a KeyHasher,
+        mut visit: impl FnMut(Key<'a>) -> bool,
     ) -> bool {
         let first = Key { bytes: requests.arg(self.args.start + self.key), hash: self.hash };
         visit(first) && (self.has_one_key() || self.other_keys(requests, hasher).all(visit))

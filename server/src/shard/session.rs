@@ -26,6 +26,8 @@ pub struct Session {
     pub transaction: Transaction,
     /// No further request is run, and the connection closes once its replies are sent.
     pub is_closing: bool,
+    /// Whether the server was still loading when last asked.
+    pub(super) is_loading: bool,
 }
 
 impl Session {
@@ -41,6 +43,7 @@ impl Session {
             library_version: None,
             transaction: Transaction::default(),
             is_closing: false,
+            is_loading: true,
         }
     }
 
@@ -51,6 +54,7 @@ impl Session {
     /// Runs the requests in order, and appends their replies to `out`. The future must be run to
     /// its end, or keys could stay claimed.
     pub async fn run(&mut self, core: &Core, requests: &Arc<Requests>, out: &mut Reply) {
+        self.is_loading = self.is_loading && self.server.is_loading();
         let (mut batch, mut next) = (core.take_batch(), 0);
         while next < requests.len() && !self.is_closing {
             let (first, mut offer) = (next, Offer::Taken);

@@ -37,9 +37,8 @@ impl Store {
 
     pub fn swap(&mut self, a: Db, b: Db) {
         if a != b {
-            self.watches.note_swap([a, b], |key| {
-                [a, b].iter().any(|&db| self.engine.peek(db, key).is_some())
-            });
+            self.watches
+                .note_swap([a, b], |key| [a, b].iter().any(|&db| self.engine.contains(db, key)));
             self.engine.swap(a, b);
         }
     }

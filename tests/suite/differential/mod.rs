@@ -12,16 +12,22 @@ use requests::{Generator, Request};
 use shale_tests::{Server, encode};
 use templates::*;
 
+use crate::ssd::{Disk, push_out};
+
 const REQUESTS: usize = 25_000;
 
 fn compare(flags: &str, seed: u64, families: &[Templates]) {
     let (shale, redis) = (Server::start(flags), Server::redis());
-    let (mut ours, mut theirs) = (shale.client(), redis.client());
+    let (mut ours, mut theirs, has_tier) =
+        (shale.client(), redis.client(), flags.contains("--ssd"));
     let (mut generator, mut judge, mut sent) =
         (Generator::new(seed, families), Judge::new(&mut theirs), 0);
     while sent < REQUESTS {
         let depth = generator.rng.choice([1, 1, 5, 40, 400]).unwrap();
         let pipeline: Vec<Request> = (0..depth).flat_map(|_| generator.requests()).collect();
+        if has_tier {
+            push_out(&mut shale.client());
+        }
         let bytes: Vec<u8> = pipeline.iter().flat_map(encode).collect();
         ours.send(&bytes);
         theirs.send(&bytes);
@@ -34,6 +40,10 @@ fn compare(flags: &str, seed: u64, families: &[Templates]) {
             );
             sent += 1;
         }
+    }
+    if has_tier {
+        let reads = shale.client().info("ssd_reads");
+        assert!(reads > 500, "{reads}");
     }
 }
 
@@ -50,6 +60,15 @@ fn one_shard_answers_as_redis_does() {
 #[test]
 fn four_shards_answer_as_redis_does() {
     compare_each_family_and_then_all("--shards 4", 10);
+}
+
+#[test]
+fn keys_on_the_ssd_answer_as_they_do_in_redis() {
+    let disk = Disk::new();
+    compare_each_family_and_then_all(
+        &disk.flags("--maxmemory 2mb --ssd-size 64mb --miss-filter-bits 12"),
+        30,
+    );
 }
 
 #[test]

@@ -2,14 +2,17 @@
 
 use shale_engine::internal::{Db, DbStats, Kind, Shard};
 
-use super::{Keyspace, ShardId, Store};
+use super::{Keyspace, ShardId, Shortage, Store};
 use crate::config::MAX_SHARDS;
+
+/// The most reads from the SSD that a scan with all shards blocks for.
+const MAX_NAMES_READ: usize = 256;
 
 /// A place in a scan of all shards. As a number it stays below 2^53, for JavaScript's sake.
 #[derive(Clone, Copy, Default)]
 pub struct Cursor {
     pub shard: ShardId,
-    position: u32,
+    pub position: u32,
 }
 
 impl From<u64> for Cursor {
@@ -38,28 +41,34 @@ impl Keyspace<'_> {
     }
 
     pub fn size(&self, db: Db) -> DbStats {
-        self.shards().map(|shard| shard.db_stats(db)).fold(DbStats::default(), |sum, it| DbStats {
-            keys: sum.keys + it.keys,
-            expiring: sum.expiring + it.expiring,
-            deadline_sum: sum.deadline_sum + it.deadline_sum,
-        })
+        self.shards().map(|shard| shard.db_stats(db)).fold(DbStats::default(), |sum, it| sum + it)
     }
 
     /// Whether this command can go on with a scan, or must hand the cursor back.
-    pub fn reaches(&self, cursor: Cursor) -> bool {
-        !(0..self.server.shards()).contains(&cursor.shard) || self.store_at(cursor).is_some()
+    pub fn reaches(&mut self, cursor: Cursor) -> bool {
+        let (db, is_beyond) = (self.db, cursor.shard >= self.server.shards());
+        let Some(store) = self.store_at(cursor) else { return is_beyond };
+        let reads = store.engine.reads_to_scan(db, cursor.position);
+        self.names_read += reads;
+        // At its own shard a scan has had its names loaded. With all shards lent, none can work anyway.
+        self.names_read <= if self.shortage == Shortage::Wait { 0 } else { MAX_NAMES_READ }
     }
 
-    fn store_at(&self, cursor: Cursor) -> Option<&Store> {
-        Some(self.stores.get(cursor.shard.checked_sub(self.first)?)?)
+    fn store_at(&mut self, cursor: Cursor) -> Option<&mut Store> {
+        Some(self.stores.get_mut(cursor.shard.checked_sub(self.first)?)?)
     }
 
     /// Visits the few keys at `cursor`, and returns the next one unless that was the last.
     #[inline]
-    pub fn scan(&self, cursor: Cursor, visit: impl FnMut(&[u8], Kind)) -> Option<Cursor> {
-        let position = self.store_at(cursor)?.engine.scan(self.db, cursor.position, visit);
+    pub fn scan(&mut self, cursor: Cursor, visit: impl FnMut(&[u8], Kind)) -> Option<Cursor> {
+        let db = self.db;
+        let position = self.store_at(cursor)?.engine.scan(db, cursor.position, visit);
         let shard = cursor.shard + usize::from(position == 0);
         (shard < self.server.shards()).then_some(Cursor { shard, position })
+    }
+
+    pub fn visit_keys(&mut self, mut visit: impl FnMut(&[u8], Kind)) {
+        self.stores.iter_mut().for_each(|store| store.engine.visit_keys(self.db, &mut visit));
     }
 
     pub fn random_key(&mut self) -> Option<Vec<u8>> {
@@ -72,7 +81,7 @@ impl Keyspace<'_> {
         let start = self.shards().position(holds_rank)?;
         // The keys of the chosen shard may all turn out to have expired.
         (start..start + count).find_map(|index| {
-            self.stores[index % count].engine.random_key(db, || fastrand::u32(..)).map(Vec::from)
+            self.stores[index % count].engine.random_key(db, || fastrand::u32(..))
         })
     }
 }

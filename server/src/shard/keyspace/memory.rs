@@ -127,6 +127,7 @@ impl Keyspace<'_> {
     }
 
     fn size_of(&mut self, key: &[u8]) -> usize {
-        self.peek(key).map_or(0, |entry| entry.value.size())
+        let (store, db, key) = self.locate(key);
+        store.engine.resident_size(db, key)
     }
 }

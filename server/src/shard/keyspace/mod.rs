@@ -5,7 +5,9 @@ mod memory;
 
 pub use databases::Cursor;
 pub use memory::Shortage;
-use shale_engine::internal::{Collection, Contents, Db, Entry, Key, Kind, Millis, Shard, Value};
+use shale_engine::internal::{
+    Collection, Contents, Db, Entry, Key, KeyHasher, Kind, Millis, Shard, Value,
+};
 
 use super::ShardId;
 use super::replicas::Replicas;
@@ -31,6 +33,8 @@ pub struct Keyspace<'a> {
     /// Whether the size of the request has been granted already, as for all of a transaction.
     pub(super) is_admitted: bool,
     db: Db,
+    /// How many reads from the SSD the current command has blocked for, to list keys.
+    names_read: usize,
     /// A key whose hash is known already.
     hashed: Key<'a>,
 }
@@ -63,6 +67,7 @@ impl<'a> Keyspace<'a> {
             promised: 0,
             is_admitted: false,
             db: 0,
+            names_read: 0,
             hashed,
         }
     }
@@ -78,7 +83,7 @@ impl<'a> Keyspace<'a> {
     #[inline]
     pub(super) fn select(&mut self, db: Db, key: Option<Key<'a>>) {
         self.end_promise();
-        self.db = db;
+        (self.db, self.names_read) = (db, 0);
         self.hashed = key.unwrap_or(self.hashed);
     }
 
@@ -89,6 +94,15 @@ impl<'a> Keyspace<'a> {
     #[inline]
     pub(super) fn engine(&self) -> Option<&Shard> {
         Some(&self.stores.first()?.engine)
+    }
+
+    /// The shard that the commands run at.
+    pub(super) fn own_engine(&mut self) -> &mut Shard {
+        &mut self.stores[0].engine
+    }
+
+    pub(super) fn hasher(&self) -> &'a KeyHasher {
+        &self.server.hasher
     }
 
     #[inline(always)]
@@ -193,7 +207,16 @@ impl<'a> Keyspace<'a> {
     }
 
     pub fn exists(&mut self, key: &[u8]) -> bool {
-        self.peek(key).is_some()
+        if self.replicas.is_some() {
+            return self.peek(key).is_some();
+        }
+        let (store, db, key) = self.locate(key);
+        store.engine.contains(db, key)
+    }
+
+    /// [`Keyspace::exists`] for the client: a hit or a miss.
+    pub fn probe(&mut self, key: &[u8]) -> bool {
+        self.stats.lookup(self.exists(key).then_some(())).is_some()
     }
 
     #[inline]

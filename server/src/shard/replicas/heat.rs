@@ -18,7 +18,7 @@ pub enum Warmth {
     Hot,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 struct Entry {
     tag: u16,
     /// The key's own reads raise it and those of other keys lower it. At zero the entry is free.
@@ -33,7 +33,7 @@ pub struct Heat(Box<[Entry]>);
 impl Heat {
     pub fn new(replica_memory: usize) -> Self {
         let entries = (replica_memory / BYTES_PER_ENTRY).min(MAX_ENTRIES).next_power_of_two();
-        Self(vec![Entry::default(); entries].into())
+        Self(vec![Entry { tag: 0, grip: 0, wait: THRESHOLD, strikes: 0 }; entries].into())
     }
 
     pub fn size(&self) -> usize {

@@ -17,7 +17,9 @@ use std::sync::Arc;
 
 use copies::{Copies, Replica};
 use heat::{Heat, Warmth};
-use shale_engine::internal::{Db, Entry, FilterView, Key, KeyHasher, Millis, Record, Shard, Value};
+use shale_engine::internal::{
+    Db, Entry, FilterView, Key, KeyHasher, Millis, Need, Record, Shard, Value,
+};
 use shale_sync::Stamp;
 pub use sharing::Sharing;
 
@@ -48,7 +50,7 @@ pub struct Order {
     key: Box<[u8]>,
     hash: u64,
     stamp: Stamp,
-    /// The owner's answer, unless the value is too large. The key may be absent.
+    /// The owner's answer, unless the value is too large or on the SSD. The key may be absent.
     copy: Option<Option<Record>>,
 }
 
@@ -59,6 +61,9 @@ impl Order {
 
     /// The owner's side. It counts as a use, which the read itself may not.
     pub fn fill(&mut self, shard: &mut Shard, sharing: &Sharing) {
+        if !shard.is_at_hand(&[Need { db: self.db, key: self.key(), wants_value: true }]) {
+            return;
+        }
         let entry = shard.get(self.db, self.key());
         let value = entry.map_or(Value::Packed(&[]), |entry| entry.value);
         let is_small = !matches!(value, Value::Collection(_))

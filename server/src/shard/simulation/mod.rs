@@ -5,6 +5,7 @@
 //! range searches further.
 
 mod checker;
+mod disk;
 mod model;
 mod plan;
 mod world;

@@ -14,6 +14,8 @@ pub struct Plan {
     pub shards: usize,
     pub flags: String,
     pub evicts: bool,
+    /// Whether the shards have a tier, which then takes all that RAM evicts.
+    pub has_tier: bool,
     pub clients: Vec<Vec<Pipeline>>,
 }
 
@@ -22,7 +24,7 @@ struct Author {
     keys: &'static [&'static str],
     /// DBSIZE counts expired keys until they are swept, so it cannot be foretold where there are any.
     has_deadlines: bool,
-    evicts: bool,
+    has_ballast: bool,
     /// No two writes have the same value.
     serial: usize,
 }
@@ -30,14 +32,21 @@ struct Author {
 impl Plan {
     pub fn new(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let (shards, evicts) = (rng.usize(2..=4), rng.u8(..5) == 0);
-        let memory = shards * 64 * shale_numa::page_size() * if evicts { 1 } else { 8 };
+        let (shards, pressure) = (rng.usize(2..=4), rng.u8(..6));
+        let (evicts, has_tier) = (pressure == 0, pressure >= 4);
+        let memory = shards * 64 * shale_numa::page_size() * if evicts || has_tier { 1 } else { 8 };
         let replicas = rng.choice([0, 1024 * shards, memory / 8, memory / 8, memory / 8]).unwrap();
         let bits = rng.choice([0, 2, 12, 12]).unwrap();
         let flags =
             format!("--maxmemory {memory} --replica-memory {replicas} --miss-filter-bits {bits}");
         let (keys, has_deadlines) = (&KEYS[..rng.usize(2..=KEYS.len())], rng.u8(..3) == 0);
-        let mut author = Author { rng: rng.fork(), keys, has_deadlines, evicts, serial: 0 };
+        let mut author = Author {
+            rng: rng.fork(),
+            keys,
+            has_deadlines,
+            has_ballast: evicts || has_tier,
+            serial: 0,
+        };
         // Copies are made only of keys that are read far more than they are written.
         let mut clients: Vec<_> = (0..rng.usize(2..=3)).map(|_| author.client(30, 3)).collect();
         clients.extend((0..rng.usize(1..=3)).map(|_| author.client(8, 60)));
@@ -46,7 +55,16 @@ impl Plan {
                 |n| vec![format!("SET {BALLAST}{n} {}", "x".repeat(rng.usize(..memory / 5)))];
             clients.push((0..30).map(&mut ballast).collect());
         }
-        Self { seed, shards, flags, evicts, clients }
+        if has_tier {
+            // Making room for a value of half the memory moves nearly all keys to the disk.
+            let set = format!("SET {BALLAST} {}", "x".repeat(memory / 2));
+            let ballast = [format!("DEL {BALLAST}"), set].map(|request| vec![request]);
+            let filler =
+                |n| vec![format!("SET {BALLAST}{} {}", n % 8, "x".repeat(rng.usize(..memory / 8)))];
+            clients.push(ballast.iter().cycle().take(12).cloned().collect());
+            clients.push((0..30).map(filler).collect());
+        }
+        Self { seed, shards, flags, evicts, has_tier, clients }
     }
 }
 
@@ -102,7 +120,7 @@ impl Author {
             5 => format!("SCARD {key}"),
             6 => format!("SINTERCARD 2 {key} {other}"),
             7 if self.has_deadlines => format!("PTTL {key}"),
-            7 if !self.evicts => "DBSIZE".into(),
+            7 if !self.has_ballast => "DBSIZE".into(),
             _ => format!("GET {key}"),
         }
     }

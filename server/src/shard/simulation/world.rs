@@ -10,14 +10,15 @@ use std::sync::{Arc, mpsc};
 use std::task::{Context, Poll, Wake, Waker};
 
 use fastrand::Rng;
-use shale_engine::internal::{KeyHasher, Pace};
+use shale_engine::internal::{Io, KeyHasher, Pace};
 
 use super::checker::{Event, History, Moment};
+use super::disk::{self, Disk};
 use super::plan::{BALLAST, KEYS, Pipeline, Plan};
 use crate::config::Config;
 use crate::protocol::{Reply, Requests};
 use crate::server::Server;
-use crate::shard::{Core, Inbox, Session, Signal};
+use crate::shard::{Core, Inbox, Message, Session, Signal};
 
 /// A pipeline that takes more steps than this is starving.
 const PATIENCE: usize = 20_000;
@@ -50,6 +51,9 @@ struct Worker<'a> {
     stage: Stage,
     /// A slow core delays the messages for it.
     speed: u32,
+    disk: Arc<Disk>,
+    /// They end in any order.
+    transfers: Vec<Io>,
 }
 
 enum Activity<'a> {
@@ -70,6 +74,7 @@ struct Client<'a> {
 enum Action {
     Pump(usize),
     Upkeep(usize),
+    Transfer(usize),
     Serve(usize),
 }
 
@@ -91,11 +96,12 @@ pub fn run(plan: &Plan) -> (History, Coverage) {
     let cores = (0..plan.shards).map(|id| Core::new(id, server.clone(), None, || NOW.get()));
     let cores: Vec<_> = cores.map(Result::unwrap).collect();
     let mut rng = Rng::with_seed(!plan.seed);
-    let workers = cores.iter().zip(bells).map(|(core, bell)| Worker {
-        core,
-        bell,
-        stage: Stage::Between,
-        speed: rng.choice([1, 5, 20, 20]).unwrap(),
+    let workers = cores.iter().zip(bells).map(|(core, bell)| {
+        let (speed, disk) = (rng.choice([1, 5, 20, 20]).unwrap(), Arc::new(Disk::default()));
+        if plan.has_tier {
+            core.with_engine(|engine| engine.attach_tier(disk.clone(), disk::GEOMETRY, None));
+        }
+        Worker { core, bell, stage: Stage::Between, speed, disk, transfers: Vec::new() }
     });
     let workers = workers.collect();
     let mut world = World { rng, step: 0, workers, clients: Vec::new(), dropped_in_transaction: 0 };
@@ -148,6 +154,7 @@ impl<'a> World<'a> {
                     take(&self.workers[core].core.wants_upkeep);
                     self.workers[core].core.maintain(Pace::Turn);
                 }
+                Action::Transfer(core) => self.transfer(core),
                 Action::Serve(client) => {
                     self.serve(client);
                     last_answer = self.step;
@@ -167,7 +174,15 @@ impl<'a> World<'a> {
 
     fn choose(&mut self) -> Option<Action> {
         let mut ready = Vec::new();
-        for (id, Worker { core, bell, stage, speed }) in self.workers.iter().enumerate() {
+        for (id, Worker { core, bell, stage, speed, transfers, .. }) in
+            self.workers.iter_mut().enumerate()
+        {
+            if take(&core.wants_io) {
+                core.take_io(transfers);
+            }
+            if !transfers.is_empty() {
+                ready.push((Action::Transfer(id), 10));
+            }
             if *stage != Stage::Between || bell.0.load(Relaxed) || is_set(&core.wants_pump) {
                 ready.push((Action::Pump(id), *speed));
             }
@@ -188,6 +203,12 @@ impl<'a> World<'a> {
         let chosen =
             ready.iter().find(|it| point.checked_sub(it.1).map(|rest| point = rest).is_none());
         chosen.map(|it| it.0)
+    }
+
+    fn transfer(&mut self, core: usize) {
+        let Worker { core, disk, transfers, .. } = &mut self.workers[core];
+        transfers.swap_remove(self.rng.usize(..transfers.len())).perform(&**disk);
+        core.server.inboxes[core.id].send([Message::Transferred]);
     }
 
     fn pump(&mut self, core: usize) {
@@ -251,12 +272,17 @@ impl<'a> World<'a> {
     fn coverage(&self, server: &Server) -> Coverage {
         let total = |pick: fn(&crate::admin::Stats) -> u64| server.stats.iter().map(pick).sum();
         let events = || self.clients.iter().flat_map(|client| &client.events);
-        let engines = || self.workers.iter().map(|worker| worker.core.engine_stats());
+        let engines = || self.workers.iter().map(|worker| worker.core.with_engine(|it| it.stats()));
+        let tiers =
+            || self.workers.iter().filter_map(|it| it.core.with_engine(|it| it.tier_stats()));
+        assert!(tiers().all(|stats| stats.errors == 0));
         Coverage::from([
             ("replica hits", total(|stats| stats.replica_hits.get())),
             ("invalidations", total(|stats| stats.replica_invalidations.get())),
             ("filter hits", total(|stats| stats.miss_filter_hits.get())),
             ("evictions", engines().map(|stats| stats.evicted).sum()),
+            ("promotions", tiers().map(|stats| stats.promotions).sum()),
+            ("disk reads", tiers().map(|stats| stats.reads).sum()),
             ("expiries", engines().map(|stats| stats.expired).sum()),
             ("broken watches", events().filter(|it| it.reply == "*-1\r\n").count() as u64),
             ("dropped in a transaction", self.dropped_in_transaction),

@@ -1,0 +1,70 @@
+//! The first bytes of each of the tier's files. docs/storage.md describes them.
+
+use std::fs::File;
+use std::io::{self, Read};
+
+use bytes::{Buf, BufMut};
+
+use super::Geometry;
+
+const VERSION: u32 = 1;
+pub(super) const LEN: usize = 64;
+
+pub(super) type Magic = &'static [u8; 8];
+pub(super) const SEGMENTS: Magic = b"SHALESEG";
+pub(super) const IMAGE: Magic = b"SHALEIMG";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Header {
+    pub shard: usize,
+    pub shards: usize,
+    pub geometry: Geometry,
+    /// The key of the hash, which also tells one set of files from another.
+    pub seed: u128,
+}
+
+pub(super) enum Inspection {
+    Intact(Header),
+    Damaged,
+    /// Why it must be left alone.
+    Foreign(String),
+}
+
+impl Header {
+    pub fn encode(&self, magic: Magic) -> Vec<u8> {
+        let mut bytes = magic.to_vec();
+        bytes.put_u32_le(VERSION);
+        let Geometry { segment_size, segments } = self.geometry;
+        [self.shard, self.shards, segment_size, segments]
+            .iter()
+            .for_each(|&it| bytes.put_u32_le(it as u32));
+        bytes.put_u128_le(self.seed);
+        bytes.resize(LEN - size_of::<u32>(), 0);
+        bytes.put_u32_le(crc32c::crc32c(&bytes));
+        bytes
+    }
+
+    pub fn inspect(file: &File, magic: Magic) -> io::Result<Inspection> {
+        let mut bytes = Vec::new();
+        file.take(LEN as u64).read_to_end(&mut bytes)?;
+        if !bytes.starts_with(&magic[..bytes.len().min(magic.len())]) {
+            return Ok(Inspection::Foreign("it is not one of shale's files".into()));
+        }
+        let mut fields = bytes.get(magic.len()..).unwrap_or_default();
+        if let Ok(version) = fields.try_get_u32_le()
+            && version > VERSION
+        {
+            let cause = format!("its format is version {version}, and this shale knows {VERSION}");
+            return Ok(Inspection::Foreign(cause));
+        }
+        if bytes.len() < LEN {
+            return Ok(Inspection::Damaged);
+        }
+        let [shard, shards, segment_size, segments] =
+            [(); 4].map(|()| fields.get_u32_le() as usize);
+        let geometry = Geometry { segment_size, segments };
+        let header = Self { shard, shards, geometry, seed: fields.get_u128_le() };
+        let is_intact = header.encode(magic) == bytes && shard < shards && geometry.is_valid();
+        Ok(if is_intact { Inspection::Intact(header) } else { Inspection::Damaged })
+    }
+}

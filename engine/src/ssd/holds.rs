@@ -1,0 +1,118 @@
+//! Keeping the keys of waiting commands in RAM, within a limit.
+//!
+//! A command takes hold of all its keys at once, so none waits with half of them. A shard's holds
+//! share an allowance. One command in the whole server may go beyond it, so large ones take turns.
+
+use std::sync::Arc;
+
+use ahash::AHashMap;
+
+use super::Id;
+use super::load::Goal;
+use crate::budget::Budget;
+
+const MAX_ALLOWANCE: usize = 32 << 20;
+/// The most keys that the lists keep room for after a large command.
+const RETAINED: usize = 1024;
+
+/// What one waiting run of commands has asked of a shard. Give it back with `Shard::release`.
+#[derive(Default)]
+pub struct Hold {
+    hashes: Vec<u64>,
+    bytes: usize,
+    has_turn: bool,
+    /// The loads that it waits for.
+    pub(crate) loads: Vec<(Id, Goal)>,
+}
+
+pub(crate) struct Holds {
+    budget: Arc<Budget>,
+    counts: AHashMap<u64, u32>,
+    /// Of the holds that are within the allowance.
+    bytes: usize,
+    pub allowance: usize,
+    /// The keys of the command that is running, and their memory.
+    running: Vec<u64>,
+    pub running_bytes: usize,
+}
+
+impl Holds {
+    pub(super) fn new(budget: Arc<Budget>) -> Self {
+        let allowance = MAX_ALLOWANCE.min(budget.share() / 8);
+        Self {
+            budget,
+            counts: AHashMap::new(),
+            bytes: 0,
+            allowance,
+            running: Vec::new(),
+            running_bytes: 0,
+        }
+    }
+
+    #[inline]
+    pub fn set_running(&mut self, hashes: impl Iterator<Item = u64>, bytes: usize) {
+        self.running.clear();
+        self.running.shrink_to(RETAINED);
+        self.running.extend(hashes);
+        self.running.sort_unstable();
+        self.running_bytes = bytes;
+    }
+
+    #[inline]
+    pub fn covers(&self, hash: u64) -> bool {
+        self.running.binary_search(&hash).is_ok() || self.counts.contains_key(&hash)
+    }
+
+    /// Whether there is room to read ahead, which leaves half of the allowance to what is urgent.
+    pub(super) fn has_spare(&self, hold: &Hold, bytes: usize) -> bool {
+        !hold.has_turn && self.bytes + bytes <= self.allowance / 2
+    }
+
+    /// Empties a hold, and says whether it may now take `bytes`.
+    pub fn renew(&mut self, hold: &mut Hold, bytes: usize) -> bool {
+        let had_turn = self.empty(hold);
+        let is_small = self.bytes + bytes <= self.allowance;
+        if is_small && had_turn {
+            self.budget.end_large_turn();
+        }
+        hold.has_turn = !is_small && (had_turn || self.budget.try_large_turn());
+        is_small || hold.has_turn
+    }
+
+    pub fn add(&mut self, hold: &mut Hold, hash: u64, bytes: usize) {
+        *self.counts.entry(hash).or_default() += 1;
+        hold.hashes.push(hash);
+        let bytes = if hold.has_turn { 0 } else { bytes };
+        (hold.bytes, self.bytes) = (hold.bytes + bytes, self.bytes + bytes);
+    }
+
+    /// Says whether it had any keys.
+    #[inline]
+    pub fn release(&mut self, hold: &mut Hold) -> bool {
+        let had_keys = !hold.hashes.is_empty();
+        if self.empty(hold) {
+            self.budget.end_large_turn();
+        }
+        had_keys
+    }
+
+    /// Says whether it had the turn, which the caller must end or pass on.
+    #[inline]
+    fn empty(&mut self, hold: &mut Hold) -> bool {
+        for hash in hold.hashes.drain(..) {
+            if self
+                .counts
+                .get_mut(&hash)
+                .is_some_and(|count| std::mem::replace(count, *count - 1) == 1)
+            {
+                self.counts.remove(&hash);
+            }
+        }
+        self.bytes -= std::mem::take(&mut hold.bytes);
+        if self.counts.is_empty() {
+            self.counts.shrink_to(RETAINED);
+        }
+        hold.loads.clear();
+        std::mem::take(&mut hold.has_turn)
+    }
+}

@@ -1,0 +1,269 @@
+//! The books on the file's segments, and the choice of the one to empty next.
+
+use std::collections::VecDeque;
+
+use super::place::Place;
+use super::record::Seal;
+use crate::eviction::Evictable;
+use crate::expiry::Millis;
+
+/// Only the survivors of another segment may take the last this many.
+pub(super) const RESERVE: usize = 2;
+/// With fewer free segments than this, one is being emptied.
+const LOW_WATER: usize = RESERVE + 3;
+/// How many segments one search looks at.
+const WINDOW: usize = 1024;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum State {
+    #[default]
+    Free,
+    /// In a buffer, until that has been written.
+    Buffered,
+    Stored,
+    Emptying,
+    /// It could not be read, so a sweep must find the keys that are in it.
+    Condemned,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Segment {
+    /// No two uses of any segments share one.
+    pub serial: u64,
+    /// The time that its records' deadlines are counted from.
+    pub opened_at: Millis,
+    pub end: u32,
+    pub state: State,
+    /// From 1 to 3. Changing it makes all its records unread.
+    mark: u8,
+    live: u32,
+    /// The parts of `live` that may not be evicted, and that may but were read.
+    protected: u32,
+    read: u32,
+}
+
+pub(super) enum Choice {
+    /// It has enough garbage that all its keys can stay.
+    Compact(usize),
+    Evict(usize),
+    /// Ask again.
+    NotYet,
+}
+
+pub(super) struct Space {
+    pub segment_size: usize,
+    evictable: Evictable,
+    segments: Vec<Segment>,
+    free: VecDeque<u32>,
+    /// Oldest first. Entries whose serial is no longer their segment's are skipped.
+    by_age: VecDeque<(u32, u64)>,
+    pub last_serial: u64,
+    searched: usize,
+    pub live: u64,
+    protected: u64,
+}
+
+impl Space {
+    pub fn new(count: usize, segment_size: usize, evictable: Evictable, last_serial: u64) -> Self {
+        Self {
+            segment_size,
+            evictable,
+            segments: vec![Segment::default(); count],
+            free: (0..count as u32).collect(),
+            by_age: VecDeque::new(),
+            last_serial,
+            searched: 0,
+            live: 0,
+            protected: 0,
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.segments.len()
+    }
+
+    pub fn memory(&self) -> usize {
+        self.count() * (size_of::<Segment>() + size_of::<u32>())
+            + self.by_age.capacity() * size_of::<(u32, u64)>()
+    }
+
+    pub fn free(&self) -> usize {
+        self.free.len()
+    }
+
+    pub fn is_low(&self) -> bool {
+        self.free() < LOW_WATER
+    }
+
+    /// While no more than this is live, some segment is an eighth garbage.
+    fn comfortable(&self) -> u64 {
+        ((self.count() - LOW_WATER - super::writer::BUFFERS) * self.segment_size) as u64 / 8 * 7
+    }
+
+    /// How many more bytes that may not be evicted it can take.
+    pub fn room_for_protected(&self) -> u64 {
+        self.comfortable().saturating_sub(self.protected)
+    }
+
+    pub fn room_without_eviction(&self) -> u64 {
+        let unused = self.free().saturating_sub(LOW_WATER) * self.segment_size;
+        self.comfortable().saturating_sub(self.live).max(unused as u64)
+    }
+
+    #[inline]
+    pub fn number_of(&self, place: Place) -> usize {
+        (place.offset() >> self.segment_size.trailing_zeros()) as usize
+    }
+
+    pub fn start(&self, number: usize) -> u64 {
+        (number * self.segment_size) as u64
+    }
+
+    #[inline]
+    pub fn get(&self, number: usize) -> &Segment {
+        &self.segments[number]
+    }
+
+    pub fn seal(&self, place: Place) -> Seal {
+        Seal { serial: self.get(self.number_of(place)).serial, offset: place.offset() }
+    }
+
+    pub fn is_protected(&self, place: Place) -> bool {
+        !self.evictable.covers(place.expires().then_some(0))
+    }
+
+    /// The mark of a record that was read, in the segment of `place`.
+    pub fn mark_at(&self, place: Place) -> u8 {
+        self.get(self.number_of(place)).mark
+    }
+
+    pub fn was_read(&self, place: Place) -> bool {
+        place.mark() == self.mark_at(place)
+    }
+
+    pub fn open(&mut self, now: Millis) -> Option<usize> {
+        let number = self.free.pop_front()? as usize;
+        self.last_serial = self.last_serial.wrapping_add(1);
+        self.restore(number, self.last_serial, now, 0);
+        Some(number)
+    }
+
+    /// Puts a segment to use as the newest. It stays in the list of free ones.
+    pub fn restore(&mut self, number: usize, serial: u64, opened_at: Millis, end: u32) {
+        let state = State::Buffered;
+        self.segments[number] =
+            Segment { serial, opened_at, end, state, mark: 1, ..Segment::default() };
+        if self.by_age.len() >= 2 * self.count() {
+            self.by_age = self.in_use().map(|it| (it as u32, self.get(it).serial)).collect();
+        }
+        self.by_age.push_back((number as u32, serial));
+    }
+
+    /// Follows the last [`Space::restore`] and [`Space::add`] of a start.
+    pub fn finish_restoring(&mut self) {
+        self.free.retain(|&number| self.segments[number as usize].state == State::Free);
+        for number in self.in_use().collect::<Vec<_>>() {
+            self.set_state(number, State::Stored);
+        }
+    }
+
+    /// Oldest first.
+    pub fn in_use(&self) -> impl Iterator<Item = usize> {
+        self.by_age.iter().filter(|&&it| self.is_current(it)).map(|&(number, _)| number as usize)
+    }
+
+    fn is_current(&self, (number, serial): (u32, u64)) -> bool {
+        let segment = self.get(number as usize);
+        segment.serial == serial && segment.state != State::Free
+    }
+
+    /// Takes `size` bytes at the end of a segment.
+    pub fn extend(&mut self, number: usize, size: usize, deadline: Option<Millis>) -> Place {
+        let (start, segment) = (self.start(number), &mut self.segments[number]);
+        let lifetime = deadline.map(|deadline| deadline.saturating_sub(segment.opened_at));
+        let place = Place::new(start + u64::from(segment.end), size, lifetime);
+        segment.end += size as u32;
+        place
+    }
+
+    /// Frees the segment too, if nothing in it is live and no buffer stands for it.
+    pub fn set_state(&mut self, number: usize, state: State) {
+        let segment = &mut self.segments[number];
+        segment.state = state;
+        if segment.live == 0 && matches!(state, State::Stored | State::Condemned) {
+            segment.state = State::Free;
+            self.free.push_back(number as u32);
+        }
+    }
+
+    pub fn add(&mut self, place: Place) {
+        self.count_in(place, place.size() as i32);
+    }
+
+    pub fn subtract(&mut self, place: Place) {
+        if !place.is_in_pieces() {
+            self.count_in(place, -(place.size() as i32));
+            let number = self.number_of(place);
+            self.set_state(number, self.get(number).state);
+        }
+    }
+
+    fn count_in(&mut self, place: Place, bytes: i32) {
+        let (is_protected, was_read) = (self.is_protected(place), self.was_read(place));
+        let number = self.number_of(place);
+        let segment = &mut self.segments[number];
+        segment.live = segment.live.wrapping_add_signed(bytes);
+        self.live = self.live.wrapping_add_signed(bytes.into());
+        if is_protected {
+            segment.protected = segment.protected.wrapping_add_signed(bytes);
+            self.protected = self.protected.wrapping_add_signed(bytes.into());
+        } else if was_read {
+            // An old mark comes round again after three changes.
+            segment.read = segment.read.saturating_add_signed(bytes);
+        }
+    }
+
+    /// Returns the place with the mark of one that was read.
+    pub fn note_read(&mut self, place: Place) -> Place {
+        let marked = place.marked(self.mark_at(place));
+        self.count_in(place, -(place.size() as i32));
+        self.add(marked);
+        marked
+    }
+
+    /// Picks a segment to empty, unless none would give any room. With `must_evict`, it is keys
+    /// that have to go, not garbage.
+    pub fn choose(&mut self, must_evict: bool) -> Option<Choice> {
+        let worthwhile = self.segment_size as u32 / 8 * 7;
+        if !must_evict {
+            let window =
+                (self.searched..).take(WINDOW.min(self.count())).map(|it| it % self.count());
+            let stored = window.filter(|&number| self.get(number).state == State::Stored);
+            let dirtiest = stored.min_by_key(|&number| self.get(number).live);
+            self.searched = (self.searched + WINDOW) % self.count();
+            match dirtiest.filter(|&number| self.get(number).live <= worthwhile) {
+                Some(number) => return Some(Choice::Compact(number)),
+                None if self.live <= self.comfortable() => return Some(Choice::NotYet),
+                None => {}
+            }
+        }
+        if self.protected == self.live || self.protected > self.comfortable() {
+            return None;
+        }
+        // A segment whose records are mostly in use gets its second chance without being copied.
+        for _ in 0..WINDOW {
+            let entry = self.by_age.pop_front()?;
+            if !self.is_current(entry) {
+                continue;
+            }
+            self.by_age.push_back(entry);
+            let segment = &mut self.segments[entry.0 as usize];
+            let staying = segment.protected + segment.read;
+            if segment.state == State::Stored && staying <= worthwhile && staying < segment.live {
+                return Some(Choice::Evict(entry.0 as usize));
+            }
+            (segment.mark, segment.read) = (segment.mark % 3 + 1, 0);
+        }
+        (!must_evict).then_some(Choice::NotYet)
+    }
+}
