@@ -5,10 +5,12 @@ mod load;
 mod replicas;
 mod report;
 mod server;
+mod ssd;
 mod suites;
 mod workload;
 
 use std::io;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use bench::Bench;
@@ -17,7 +19,7 @@ use report::print_heading;
 use suites::{Suite, Workload};
 
 /// Measures shale beside a peer. In a command, {port} stands for a free port.
-#[derive(Parser)]
+#[derive(Clone, Parser)]
 #[command(name = "scripts/bench")]
 struct Options {
     /// The suites to run [default: all]
@@ -40,6 +42,9 @@ struct Options {
     value_bytes: usize,
     #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u16).range(1..))]
     connections: u16,
+    /// A folder on the disk to measure [default: the build's]
+    #[arg(long)]
+    ssd_dir: Option<PathBuf>,
 }
 
 fn main() -> ExitCode {
@@ -63,6 +68,7 @@ fn run_suite(suite: Suite, options: &Options) -> io::Result<()> {
         Suite::Shards => against_peer(&bench, "strings on two shards", 2, &suites::SHARDS, keys),
         Suite::Ycsb => against_peer(&bench, "YCSB records", 1, &suites::YCSB, keys / 5),
         Suite::Replicas => replicas::run(&bench),
+        Suite::Ssd => ssd::run(&bench),
         Suite::Growth => {
             let sizes = [keys * 10, keys / 10];
             print_heading(&format!("collections of {} elements against {}", sizes[0], sizes[1]));

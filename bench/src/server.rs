@@ -17,7 +17,7 @@ pub struct Server {
 }
 
 impl Server {
-    /// Runs a shell command in an empty folder, and waits until its port is open.
+    /// Runs a shell command in an empty folder, and waits until it answers.
     pub fn start(command: &str, cpu: Option<usize>) -> io::Result<Self> {
         let (port, folder) =
             (TcpListener::bind("127.0.0.1:0")?.local_addr()?.port(), TempDir::new()?);
@@ -31,11 +31,11 @@ impl Server {
         let mut server =
             Self { process: shell.stdout(Stdio::null()).spawn()?, port, _folder: folder };
         let deadline = Instant::now() + START_LIMIT;
-        while TcpStream::connect(("127.0.0.1", port)).is_err() {
+        while !server.ask("PING").is_ok_and(|reply| reply.starts_with("+PONG")) {
             if server.process.try_wait()?.is_some() || Instant::now() > deadline {
                 return Err(io::Error::other(format!("did not start: {command}")));
             }
-            std::thread::sleep(Duration::from_millis(20));
+            std::thread::sleep(Duration::from_millis(5));
         }
         Ok(server)
     }
@@ -48,17 +48,42 @@ impl Server {
             .sum()
     }
 
+    /// The reply to one command, on a connection of its own.
+    fn ask(&self, command: &str) -> io::Result<String> {
+        let (mut socket, mut reply) =
+            (TcpStream::connect(("127.0.0.1", self.port))?, String::new());
+        socket.write_all(format!("{command}\r\nQUIT\r\n").as_bytes())?;
+        socket.read_to_string(&mut reply)?;
+        Ok(reply)
+    }
+
     /// A number from INFO.
     pub fn info(&self, field: &str) -> io::Result<f64> {
-        let (mut socket, mut text) = (TcpStream::connect(("127.0.0.1", self.port))?, String::new());
-        socket.write_all(b"INFO\r\nQUIT\r\n")?;
-        socket.read_to_string(&mut text)?;
-        Ok(first_number(text.split(&format!("\n{field}:")).nth(1).unwrap_or_default())? as f64)
+        Ok(number_after(&self.ask("INFO")?, &format!("\n{field}:"))? as f64)
+    }
+
+    pub fn shut_down(mut self) -> io::Result<()> {
+        self.ask("SHUTDOWN")?;
+        if self.process.wait()?.success() {
+            Ok(())
+        } else {
+            Err(io::Error::other("the server failed to stop"))
+        }
     }
 
     pub fn resident_bytes(&self) -> io::Result<u64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
-        Ok(first_number(status.split("VmRSS:").nth(1).unwrap_or_default())? << 10)
+        self.status_bytes("VmRSS:")
+    }
+
+    pub fn peak_resident_bytes(&self) -> io::Result<u64> {
+        self.status_bytes("VmHWM:")
+    }
+
+    fn status_bytes(&self, label: &str) -> io::Result<u64> {
+        Ok(number_after(
+            &fs::read_to_string(format!("/proc/{}/status", self.process.id()))?,
+            label,
+        )? << 10)
     }
 }
 
@@ -71,4 +96,8 @@ impl Drop for Server {
 
 fn first_number(text: &str) -> io::Result<u64> {
     text.split_whitespace().next().unwrap_or_default().parse().map_err(io::Error::other)
+}
+
+fn number_after(text: &str, label: &str) -> io::Result<u64> {
+    first_number(text.split(label).nth(1).unwrap_or_default())
 }

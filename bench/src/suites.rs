@@ -14,6 +14,8 @@ pub enum Suite {
     Shards,
     /// Shale alone, sharing all CPUs: replicas and the miss filter on against off
     Replicas,
+    /// One shard with an SSD tier of ten times its memory, pinned as for strings, beside fio
+    Ssd,
     /// Shale alone: collections of ten times --keys elements against ones a hundredth that size
     Growth,
 }

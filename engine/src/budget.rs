@@ -11,13 +11,14 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use shale_numa::HUGE_PAGE;
 
 use crate::Error;
 use crate::eviction::Stage;
 use crate::expiry::Millis;
+use crate::ssd::Turns;
 
 /// The least memory that a shard can work in, in pages.
 const MIN_PAGES: usize = 64;
@@ -28,6 +29,8 @@ const PAGES_PER_SHARD: usize = 256;
 /// Below this share, an unused part of a huge page would be a noticeable loss.
 const HUGE_PAGES_FROM: usize = 128 << 20;
 const MAX_HEADROOM: usize = 64 << 20;
+/// How far past the limit the commands that Redis allows in a full server may take it.
+pub(crate) const OVERDRAFT: usize = 8 << 20;
 
 /// The answer to a request for memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,15 +87,16 @@ struct Notice {
     tidy_at: AtomicU64,
 }
 
-/// A charge that ends when this is dropped.
-pub(crate) struct Loan {
+/// It ends when it is dropped.
+pub struct Charge {
     budget: Arc<Budget>,
     bytes: usize,
+    is_loan: bool,
 }
 
-impl Drop for Loan {
+impl Drop for Charge {
     fn drop(&mut self) {
-        self.budget.on_loan.fetch_sub(self.bytes, Relaxed);
+        self.budget.on_loan.fetch_sub(if self.is_loan { self.bytes } else { 0 }, Relaxed);
         self.budget.refund(self.bytes);
     }
 }
@@ -111,8 +115,8 @@ pub struct Budget {
     promised: AtomicUsize,
     /// The part of `used` that is for items on their way from the SSD.
     on_loan: AtomicUsize,
-    /// Whether some command holds more keys in RAM than its shard allows.
-    is_large_turn: AtomicBool,
+    /// The commands that need more keys in RAM than their shards allow.
+    pub(crate) turns: Arc<Turns>,
     notices: Box<[Notice]>,
 }
 
@@ -136,7 +140,7 @@ impl Budget {
             wanted: AtomicUsize::new(0),
             promised: AtomicUsize::new(0),
             on_loan: AtomicUsize::new(0),
-            is_large_turn: AtomicBool::new(false),
+            turns: Arc::default(),
             notices: (0..shards)
                 .map(|_| Notice { tidy_at: Millis::MAX.into(), ..Notice::default() })
                 .collect(),
@@ -155,7 +159,7 @@ impl Budget {
             wanted: AtomicUsize::new(0),
             promised: AtomicUsize::new(0),
             on_loan: AtomicUsize::new(0),
-            is_large_turn: AtomicBool::new(false),
+            turns: Arc::default(),
             notices: Box::new([Notice::default()]),
             ..*self
         }
@@ -213,22 +217,26 @@ impl Budget {
     }
 
     /// Charges for an item that is being loaded, and could be evicted afterwards.
-    pub(crate) fn lend(self: &Arc<Self>, bytes: usize) -> Loan {
-        self.used.fetch_add(bytes, Relaxed);
+    pub(crate) fn lend(self: &Arc<Self>, bytes: usize) -> Charge {
         self.on_loan.fetch_add(bytes, Relaxed);
-        Loan { budget: self.clone(), bytes }
+        let mut charge = self.pin(bytes);
+        charge.is_loan = true;
+        charge
+    }
+
+    /// Charges for values that no shard can free.
+    pub fn pin(self: &Arc<Self>, bytes: usize) -> Charge {
+        self.used.fetch_add(bytes, Relaxed);
+        Charge { budget: self.clone(), bytes, is_loan: false }
     }
 
     pub(crate) fn on_loan(&self) -> usize {
         self.on_loan.load(Relaxed)
     }
 
-    pub(crate) fn try_large_turn(&self) -> bool {
-        !self.is_large_turn.swap(true, Relaxed)
-    }
-
-    pub(crate) fn end_large_turn(&self) {
-        self.is_large_turn.store(false, Relaxed);
+    /// Whether `bytes` more would stay within the overdraft.
+    pub fn could_overdraw(&self, bytes: usize) -> bool {
+        self.used() + bytes <= self.limit + OVERDRAFT
     }
 
     /// Changes the charge for memory that no shard holds, such as the allocator's unused slots.

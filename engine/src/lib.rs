@@ -52,7 +52,7 @@ pub use ssd::SsdBackend;
 /// The layer below [`Cache`], for `shale-server`. It changes with the server and is not an API.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::budget::{Budget, Room};
+    pub use crate::budget::{Budget, Charge, Room};
     pub use crate::eviction::Tuning;
     pub use crate::expiry::{Millis, wall_clock};
     pub use crate::heap::Garbage;

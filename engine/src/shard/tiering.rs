@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::walk::Effort;
 use super::{Db, Found, Shard};
-use crate::budget::Room;
+use crate::budget::{OVERDRAFT, Room};
 use crate::eviction::Evictable;
 use crate::key::Key;
 use crate::segment::Queue;
@@ -133,17 +133,28 @@ impl Shard {
         let (resident, missing) = self.weigh(needs);
         let wanted = if missing == 0 && resident > 0 { self.wanted() } else { 0 };
         let Some(tier) = &mut self.tier else { return Room::Ready };
-        let is_small = missing <= tier.holds.allowance;
+
         if !tier.holds.renew(hold, resident + missing + wanted) {
             return Room::Busy;
         }
-        let room = if missing > 0 { self.make_room(missing) } else { Room::Ready };
-        // Reads work in a full server too. What they bring can leave again without a write.
-        if room == Room::Ready || room == Room::Full && is_small {
+        let room = if missing > 0 { self.make_room_to_load(missing) } else { Room::Ready };
+        if room == Room::Ready {
             self.take_hold(hold, needs);
-            return Room::Ready;
         }
         room
+    }
+
+    /// Reads work in a full server too, since what they bring can leave again without a write.
+    fn make_room_to_load(&mut self, bytes: usize) -> Room {
+        let room = match self.make_room(bytes) {
+            Room::Full => self.make_room(bytes.saturating_sub(OVERDRAFT)),
+            room => return room,
+        };
+        match room {
+            Room::Full if self.budget.could_overdraw(bytes) => Room::Ready,
+            Room::Full if self.budget.on_loan() > 0 => Room::Busy,
+            room => room,
+        }
     }
 
     /// Adds a later command's keys to a hold, if there is memory to spare. Without a hold they

@@ -3,7 +3,8 @@
 //! A command takes hold of all its keys at once, so none waits with half of them. A shard's holds
 //! share an allowance. One command in the whole server may go beyond it, so large ones take turns.
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use ahash::AHashMap;
 
@@ -20,27 +21,56 @@ const RETAINED: usize = 1024;
 pub struct Hold {
     hashes: Vec<u64>,
     bytes: usize,
-    has_turn: bool,
+    turn: Option<Turn>,
     /// The loads that it waits for.
     pub(crate) loads: Vec<(Id, Goal)>,
 }
 
+/// The numbers of the turns that have been asked for and not ended. The lowest goes.
+#[derive(Default)]
+pub(crate) struct Turns(Mutex<BTreeSet<u64>>);
+
+/// A place in that line, until it is dropped.
+struct Turn {
+    turns: Arc<Turns>,
+    number: u64,
+}
+
+impl Turns {
+    fn line(&self) -> MutexGuard<'_, BTreeSet<u64>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn join(self: &Arc<Self>) -> Turn {
+        let mut line = self.line();
+        let number = line.last().map_or(0, |last| last + 1);
+        line.insert(number);
+        Turn { turns: self.clone(), number }
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.turns.line().remove(&self.number);
+    }
+}
+
 pub(crate) struct Holds {
-    budget: Arc<Budget>,
+    turns: Arc<Turns>,
     counts: AHashMap<u64, u32>,
     /// Of the holds that are within the allowance.
     bytes: usize,
-    pub allowance: usize,
+    allowance: usize,
     /// The keys of the command that is running, and their memory.
     running: Vec<u64>,
     pub running_bytes: usize,
 }
 
 impl Holds {
-    pub(super) fn new(budget: Arc<Budget>) -> Self {
+    pub(super) fn new(budget: &Budget) -> Self {
         let allowance = MAX_ALLOWANCE.min(budget.share() / 8);
         Self {
-            budget,
+            turns: budget.turns.clone(),
             counts: AHashMap::new(),
             bytes: 0,
             allowance,
@@ -65,24 +95,24 @@ impl Holds {
 
     /// Whether there is room to read ahead, which leaves half of the allowance to what is urgent.
     pub(super) fn has_spare(&self, hold: &Hold, bytes: usize) -> bool {
-        !hold.has_turn && self.bytes + bytes <= self.allowance / 2
+        hold.turn.is_none() && self.bytes + bytes <= self.allowance / 2
     }
 
     /// Empties a hold, and says whether it may now take `bytes`.
     pub fn renew(&mut self, hold: &mut Hold, bytes: usize) -> bool {
-        let had_turn = self.empty(hold);
-        let is_small = self.bytes + bytes <= self.allowance;
-        if is_small && had_turn {
-            self.budget.end_large_turn();
+        self.empty(hold);
+        if self.bytes + bytes <= self.allowance {
+            hold.turn = None;
+            return true;
         }
-        hold.has_turn = !is_small && (had_turn || self.budget.try_large_turn());
-        is_small || hold.has_turn
+        let turn = hold.turn.get_or_insert_with(|| self.turns.join());
+        self.turns.line().first() == Some(&turn.number)
     }
 
     pub fn add(&mut self, hold: &mut Hold, hash: u64, bytes: usize) {
         *self.counts.entry(hash).or_default() += 1;
         hold.hashes.push(hash);
-        let bytes = if hold.has_turn { 0 } else { bytes };
+        let bytes = if hold.turn.is_some() { 0 } else { bytes };
         (hold.bytes, self.bytes) = (hold.bytes + bytes, self.bytes + bytes);
     }
 
@@ -90,15 +120,13 @@ impl Holds {
     #[inline]
     pub fn release(&mut self, hold: &mut Hold) -> bool {
         let had_keys = !hold.hashes.is_empty();
-        if self.empty(hold) {
-            self.budget.end_large_turn();
-        }
+        self.empty(hold);
+        hold.turn = None;
         had_keys
     }
 
-    /// Says whether it had the turn, which the caller must end or pass on.
     #[inline]
-    fn empty(&mut self, hold: &mut Hold) -> bool {
+    fn empty(&mut self, hold: &mut Hold) {
         for hash in hold.hashes.drain(..) {
             if self
                 .counts
@@ -113,6 +141,5 @@ impl Holds {
             self.counts.shrink_to(RETAINED);
         }
         hold.loads.clear();
-        std::mem::take(&mut hold.has_turn)
     }
 }

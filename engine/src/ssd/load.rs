@@ -9,7 +9,7 @@ use super::io::{Device, Purpose, Transfer, aligned};
 use super::place::Place;
 use super::record::{DiskRecord, Seal};
 use super::{Hold, Id, Loss, Tier};
-use crate::budget::Loan;
+use crate::budget::Charge;
 use crate::shard::Effort;
 use crate::value::{Decoder, Layout, Record};
 
@@ -43,7 +43,7 @@ pub(super) struct Load {
     /// Tells its reads from those of an earlier load of the key.
     ticket: u64,
     assembly: Assembly,
-    _memory: Loan,
+    _memory: Charge,
 }
 
 /// One read of a load.

@@ -47,6 +47,7 @@ pub(crate) use folder::{Past, failed};
 pub use geometry::Geometry;
 pub use holds::Hold;
 use holds::Holds;
+pub(crate) use holds::Turns;
 pub(crate) use image::ImageReader;
 pub use io::{Device, Io, Transfer};
 use io::{Done, Purpose, Queue};
@@ -144,7 +145,7 @@ impl Tier {
             loads: AHashMap::new(),
             tickets: 0,
             names: names::Names::default(),
-            holds: Holds::new(budget.clone()),
+            holds: Holds::new(&budget),
             index_limit: budget.share() / 8 * 5,
             retry_at: 0,
             charged: 0,

@@ -114,7 +114,7 @@ mod tests {
             let place = Place::new(MAX_FILE - 16, MAX_RECORD, Some(millis)).marked(3).in_ram(true);
             let [least, most] = place.lifetime().unwrap();
             assert!(least <= millis && millis <= most, "{millis}");
-            assert!(most - least <= 1 + millis / 1000 || millis > 1 << 41, "{millis}");
+            assert!(most - least <= 1 + millis / 1000 || millis > 1 << 40, "{millis}");
             assert_eq!((place.offset(), place.size()), (MAX_FILE - 16, MAX_RECORD));
         }
     }

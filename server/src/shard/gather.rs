@@ -98,7 +98,10 @@ impl Job<'_> {
                 claims.entry(core.server.shard_of(key)).or_default().keys.push(claimed);
             }
         });
-        let needs = self.needs().map(|bytes| bytes / claims.len().max(1));
+        let needs = self
+            .needs()
+            .filter(|_| purpose != Purpose::Load)
+            .map(|bytes| bytes / claims.len().max(1));
         let part = |(shard, claim): (ShardId, Claim)| {
             let written = if purpose == Purpose::Write { claim.keys() } else { Vec::new() };
             let mut part = Part::new(shard, Task::Claim(Claim { purpose, needs, ..claim }));
@@ -141,6 +144,10 @@ impl Job<'_> {
     }
 
     pub async fn run_on_all_keys(&self, core: &Core, session: &mut Session, out: &mut Reply) {
+        if core.server.folder.is_some() {
+            // While the stores are lent, each read from the SSD blocks.
+            self.claim(core, session.db, Purpose::Load).await;
+        }
         let (mut stores, now) = core.borrow_stores(self.requests, self.any_has(Flag::Write)).await;
         self.run(core, session, &mut stores, (now, false), out);
         // The client's next write may come before the owners have reported what this freed.

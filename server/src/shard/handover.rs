@@ -1,6 +1,6 @@
 //! The owner's side of a claim: handing values over, and taking them back.
 
-use shale_engine::internal::{Db, Entry, Garbage, Hold, Key, Millis, Need, Record, Value};
+use shale_engine::internal::{Charge, Db, Entry, Garbage, Hold, Key, Millis, Need, Record, Value};
 
 use super::ShardId;
 use super::claims::Ticket;
@@ -18,6 +18,8 @@ pub enum Purpose {
     /// Large values leave their owner, so that they can be changed without a copy.
     Write,
     Watch,
+    /// Only to have them brought from the SSD.
+    Load,
 }
 
 /// One shard's share of a job's keys.
@@ -34,6 +36,8 @@ pub struct Claim {
     /// Whether the keys stay claimed until a [`Release`].
     pub holds: bool,
     pub ticket: Ticket,
+    /// With an SSD tier the owner may demote what the job still has, and would then load more.
+    pub charge: Option<Charge>,
 }
 
 pub struct Claimed {
@@ -120,12 +124,16 @@ impl Claim {
                     claimed.record = store.engine.lend(db, key);
                     claimed.is_lent = claimed.record.as_ref().is_some_and(Record::is_large);
                 }
+                Purpose::Load => {}
                 Purpose::Watch => {
                     let exists = store.engine.contains(db, key);
                     self.watches.push(store.watches.watch(db, key, exists));
                 }
             }
         }
+        let records = self.keys.iter().filter_map(|claimed| claimed.record.as_ref());
+        let size = || records.map(|record| record.entry().value.size()).sum();
+        self.charge = store.engine.has_tier().then(|| context.server.budget.pin(size()));
         Ok(())
     }
 }

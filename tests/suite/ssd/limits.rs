@@ -1,6 +1,6 @@
 //! What happens when the SSD tier is full.
 
-use shale_tests::{Client, eventually};
+use shale_tests::{Client, Value, eventually};
 
 use super::{Disk, count_intact, fill, for_keys, value};
 
@@ -71,6 +71,31 @@ fn under_noeviction_both_tiers_fill_and_then_writes_are_refused() {
     for_keys(&mut client, 0..stored / 2, |key| format!("DEL k{key}"));
     fill(&mut client, 50_000..50_000 + stored / 4, 0);
     assert_eq!(count_intact(&mut client, stored / 2..stored, 0), stored - stored / 2);
+}
+
+#[test]
+fn large_values_can_be_read_and_drained_in_a_full_server() {
+    let disk = Disk::new();
+    let server =
+        disk.start("--shards 2 --maxmemory 4mb --ssd-size 20mb --maxmemory-policy noeviction");
+    let mut client = server.client();
+    let pushes = for_keys(&mut client, 0..5000, |key| format!("RPUSH list {}", value(key, 0)));
+    let len = pushes.iter().filter_map(Value::integer).max();
+    assert!(len < Some(5000));
+    fill_up(&mut client);
+    assert_eq!(client.run("LLEN list").integer(), len);
+    assert_eq!(client.run("LPOP list"), &*value(0, 0));
+}
+
+#[test]
+fn a_command_whose_values_together_exceed_the_memory_is_refused() {
+    let disk = Disk::new();
+    let server = disk.start("--maxmemory 32mb --ssd-size 256mb");
+    let (mut client, keys) = (server.client(), crate::keys_on_distinct_shards("k", 4));
+    keys.iter()
+        .for_each(|key| assert_eq!(client.run(&format!("SETRANGE {key} 20000000 x")), ":20000001"));
+    assert!(client.run(&format!("SUNION {}", keys.join(" "))).to_string().starts_with("-OOM"));
+    assert!(server.memory("VmHWM") < (32 + 24) << 20);
 }
 
 #[test]

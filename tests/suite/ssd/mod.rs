@@ -197,6 +197,8 @@ fn writes_and_deletes_need_no_read_and_readers_of_one_key_share_one() {
     readers.iter_mut().for_each(|reader| reader.send("GET k8\r\n"));
     readers.iter_mut().for_each(|reader| assert_eq!(reader.reply(), &*value(8, 0)));
     assert_eq!(client.info("ssd_reads"), 1);
+    client.pipeline(["MULTI", "DBSIZE", "GET k9", "EXEC"]);
+    assert_eq!((client.info("ssd_reads"), client.info("ssd_blocking_reads")), (2, 0));
 }
 
 #[test]

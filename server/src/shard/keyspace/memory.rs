@@ -6,8 +6,6 @@ use shale_engine::internal::{Room, Shard, Value};
 use super::Keyspace;
 use crate::commands::{Error, OUT_OF_MEMORY, Result};
 
-/// How far past `maxmemory` the commands that Redis allows in a full server may take it.
-const OVERDRAFT: usize = 8 << 20;
 /// A smaller write is not worth a look at what it replaces.
 const SMALL_WRITE: usize = 16 << 10;
 
@@ -119,9 +117,8 @@ impl Keyspace<'_> {
 
     /// Asks on behalf of a command that a full server still runs, such as EXPIRE.
     pub fn overdraw(&mut self, bytes: usize) -> Result {
-        let budget = &self.server.budget;
         match self.reserve(bytes) {
-            Err(Error::Fixed(_)) if budget.used() + bytes <= budget.limit() + OVERDRAFT => Ok(()),
+            Err(Error::Fixed(_)) if self.server.budget.could_overdraw(bytes) => Ok(()),
             result => result,
         }
     }
