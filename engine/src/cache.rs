@@ -140,7 +140,7 @@ impl Builder {
             let volume = &folder.volumes[0];
             shard.attach_tier(volume.file.clone(), volume.geometry(), self.ssd_write_limit);
             shard.set_time((self.clock)());
-            shard.restore(volume, |_| true, drop);
+            shard.restore(volume, |_| true, drop)?;
             folder.begin_run()?;
         }
         Ok(Cache { shard, folder, clock: self.clock, now: 0, last_tick: 0 })

@@ -173,7 +173,8 @@ impl Index {
         if width(&left) + width(&right) > width(&self.tables[id as usize]) / 2 * 5 {
             return self.rebuild(pool, &[id], 2, rehash);
         }
-        self.rebuild(pool, &pair, 3, rehash)
+        // Keys that come in hash order, as from a scan, may all fall into one of the three.
+        self.rebuild(pool, &pair, 3, rehash).or_else(|_| self.rebuild(pool, &[id], 2, rehash))
     }
 
     /// This table and the neighbour with fewer slots in use, in hash order.
@@ -272,6 +273,19 @@ mod tests {
     fn find(index: &Index, pool: &Pool, address: Address) -> Option<Handle> {
         let found = index.find(pool, hash(address), |other| (other == address).then_some(()));
         found.map(|(handle, ())| handle)
+    }
+
+    #[test]
+    fn it_takes_keys_that_come_in_hash_order() {
+        for (memory, count) in [(8 << 20, 3000), (8 << 20, 50_000), (64 << 20, 70_000)] {
+            let mut pool = Pool::new(Arc::new(Budget::new(memory, 1).unwrap()), None).unwrap();
+            let (mut index, mut addresses) = (Index::default(), Vec::from_iter(0..count));
+            addresses[count / 10..].sort_by_key(|&address| hash(address));
+            for &address in &addresses {
+                index.insert(&mut pool, hash(address), address, |_: &Pool, it| hash(it)).unwrap();
+            }
+            assert!(addresses.iter().all(|&address| find(&index, &pool, address).is_some()));
+        }
     }
 
     #[test]

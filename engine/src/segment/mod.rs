@@ -64,6 +64,10 @@ impl Segment {
         self.flushed >> db & 1 == 1
     }
 
+    pub fn may_have(&self, db: u8) -> bool {
+        self.databases >> db & 1 == 1
+    }
+
     /// Whether it can be freed without a look at its items.
     pub fn is_disposable(&self) -> bool {
         self.items == 0 || (self.flushed == self.databases && self.heap == 0)
@@ -272,7 +276,7 @@ impl Segments {
     pub fn flush(&mut self, db: u8) {
         for page in 0..self.records.len() as Page {
             let segment = &mut self.records[page as usize];
-            if segment.databases >> db & 1 == 1 {
+            if segment.may_have(db) {
                 if segment.flushed == 0 {
                     let weight =
                         if segment.queue == Queue::Kept { self.size + segment.heap } else { 0 };

@@ -2,6 +2,7 @@
 
 use super::{Db, Shard};
 use crate::item::Item;
+use crate::pool::Page;
 use crate::ssd::{Goal, Hold, Id};
 use crate::value::Kind;
 
@@ -104,22 +105,23 @@ impl Shard {
     /// Visits every key. With a tier it reads the whole file, and blocks meanwhile.
     pub fn visit_keys(&mut self, db: Db, mut visit: impl FnMut(&[u8], Kind)) {
         let db = self.number(db);
-        for item in self.items(db).filter(|item| !item.is_expired(self.now)) {
+        let pages = self.segments.pages().filter(|&page| self.segments.get(page).may_have(db));
+        let items = pages.flat_map(|page| self.items_in(page));
+        for item in items.filter(|item| item.db() == db && !item.is_expired(self.now)) {
             visit(self.key_of(&item), item.kind());
         }
         self.tier.iter_mut().for_each(|tier| tier.visit_names(db, self.now, &mut visit));
     }
 
-    /// The items in RAM, of the database that they record as `number`.
-    pub(super) fn items(&self, number: u8) -> impl Iterator<Item = Item> {
-        let (index, mut cursor) = (&self.database(number).index, Some(0));
-        let buckets = std::iter::from_fn(move || {
-            let mut items = smallvec::SmallVec::<[_; 16]>::new();
-            let next = index.scan(&self.pool, cursor?, |address| items.push(self.item(address)));
-            cursor = (next != 0).then_some(next);
-            Some(items)
-        });
-        buckets.flatten()
+    /// A segment's items, apart from those that were flushed.
+    pub(super) fn items_in(&self, page: Page) -> impl Iterator<Item = Item> {
+        let (segment, mut rest) =
+            (self.segments.get(page), self.segments.contents(&self.pool, page));
+        let next = move || {
+            Item::first_alive(self.pool.bytes(), rest.clone())
+                .inspect(|item| rest.start = item.end())
+        };
+        std::iter::from_fn(next).filter(|item| !segment.is_flushed(item.db()))
     }
 
     /// Picks a key, with `random` as the source of chance. It may block for a name on the SSD.

@@ -4,24 +4,33 @@ use std::io;
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-use super::{DATABASES, Db, Found, Shard};
+use super::{Db, Found, Shard};
 use crate::Error;
-use crate::ssd::{Demotion, Id, ImageReader, Past, Volume, failed};
+use crate::segment::LEVELS;
+use crate::ssd::{Demotion, Id, ImageReader, Mode, Past, Volume, failed};
 use crate::value::Entry;
 
 /// How long a stop waits for one transfer that another thread has taken.
 const PATIENCE: Duration = Duration::from_secs(30);
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Home {
+    Ram,
+    Tier,
+}
+
 impl Shard {
-    /// Brings back what the last run saved, of the keys that `is_mine` picks. Damage loses keys,
-    /// and is logged and counted. `on_progress` hears of keys as they come.
+    /// Brings back what the last run saved, of the keys that `is_mine` picks. `on_progress` hears
+    /// of keys as they come.
+    ///
+    /// Damage loses keys, and so does a lack of room, unless they may not be evicted: then it fails.
     pub fn restore(
         &mut self,
         volume: &Volume,
         is_mine: impl Fn(&[u8]) -> bool,
         on_progress: impl Fn(usize),
-    ) {
-        self.set_preserving(true);
+    ) -> Result<(), Error> {
+        self.set_mode(Mode::Preserving);
         match &volume.past {
             Past::Nothing => {}
             Past::Image => {
@@ -33,7 +42,7 @@ impl Shard {
                 for archive in archives {
                     let result = archive.read(&is_mine, &mut |item| match item {
                         Ok((db, key, record)) => {
-                            self.import(db, &key, record.entry());
+                            self.import(db, &key, record.entry(), Home::Tier);
                             on_progress(1);
                         }
                         Err(error) => self.note_restore_error(&archive.path, Err(error)),
@@ -42,12 +51,18 @@ impl Shard {
                 }
             }
         }
-        self.set_preserving(false);
+        self.set_mode(Mode::Serving);
         self.settle();
+        match self.tier.as_ref().map_or(0, |tier| tier.homeless) {
+            0 => Ok(()),
+            keys => Err(failed(&volume.path)(io::Error::other(format!(
+                "the memory and the SSD tier have no room for {keys} saved keys that may not be evicted"
+            )))),
+        }
     }
 
-    fn set_preserving(&mut self, is_preserving: bool) {
-        self.tier.iter_mut().for_each(|tier| tier.set_preserving(is_preserving));
+    fn set_mode(&mut self, mode: Mode) {
+        self.tier.iter_mut().for_each(|tier| tier.set_mode(mode));
     }
 
     fn note_restore_error(&mut self, path: impl AsRef<std::path::Path>, result: io::Result<()>) {
@@ -66,29 +81,54 @@ impl Shard {
         self.enter_stored_keys();
         while let Some(loaded) = item? {
             let db = self.numbering.iter().position(|&number| number == loaded.id.db).unwrap_or(0);
-            self.import(db as Db, &loaded.key, loaded.record.entry());
+            // The image is good until it is removed, as long as the segments stay as they are.
+            self.import(db as Db, &loaded.key, loaded.record.entry(), Home::Ram);
             item = next(self);
         }
         Ok(())
     }
 
-    /// Stores an item in the tier if that has room, and otherwise in RAM if that has.
-    fn import(&mut self, db: Db, key: &[u8], entry: Entry<'_>) {
-        let key = self.hasher.key(key);
-        if entry.deadline.is_some_and(|deadline| self.now > deadline)
-            || self.set(db, key, entry).is_err()
-        {
+    fn import(&mut self, db: Db, key: &[u8], entry: Entry<'_>, preferred: Home) {
+        if entry.deadline.is_some_and(|deadline| self.now > deadline) {
             return;
         }
-        if let Some(found) = self.search(db, key) {
-            if self.write_out(found, key.hash) {
-                self.leave_ram(found, key.hash);
-            } else if !self.budget.fits(0) {
-                self.stats.evicted += 1;
-                self.delete(found);
+        let key = self.hasher.key(key);
+        let found = self.set(db, key, entry).ok().and_then(|()| self.search(db, key));
+        let may_evict = self.tier.as_ref().is_some_and(|tier| tier.may_evict(entry.deadline));
+        match found.map(|found| (found, self.find_home(found, key.hash, preferred, may_evict))) {
+            Some((_, Some(Home::Ram))) => {}
+            Some((found, Some(Home::Tier))) => self.leave_ram(found, key.hash),
+            homeless => {
+                homeless.into_iter().for_each(|(found, _)| self.delete(found));
+                self.tier.iter_mut().for_each(|tier| tier.note_homeless(may_evict));
             }
         }
-        while self.tidy(crate::segment::LEVELS).is_some() {}
+        while self.tidy(LEVELS).is_some() {}
+    }
+
+    /// Where an item that has just been put in RAM can stay.
+    fn find_home(
+        &mut self,
+        found: Found,
+        hash: u64,
+        preferred: Home,
+        may_evict: bool,
+    ) -> Option<Home> {
+        let fits = self.budget.fits(0);
+        if !(fits && preferred == Home::Ram) && self.write_out(found, hash) {
+            return Some(Home::Tier);
+        }
+        if fits || may_evict {
+            return fits.then_some(Home::Ram);
+        }
+        self.set_mode(Mode::Displacing);
+        let is_stored = self.write_out(found, hash);
+        self.set_mode(Mode::Preserving);
+        if is_stored {
+            Some(Home::Tier)
+        } else {
+            self.budget.could_overdraw(0).then_some(Home::Ram)
+        }
     }
 
     /// Has the tier store an item, and says whether it did. The item does not move in RAM.
@@ -132,7 +172,8 @@ impl Shard {
         if !tier.is_all_written() {
             return Err(failed(&volume.path)(io::Error::other("a segment could not be written")));
         }
-        let items = (0..DATABASES as u8).flat_map(|db| self.items(db));
+        // Not in hash order, in which they would crowd the next index.
+        let items = self.segments.pages().flat_map(|page| self.items_in(page));
         let items = items.map(|it| {
             (Id { db: it.db(), hash: self.hash_of(&it) }, self.key_of(&it), self.entry(&it))
         });

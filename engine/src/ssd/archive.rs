@@ -103,6 +103,14 @@ impl Archive {
         for (db, Pieced { layout, pieces, .. }) in contents.pieced {
             let mut assembly = Assembly::default();
             let result = pieces.into_iter().try_for_each(|piece| {
+                if assembly
+                    .decoder
+                    .as_ref()
+                    .and_then(Decoder::key)
+                    .is_some_and(|key| !is_wanted(key))
+                {
+                    return Ok(());
+                }
                 let serial = *serials.get(&(piece.offset() as usize / size)).ok_or_else(damaged)?;
                 let seal = Seal { serial, offset: piece.offset() };
                 assembly.absorb(&read_record(&file, piece)?, seal, Some(layout)).map(drop)

@@ -16,6 +16,17 @@ pub(crate) enum Demotion {
     Refused,
 }
 
+/// At a start or a stop there is no limit on writes.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Mode {
+    #[default]
+    Serving,
+    /// It evicts nothing, and refuses what it has no room for.
+    Preserving,
+    /// It evicts for an item that may not be evicted.
+    Displacing,
+}
+
 struct Spill {
     id: Id,
     encoder: Encoder,
@@ -31,8 +42,7 @@ pub(super) struct Intake {
     write_limit: Option<u64>,
     credit: i64,
     credited_at: Millis,
-    /// While a start or a stop fills the tier, it evicts nothing and has no limit on writes.
-    is_preserving: bool,
+    mode: Mode,
     spill: Option<Spill>,
 }
 
@@ -42,13 +52,15 @@ impl Intake {
     }
 
     fn credit_at(&self, now: Millis) -> i64 {
-        let Some(limit) = self.write_limit.filter(|_| !self.is_preserving) else { return i64::MAX };
+        let Some(limit) = self.write_limit.filter(|_| self.mode == Mode::Serving) else {
+            return i64::MAX;
+        };
         let earned = u128::from(now.saturating_sub(self.credited_at)) * u128::from(limit) / 1000;
         (i128::from(self.credit) + earned as i128).min(limit.min(i64::MAX as u64).into()) as i64
     }
 
     fn spend(&mut self, bytes: usize, now: Millis) {
-        if self.write_limit.is_some() && !self.is_preserving {
+        if self.write_limit.is_some() && self.mode == Mode::Serving {
             (self.credit, self.credited_at) =
                 (self.credit_at(now) - bytes as i64, now.max(self.credited_at));
         }
@@ -61,12 +73,13 @@ impl Tier {
         MAX_RECORD.min(self.catalog.space.segment_size / 8)
     }
 
-    pub fn set_preserving(&mut self, is_preserving: bool) {
-        self.intake.is_preserving = is_preserving;
+    pub fn set_mode(&mut self, mode: Mode) {
+        self.intake.mode = mode;
+        self.reclaim.try_again();
     }
 
     pub(super) fn is_preserving(&self) -> bool {
-        self.intake.is_preserving
+        self.intake.mode == Mode::Preserving
     }
 
     pub fn may_evict(&self, deadline: Option<Millis>) -> bool {

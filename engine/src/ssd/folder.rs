@@ -22,7 +22,7 @@ use crate::key::KeyHasher;
 const SEGMENTS: &str = "ssd";
 const IMAGE: &str = "image";
 /// A file has this name until it is complete.
-const UNFINISHED: &str = "tmp";
+const UNFINISHED: &str = "unfinished";
 
 /// What a shard finds when it starts.
 pub(crate) enum Past {

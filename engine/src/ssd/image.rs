@@ -104,12 +104,24 @@ impl Tier {
         Ok(())
     }
 
+    /// Counts a saved key that there is no room for.
+    pub fn note_homeless(&mut self, may_evict: bool) {
+        self.stats.evictions += u64::from(may_evict);
+        self.homeless += usize::from(!may_evict);
+    }
+
     /// Takes in an image up to its next item, or its end. What came before an error is good.
     pub fn restore(&mut self, image: &mut ImageReader) -> io::Result<Option<Loaded>> {
         let result = loop {
             match image.next() {
                 Ok(Some(Saved::Segment { number, serial, opened_at, end })) => {
                     self.catalog.space.restore(number, serial, opened_at, end);
+                }
+                // What was within the limit may take a little more when it is built anew.
+                Ok(Some(Saved::Key(_, place)))
+                    if self.catalog.memory() > self.index_limit / 4 * 5 =>
+                {
+                    self.note_homeless(!self.catalog.space.is_protected(place));
                 }
                 Ok(Some(Saved::Key(id, place))) => self.catalog.put(id, place),
                 Ok(Some(Saved::Pieced(id, Pieced { layout, memory, pieces }))) => {

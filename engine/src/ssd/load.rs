@@ -133,7 +133,7 @@ impl Tier {
 
     /// The record that an assembly needs next, if it needs any.
     fn next_place(&self, (id, goal): (Id, Goal), assembly: &Assembly) -> Option<Place> {
-        if goal == Goal::Name && assembly.decoder.as_ref().is_some_and(Decoder::has_key) {
+        if goal == Goal::Name && assembly.decoder.as_ref().and_then(Decoder::key).is_some() {
             return None;
         }
         match self.catalog.pieced(id) {

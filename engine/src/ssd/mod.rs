@@ -40,7 +40,7 @@ use std::time::Duration;
 use ahash::AHashMap;
 use archive::Archive;
 use catalog::Catalog;
-pub(crate) use demote::Demotion;
+pub(crate) use demote::{Demotion, Mode};
 pub use file::{SegmentFile, SsdBackend};
 pub use folder::{Folder, Volume};
 pub(crate) use folder::{Past, failed};
@@ -125,6 +125,8 @@ pub(crate) struct Tier {
     retry_at: Millis,
     charged: usize,
     pub stats: TierStats,
+    /// The saved keys that may not be evicted, and that a start had no room for.
+    pub homeless: usize,
 }
 
 impl Tier {
@@ -150,6 +152,7 @@ impl Tier {
             retry_at: 0,
             charged: 0,
             stats: TierStats::default(),
+            homeless: 0,
             stamps: None,
             now: 0,
             budget,
@@ -310,7 +313,7 @@ impl Tier {
 
     /// From now on it evicts nothing and promotes nothing. Writes that failed get a last try.
     pub fn prepare_to_stop(&mut self) {
-        self.set_preserving(true);
+        self.set_mode(Mode::Preserving);
         self.loads.clear();
         self.writer.send(&self.catalog.space, &mut self.queue, true);
     }

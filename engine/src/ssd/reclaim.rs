@@ -34,6 +34,10 @@ pub(super) struct Reclaim {
 }
 
 impl Reclaim {
+    pub fn try_again(&mut self) {
+        self.is_futile = false;
+    }
+
     pub fn is_sorting(&self) -> bool {
         self.victim.is_some() && !self.is_reading()
     }

@@ -150,8 +150,9 @@ impl Decoder {
         self.layout
     }
 
-    pub fn has_key(&self) -> bool {
-        self.key.len() == self.layout.key_len
+    /// Once all of it has come.
+    pub fn key(&self) -> Option<&[u8]> {
+        (self.key.len() == self.layout.key_len).then_some(&self.key)
     }
 
     pub fn into_key(self) -> Vec<u8> {

@@ -6,6 +6,7 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use shale_engine::Error;
 use shale_engine::internal::{Folder, wall_clock};
 use shale_numa::Placement;
 use tracing::info;
@@ -20,7 +21,7 @@ const SURRENDER_LIMIT: Duration = Duration::from_secs(60);
 
 /// Meanwhile the workers have empty stores, and refuse the commands that need data.
 pub struct Loading {
-    threads: Vec<JoinHandle<io::Result<Box<Store>>>>,
+    threads: Vec<JoinHandle<Result<Box<Store>, Error>>>,
     keys: Arc<AtomicUsize>,
     started: Instant,
     reported: Instant,
@@ -50,12 +51,8 @@ impl Loading {
     }
 
     pub fn finish(self, server: &Server, folder: &Folder) -> Result<(), StartError> {
-        let stores = self
-            .threads
-            .into_iter()
-            .map(|thread| joined(thread.join()))
-            .collect::<io::Result<Vec<_>>>();
-        let stores = stores.map_err(StartError::cannot("reserve --maxmemory"))?;
+        let stores = self.threads.into_iter().map(|thread| joined(thread.join()));
+        let stores = stores.collect::<Result<Vec<_>, _>>().map_err(StartError::Storage)?;
         let lost: u64 = stores.iter().map(|store| store.engine.stats().evicted).sum();
         if lost > 0 {
             tracing::warn!(
@@ -81,7 +78,7 @@ fn load(
     id: ShardId,
     placement: Placement,
     keys: &AtomicUsize,
-) -> io::Result<Box<Store>> {
+) -> Result<Box<Store>, Error> {
     placement.pin();
     let mut store = server.new_store(id, placement.node)?;
     if let Some(volume) = server.volume(id) {
@@ -91,7 +88,7 @@ fn load(
             volume,
             |key| server.shard_of(key) == id,
             |more| _ = keys.fetch_add(more, Relaxed),
-        );
+        )?;
     }
     Ok(store)
 }

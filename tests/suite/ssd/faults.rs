@@ -134,6 +134,33 @@ fn a_disk_without_room_for_new_files_stops_the_start_and_keeps_the_old_ones() {
 }
 
 #[test]
+fn a_start_without_room_for_all_keys_drops_only_those_that_may_be_evicted() {
+    let disk = Disk::new();
+    let server = disk.start("--maxmemory 32mb");
+    let mut client = server.client();
+    for_keys(&mut client, 0..40_000, |key| format!("SET t{key} {} EX 9999", value(key, 0)));
+    fill(&mut client, 0..KEYS / 2, 0);
+    stop(server);
+    let flags = "--maxmemory 4mb --ssd-size 16mb --maxmemory-policy";
+    assert!(refusal(&disk, "", &format!("{flags} noeviction")).contains("may not be evicted"));
+    let server = disk.start(&format!("{flags} volatile-lru"));
+    assert_eq!(count_intact(&mut server.client(), 0..KEYS / 2, 0), KEYS / 2);
+    assert!(server.log().contains("keys were dropped"));
+}
+
+#[test]
+fn a_start_without_room_for_the_index_loads_part_of_it() {
+    let disk = Disk::new();
+    let server = disk.start("--ssd-size 16mb");
+    for_keys(&mut server.client(), 0..200_000, |key| format!("SET t{key} v"));
+    stop(server);
+    let server = disk.start("--ssd-size 16mb --maxmemory 2mb");
+    let mut client = server.client();
+    assert!(client.info("used_memory") <= 2 << 20 && server.log().contains("keys were dropped"));
+    fill(&mut client, 0..1000, 0);
+}
+
+#[test]
 fn files_of_another_program_or_a_newer_version_are_left_untouched() {
     let disk = stopped_with_keys();
     let contents = || {
