@@ -99,7 +99,18 @@ pub fn discard(bytes: &mut [u8]) {
 /// Starts loading the cache line at `offset`, which may lie past the end of `bytes`.
 #[inline(always)]
 pub fn prefetch(bytes: &[u8], offset: usize) {
-    let address = bytes.as_ptr().wrapping_add(offset);
+    prefetch_line(bytes.as_ptr().wrapping_add(offset));
+}
+
+/// Starts loading all of a small value.
+#[inline(always)]
+pub fn prefetch_all<T>(value: &T) {
+    let start = std::ptr::from_ref(value).cast::<u8>();
+    (0..size_of::<T>()).step_by(64).for_each(|offset| prefetch_line(start.wrapping_add(offset)));
+}
+
+#[inline(always)]
+fn prefetch_line(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch never faults, whatever the address.
     unsafe {

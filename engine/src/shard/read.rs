@@ -5,6 +5,7 @@ use crate::index::MAX_FREQUENCY;
 use crate::item::Item;
 use crate::key::Key;
 use crate::pool::Address;
+use crate::ssd::Id;
 use crate::value::{Entry, Value};
 
 const LINE: usize = 64;
@@ -39,6 +40,7 @@ impl Shard {
     #[inline]
     pub fn prefetch_bucket(&self, db: Db, hash: u64) {
         self.database(self.number(db)).index.prefetch_bucket(&self.pool, hash);
+        self.tier.iter().for_each(|tier| tier.prefetch_leaf(Id { db: self.number(db), hash }));
     }
 
     /// The second step: starts loading the item, or what an insertion will need.
@@ -48,7 +50,10 @@ impl Shard {
             Some(address) => {
                 (0..FIRST_LINES).for_each(|line| self.pool.prefetch(address + line * LINE))
             }
-            None => self.policy.prefetch(&self.pool, hash),
+            None => match &self.tier {
+                Some(tier) => tier.prefetch_chunk(Id { db: self.number(db), hash }),
+                None => self.policy.prefetch(&self.pool, hash),
+            },
         }
     }
 

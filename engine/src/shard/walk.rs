@@ -16,6 +16,8 @@ pub(crate) type Effort = usize;
 
 /// Giving a page back to the kernel.
 pub(super) const PAGE_EFFORT: Effort = 512;
+/// Moving an item to the SSD tier, apart from its bytes.
+const TIER_EFFORT: Effort = 24;
 /// How many items have their buckets loading at once.
 const WINDOW: usize = 32;
 
@@ -174,11 +176,19 @@ impl Shard {
                     let hash = self.hash_of(&item);
                     self.database(item.db()).index.prefetch_bucket(&self.pool, hash);
                     self.policy.prefetch(&self.pool, hash);
+                    self.tier
+                        .iter()
+                        .for_each(|tier| tier.prefetch_leaf(Id { db: item.db(), hash }));
                     window.push((item, hash));
                 }
             }
+            if let Some(tier) = &self.tier {
+                window
+                    .iter()
+                    .for_each(|&(item, hash)| tier.prefetch_chunk(Id { db: item.db(), hash }));
+            }
             for (item, hash) in window.drain(..) {
-                effort += 2 + item.size() / 256;
+                effort += if self.has_tier() { TIER_EFFORT } else { 2 } + item.size() / 256;
                 let found = self.locate(item, hash);
                 if item.is_expired(now) {
                     self.expire(found);

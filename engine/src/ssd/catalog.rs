@@ -166,9 +166,9 @@ impl Catalog {
     /// Frees a few flushed records, and says whether there were any.
     pub fn shed(&mut self) -> bool {
         let Some(table) = self.retired.last_mut() else { return false };
-        let before = table.index.memory();
-        if let Some(leaf) = table.index.pop_leaf() {
-            self.memory -= before - table.index.memory();
+        let (before, leaf) = (table.index.memory(), table.index.pop_leaf());
+        self.memory -= before - table.index.memory();
+        if let Some(leaf) = leaf {
             leaf.slots().for_each(|(_, place)| self.space.subtract(place));
         } else if let Some((_, pieced)) = table.pieced.pop_last() {
             self.free_pieces(pieced);

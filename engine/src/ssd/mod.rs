@@ -200,6 +200,16 @@ impl Tier {
         self.catalog.tables.iter().map(|table| table.size.keys).sum()
     }
 
+    #[inline]
+    pub fn prefetch_leaf(&self, id: Id) {
+        self.catalog.table(id.db).index.prefetch_leaf(id.hash);
+    }
+
+    #[inline]
+    pub fn prefetch_chunk(&self, id: Id) {
+        self.catalog.table(id.db).index.prefetch_chunk(id.hash);
+    }
+
     pub fn has_record(&self, id: Id) -> bool {
         self.catalog.get(id).is_some()
     }
