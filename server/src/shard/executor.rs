@@ -137,7 +137,7 @@ impl Executor {
 
     #[inline]
     fn run(&mut self, mut part: Box<Part>, ticket: Option<Ticket>) {
-        self.set_horizon();
+        self.set_horizon(ticket.map(|_| part.now));
         let context = Context {
             server: &self.server,
             core: self.id,
@@ -203,13 +203,16 @@ impl Executor {
         }
     }
 
-    /// Nothing may expire that a part which is yet to run should still see.
+    /// Nothing may expire that a part which is yet to run should still see. One that is `retried`
+    /// counts too, or other shards would wait for a sweep that its time does not allow.
     #[inline]
-    fn set_horizon(&mut self) {
+    fn set_horizon(&mut self, retried: Option<Millis>) {
         let unrun = (!self.has_run_all()).then(|| {
             [self.backlog.front(), self.waiting.values().next(), self.stalled.values().next()]
         });
-        let oldest = unrun.and_then(|parts| parts.into_iter().flatten().map(|part| part.now).min());
+        let oldest = unrun.and_then(|parts| {
+            parts.into_iter().flatten().map(|part| part.now).chain(retried).min()
+        });
         self.store.iter_mut().for_each(|store| store.engine.set_horizon(oldest));
     }
 
@@ -259,7 +262,7 @@ impl Executor {
         pace: Pace,
         loans: impl Iterator<Item = &'a mut Store>,
     ) {
-        self.set_horizon();
+        self.set_horizon(None);
         let (budget, mut has_more) = (&self.server.budget, false);
         let before = budget.used();
         for loan in loans {
