@@ -104,13 +104,18 @@ impl Heap {
         id
     }
 
-    /// Changes a value, and charges the difference.
+    /// Changes a value, and charges the difference. `edit` may also return one that it displaced.
     #[inline]
-    pub fn edit<T>(&mut self, id: HeapId, edit: impl FnOnce(&mut Owned) -> T) -> T {
+    pub fn edit<T>(
+        &mut self,
+        id: HeapId,
+        edit: impl FnOnce(&mut Owned) -> (T, Option<Owned>),
+    ) -> T {
         let entry = self.get_mut(id);
         let before = entry.size;
-        let result = edit(&mut entry.value);
+        let (result, displaced) = edit(&mut entry.value);
         let after = entry.measure();
+        displaced.into_iter().for_each(|value| self.discard(value));
         self.recharge(before, after);
         result
     }
@@ -130,13 +135,14 @@ impl Heap {
         if self.vacant.len() == self.entries.len() {
             (self.entries, self.vacant) = Default::default();
         }
-        self.recharge(entry.size, 0);
+        // The refund comes last, or another shard could take room that is not free yet.
         self.let_die(Dying::Blob(entry.key));
         self.discard(entry.value);
+        self.recharge(entry.size, 0);
     }
 
     /// Frees a value that is not charged, unless it lives on elsewhere.
-    pub fn discard(&mut self, value: Owned) {
+    fn discard(&mut self, value: Owned) {
         let dying = match value {
             Owned::Packed(_) => None,
             Owned::Blob(blob) => Arc::into_inner(blob).map(Dying::Blob),

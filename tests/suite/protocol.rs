@@ -148,5 +148,5 @@ fn clients_past_maxclients_are_told_so() {
 fn connections_are_spread_evenly_over_the_shards() {
     let server = Server::start("");
     let mut clients: Vec<_> = (0..12).map(|_| server.client()).collect();
-    assert_eq!(clients[11].run("INFO shards").to_string().matches(",clients=3,\n").count(), 4);
+    assert_eq!(clients[11].run("INFO shards").to_string().matches(",clients=3,").count(), 4);
 }

@@ -178,10 +178,13 @@ fn replicas_serve_most_reads_of_hot_keys_and_stay_within_their_memory() {
     let server = Server::start("--maxmemory 64mb --replica-memory 400kb");
     let mut client = server.client();
     client.pipeline((0..5000).map(|n| format!("SET k{n} {}", "v".repeat(100))));
-    let hops = client.info("remote_commands");
-    (0..200).for_each(|_| drop(client.pipeline((0..100).map(|n| format!("GET k{n}")))));
-    assert!(client.info("replica_hits") > 9 * (client.info("remote_commands") - hops));
-    assert_eq!(client.info("keyspace_hits"), 20_000);
+    let mut read_hot_keys = || {
+        (0..200).for_each(|_| drop(client.pipeline((0..100).map(|n| format!("GET k{n}")))));
+        ["replica_hits", "remote_commands"].map(|field| client.info(field))
+    };
+    let ([hits, hops], [more_hits, more_hops]) = (read_hot_keys(), read_hot_keys());
+    assert!(more_hits - hits > 9 * (more_hops - hops));
+    assert_eq!(client.info("keyspace_hits"), 40_000);
 
     for first in (0..5000).step_by(10) {
         (0..10)

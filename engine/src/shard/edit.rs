@@ -68,10 +68,13 @@ impl Shard {
         edit: impl FnOnce(&mut Collection) -> T,
     ) -> Option<(T, bool)> {
         let (result, is_changed, is_empty) = self.edit_heap(old, |value| {
-            let Owned::Collection(collection) = value else { return None };
+            let Owned::Collection(collection) = value else { return (None, None) };
             let collection = Arc::make_mut(collection);
             collection.is_changed = false;
-            Some((edit(collection), collection.is_changed, collection.contents().is_empty()))
+            (
+                Some((edit(collection), collection.is_changed, collection.contents().is_empty())),
+                None,
+            )
         })??;
         if is_empty {
             self.delete(old);
@@ -93,6 +96,7 @@ impl Shard {
             if let Owned::Blob(blob) = value {
                 Arc::make_mut(blob).write_at(offset, bytes);
             }
+            ((), None)
         };
         if old.and_then(|old| self.edit_heap(old, write)).is_some() {
             return Ok(());
@@ -140,7 +144,7 @@ impl Shard {
     pub(super) fn edit_heap<T>(
         &mut self,
         stub: Found,
-        edit: impl FnOnce(&mut Owned) -> T,
+        edit: impl FnOnce(&mut Owned) -> (T, Option<Owned>),
     ) -> Option<T> {
         let (id, before) = (stub.item.heap_id(self.pool.bytes())?, self.footprint(&stub.item));
         let result = self.heap.edit(id, edit);

@@ -42,9 +42,8 @@ impl Shard {
             old.item.kind() == kind && old.item.deadline.is_some() == deadline.is_some()
         };
         if let Some(old) = old.filter(is_alike)
-            && let Some(displaced) = self.edit_heap(old, |stored| overwrite_large(stored, value))
+            && self.edit_heap(old, |stored| ((), overwrite_large(stored, value))).is_some()
         {
-            displaced.into_iter().for_each(|value| self.heap.discard(value));
             deadline.inspect(|&deadline| self.change_deadline(&old.item, deadline));
             return Ok(());
         }

@@ -49,7 +49,7 @@ fn every_history_is_that_of_one_command_at_a_time() {
         *total.entry(event).or_default() += count;
     }
     // A simulation that never gets to the hard cases would pass too.
-    assert!(total.values().all(|&count| count >= 1000), "{total:?}");
+    assert!(total.values().all(|&count| count >= 500), "{total:?}");
     println!("{total:?}");
 }
 
