@@ -181,7 +181,7 @@ impl Shard {
                 Giver::Nobody => {
                     // What reads bring from the tier must leave again, also in a full server.
                     if self.has_tier() && !self.budget.fits(0) {
-                        Stage::ALL.into_iter().for_each(|stage| _ = self.evict_oldest(stage, true));
+                        self.squeeze();
                     }
                     return Room::Full;
                 }
@@ -250,6 +250,11 @@ impl Shard {
         }
         let is_empty = self.reclaim.is_quiet && self.keys() == 0;
         (is_empty && self.policy.forget(&mut self.pool)).then_some(PAGE_EFFORT)
+    }
+
+    /// Evicts the oldest segment of each queue, however much its items are used.
+    pub fn squeeze(&mut self) {
+        Stage::ALL.into_iter().for_each(|stage| _ = self.evict_oldest(stage, true));
     }
 
     fn evict_oldest(&mut self, stage: Stage, ruthless: bool) -> Effort {

@@ -322,7 +322,7 @@ impl Core {
     pub(super) fn with_engine<T>(
         &self,
         action: impl FnOnce(&mut shale_engine::internal::Shard) -> T,
-    ) -> T {
-        action(self.executor.borrow_mut().engine())
+    ) -> Option<T> {
+        self.executor.borrow_mut().engine().map(action)
     }
 }

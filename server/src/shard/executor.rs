@@ -70,8 +70,8 @@ impl Executor {
     }
 
     #[cfg(test)]
-    pub fn engine(&mut self) -> &mut shale_engine::internal::Shard {
-        &mut self.store.as_mut().unwrap().engine
+    pub fn engine(&mut self) -> Option<&mut shale_engine::internal::Shard> {
+        Some(&mut self.store.as_mut()?.engine)
     }
 
     /// Starts loading the keys of parts that are too short to overlap their own cache misses.

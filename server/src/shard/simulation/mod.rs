@@ -40,16 +40,16 @@ fn simulate(seed: u64) -> Coverage {
 
 #[test]
 fn every_history_is_that_of_one_command_at_a_time() {
-    if let Ok(range) = std::env::var("SIMULATION_SEEDS") {
+    let chosen = std::env::var("SIMULATION_SEEDS").ok().map(|range| {
         let (first, end) = range.split_once("..").expect("a range, such as 17..18");
-        return (first.parse().unwrap()..end.parse().unwrap()).for_each(|it| drop(simulate(it)));
-    }
+        first.parse().unwrap()..end.parse().unwrap()
+    });
     let mut total = Coverage::new();
-    for (event, count) in SEEDS.flat_map(simulate) {
+    for (event, count) in chosen.clone().unwrap_or(SEEDS).flat_map(simulate) {
         *total.entry(event).or_default() += count;
     }
     // A simulation that never gets to the hard cases would pass too.
-    assert!(total.values().all(|&count| count >= 500), "{total:?}");
+    assert!(chosen.is_some() || total.values().all(|&count| count >= 500), "{total:?}");
     println!("{total:?}");
 }
 

@@ -56,7 +56,7 @@ impl Plan {
             clients.push((0..30).map(&mut ballast).collect());
         }
         if has_tier {
-            // Making room for a value of half the memory moves nearly all keys to the disk.
+            // These make others wait for memory, and push records out of the write buffers.
             let set = format!("SET {BALLAST} {}", "x".repeat(memory / 2));
             let ballast = [format!("DEL {BALLAST}"), set].map(|request| vec![request]);
             let filler =

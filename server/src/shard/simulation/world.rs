@@ -10,7 +10,7 @@ use std::sync::{Arc, mpsc};
 use std::task::{Context, Poll, Wake, Waker};
 
 use fastrand::Rng;
-use shale_engine::internal::{Io, KeyHasher, Pace};
+use shale_engine::internal::{Io, KeyHasher, Pace, Shard};
 
 use super::checker::{Event, History, Moment};
 use super::disk::{self, Disk};
@@ -81,6 +81,7 @@ enum Action {
 struct World<'a> {
     rng: Rng,
     step: usize,
+    has_tier: bool,
     workers: Vec<Worker<'a>>,
     clients: Vec<Client<'a>>,
     dropped_in_transaction: u64,
@@ -104,7 +105,14 @@ pub fn run(plan: &Plan) -> (History, Coverage) {
         Worker { core, bell, stage: Stage::Between, speed, disk, transfers: Vec::new() }
     });
     let workers = workers.collect();
-    let mut world = World { rng, step: 0, workers, clients: Vec::new(), dropped_in_transaction: 0 };
+    let mut world = World {
+        rng,
+        step: 0,
+        has_tier: plan.has_tier,
+        workers,
+        clients: Vec::new(),
+        dropped_in_transaction: 0,
+    };
     for script in &plan.clients {
         let core = world.rng.usize(..plan.shards);
         world.connect(core, script.clone());
@@ -165,6 +173,16 @@ impl<'a> World<'a> {
             match self.rng.u8(..100) {
                 0 | 1 => NOW.set(NOW.get() + 1),
                 2 if worker.stage == Stage::Between => worker.core.maintain(Pace::Tick),
+                // The few keys of a plan would otherwise be too hot to leave RAM.
+                3..12
+                    if worker.stage == Stage::Between
+                        && self.has_tier
+                        && last_answer + 20 > self.step =>
+                {
+                    worker.core.maintain(Pace::Turn);
+                    worker.core.with_engine(Shard::squeeze);
+                    worker.core.maintain(Pace::Turn);
+                }
                 _ => {}
             }
         }
@@ -272,9 +290,9 @@ impl<'a> World<'a> {
     fn coverage(&self, server: &Server) -> Coverage {
         let total = |pick: fn(&crate::admin::Stats) -> u64| server.stats.iter().map(pick).sum();
         let events = || self.clients.iter().flat_map(|client| &client.events);
-        let engines = || self.workers.iter().map(|worker| worker.core.with_engine(|it| it.stats()));
+        let engines = || self.workers.iter().filter_map(|it| it.core.with_engine(|it| it.stats()));
         let tiers =
-            || self.workers.iter().filter_map(|it| it.core.with_engine(|it| it.tier_stats()));
+            || self.workers.iter().filter_map(|it| it.core.with_engine(|it| it.tier_stats())?);
         assert!(tiers().all(|stats| stats.errors == 0));
         Coverage::from([
             ("replica hits", total(|stats| stats.replica_hits.get())),
