@@ -16,10 +16,13 @@
 //! `commands/strings.rs`. Only `net` knows of sockets and the runtime.
 
 mod admin;
+mod clients;
 mod commands;
 mod config;
 mod net;
 mod protocol;
+mod rdb;
+mod scripts;
 mod server;
 mod shard;
 mod sys;

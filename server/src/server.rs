@@ -8,13 +8,16 @@ use crc::{CRC_16_XMODEM, Crc, Table};
 use shale_engine::internal::{Budget, Folder, Geometry, KeyHasher, Shard, Volume};
 
 use crate::admin::Stats;
-use crate::config::{Config, IoBackend};
+use crate::config::{Config, IoBackend, Tunables};
+use crate::scripts::Scripts;
 use crate::shard::{Inbox, ShardId, Sharing, Store};
 
 const CLUSTER_SLOTS: usize = 16384;
 
 pub struct Server {
     pub config: Config,
+    pub tunables: Tunables,
+    pub scripts: Scripts,
     pub budget: Arc<Budget>,
     pub hasher: KeyHasher,
     pub sharing: Sharing,
@@ -65,6 +68,8 @@ impl Server {
             connections_received: AtomicU64::new(0),
             connections_rejected: AtomicU64::new(0),
             backend: OnceLock::new(),
+            tunables: Tunables::default(),
+            scripts: Scripts::default(),
             started: Instant::now(),
             run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
             config,

@@ -17,11 +17,11 @@ const fn client(name: &'static str, arity: i32, run: SessionFn) -> Command {
 }
 
 pub const COMMANDS: &[Command] = &[
-    Command::new("ping", -1, Run::Session(ping))
+    Command::new("ping", -1, Run::Plain(ping))
         .is(&[Fast], CONNECTION)
         .tips(&["request_policy:all_shards", "response_policy:all_succeeded"])
         .doc("[message]", "Answers PONG, or the message."),
-    Command::new("echo", 2, Run::Session(ping))
+    Command::new("echo", 2, Run::Plain(ping))
         .is(&[Loading, Stale, Fast], CONNECTION)
         .doc("message", "Answers with the message."),
     Command::new("select", 2, Run::Session(select))
@@ -55,7 +55,7 @@ pub const COMMANDS: &[Command] = &[
     .doc("", "Commands about the connection."),
 ];
 
-fn ping(_: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
+fn ping(_: &Server, _: ShardId, args: Args<'_>, reply: &mut Reply) -> Result {
     match args.len() {
         1 => reply.status("PONG"),
         2 => reply.bulk(&args[1]),

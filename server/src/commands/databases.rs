@@ -5,7 +5,7 @@ use shale_engine::internal::{DATABASES, Db};
 use super::glob;
 use super::keys::type_name;
 use super::prelude::*;
-use crate::shard::{Cursor, ShardId};
+use crate::shard::Cursor;
 
 const KEYSPACE: &[Category] = &[Category::Keyspace];
 const DANGEROUS: &[Category] = &[Category::Keyspace, Category::Dangerous];

@@ -2,6 +2,7 @@
 
 use shale_engine::internal::{EditError, OutOfMemory};
 
+use super::Block;
 use crate::protocol::{self, Reply};
 
 pub type Result<T = ()> = std::result::Result<T, Error>;
@@ -18,6 +19,11 @@ pub enum Error {
     NoInputKeys,
     /// No failure: memory is being freed or a key loaded, and the command is to be run again.
     Wait,
+    /// No failure: there is nothing to answer with yet. Only where `Keyspace::may_block` allows it.
+    Blocked(Box<Block>),
+    /// A script that was to keep to its declared keys has not, and has changed nothing yet. It is to
+    /// be run again with all keys.
+    Strayed,
 }
 
 pub const SYNTAX: Error = Error::Fixed("ERR syntax error");
@@ -57,6 +63,7 @@ impl Error {
             Self::Fixed(message) => message.as_bytes().into(),
             Self::Composed(message) => message.to_vec(),
             Self::Wait => OUT_OF_MEMORY.message(command),
+            Self::Blocked(_) | Self::Strayed => about("cannot wait in"),
         }
     }
 }

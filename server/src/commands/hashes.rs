@@ -77,9 +77,10 @@ fn hash<'a>(db: &'a mut Keyspace<'_>, args: Args<'_>) -> Result<Map<'a>> {
 fn edit<T>(
     db: &mut Keyspace<'_>,
     args: Args<'_>,
+    event: &'static str,
     edit: impl FnOnce(&mut MapMut<'_>) -> Result<T>,
 ) -> Result<T> {
-    db.edit(&args[1], Kind::Hash, |hash| edit(&mut MapMut(hash)))
+    db.edit(&args[1], Kind::Hash, event, |hash| edit(&mut MapMut(hash)))
 }
 
 /// Returns the number of new fields.
@@ -88,7 +89,7 @@ fn set_fields(db: &mut Keyspace<'_>, args: Args<'_>) -> Result<usize> {
         return Err(Error::Arity);
     }
     let fields = (2..args.len()).step_by(2);
-    edit(db, args, |hash| {
+    edit(db, args, "hset", |hash| {
         Ok(fields.filter(|&field| hash.insert(&args[field], &args[field + 1])).count())
     })
 }
@@ -102,7 +103,7 @@ fn hmset(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 }
 
 fn hsetnx(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    let is_set = edit(db, args, |hash| {
+    let is_set = edit(db, args, "hset", |hash| {
         Ok(!hash.view().contains(&args[2]) && hash.insert(&args[2], &args[3]))
     })?;
     reply.boolean(is_set);
@@ -147,7 +148,7 @@ fn hstrlen(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 }
 
 fn hdel(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    reply.count(edit(db, args, |hash| {
+    reply.count(edit(db, args, "hdel", |hash| {
         Ok(args.skip(2).iter().filter(|field| hash.remove(field)).count())
     })?);
     Ok(())
@@ -155,7 +156,7 @@ fn hdel(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 
 fn hincrby(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let amount = integer(&args[3])?;
-    edit(db, args, |hash| {
+    edit(db, args, "hincrby", |hash| {
         let current = hash.view().get(&args[2]).map_or(Ok(0), integer);
         let current = current.map_err(|_| Error::Fixed("ERR hash value is not an integer"))?;
         let sum = current.checked_add(amount).ok_or(OVERFLOW)?;
@@ -170,7 +171,7 @@ fn hincrbyfloat(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Res
     if !amount.is_finite() {
         return Err(Error::Fixed("ERR value is NaN or Infinity"));
     }
-    edit(db, args, |hash| {
+    edit(db, args, "hincrbyfloat", |hash| {
         let current = hash.view().get(&args[2]).map_or(Some(LongDouble::ZERO), LongDouble::parse);
         let current = current.ok_or(Error::Fixed("ERR hash value is not a float"))?;
         let sum = current.finite_sum(amount).ok_or(NOT_FINITE)?.to_string();

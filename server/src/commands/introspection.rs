@@ -143,8 +143,18 @@ fn write_key_spec(spec: &KeySpec, reply: &mut Reply) {
         write_search("begin_search", "unknown", &[], reply);
         return write_search("find_keys", "unknown", &[], reply);
     }
-    write_search("begin_search", "index", &[("index", spec.first as i64)], reply);
     let step = ("keystep", spec.step as i64);
+    if let Extent::After(keys) = spec.extent {
+        reply.bulk("begin_search");
+        reply.map(2);
+        ["type", "keyword", "spec"].iter().for_each(|word| reply.bulk(word));
+        reply.map(2);
+        ["keyword", keys.keyword, "startfrom"].iter().for_each(|word| reply.bulk(word));
+        reply.count(spec.first);
+        let fields = [("lastkey", keys.last), step, ("limit", keys.limit)];
+        return write_search("find_keys", "range", &fields, reply);
+    }
+    write_search("begin_search", "index", &[("index", spec.first as i64)], reply);
     match spec.last_offset() {
         Some(last) => {
             write_search("find_keys", "range", &[("lastkey", last), step, ("limit", 0)], reply)
@@ -205,7 +215,7 @@ fn getkeys(args: Args<'_>, reply: &mut Reply, with_flags: bool) -> Result {
     let lacks_keys = |spec: &KeySpec| {
         matches!(spec.extent, Extent::Stated) && spec.positions(request).count() == 0
     };
-    if command.keys.iter().any(lacks_keys) {
+    if !command.has(NoMandatoryKeys) && command.keys.iter().any(lacks_keys) {
         return Err(Error::Fixed("ERR Invalid arguments specified for command"));
     }
     reply.array(command.key_positions(request).count());

@@ -1,5 +1,7 @@
 //! Which of a command's arguments are keys, and what happens to them.
 
+use std::ops::Range;
+
 use crate::protocol::{self, Args};
 
 #[derive(Clone, Copy)]
@@ -7,10 +9,22 @@ pub enum Extent {
     Fixed(usize),
     /// To the last argument.
     Rest,
+    /// To the last argument but one.
+    AllButLast,
     /// The first argument says how many follow it.
     Stated,
     /// One at most, among the options.
     Found(fn(Args<'_>) -> Option<usize>),
+    /// After a keyword, which is looked for from `first` on.
+    After(&'static KeywordKeys),
+}
+
+pub struct KeywordKeys {
+    pub keyword: &'static str,
+    /// Redis's `lastkey` and `limit`, which describe `find` to clients.
+    pub last: i64,
+    pub limit: i64,
+    pub find: fn(Args<'_>) -> Range<usize>,
 }
 
 #[derive(Clone, Copy)]
@@ -71,6 +85,7 @@ impl KeySpec {
         let range = match self.extent {
             Extent::Fixed(count) => self.first..self.first + count,
             Extent::Rest => self.first..args.len(),
+            Extent::AllButLast => self.first..args.len() - 1,
             Extent::Stated => {
                 let count =
                     protocol::integer(&args[self.first]).and_then(|it| usize::try_from(it).ok());
@@ -78,6 +93,7 @@ impl KeySpec {
                 start..start + count.filter(|&count| count <= args.len() - start).unwrap_or(0)
             }
             Extent::Found(find) => find(args).map_or(0..0, |position| position..position + 1),
+            Extent::After(keys) => (keys.find)(args),
         };
         range.step_by(self.step)
     }
@@ -87,7 +103,8 @@ impl KeySpec {
         match self.extent {
             Extent::Fixed(count) => Some(count as i64 - 1),
             Extent::Rest => Some(-1),
-            Extent::Stated | Extent::Found(_) => None,
+            Extent::AllButLast => Some(-2),
+            Extent::Stated | Extent::Found(_) | Extent::After(_) => None,
         }
     }
 }

@@ -74,9 +74,18 @@ fn list<'a>(db: &'a mut Keyspace<'_>, key: &[u8]) -> Result<List<'a>> {
 fn edit<T>(
     db: &mut Keyspace<'_>,
     key: &[u8],
+    event: &'static str,
     edit: impl FnOnce(&mut ListMut<'_>) -> Result<T>,
 ) -> Result<T> {
-    db.edit(key, Kind::List, |list| edit(&mut ListMut(list)))
+    db.edit(key, Kind::List, event, |list| edit(&mut ListMut(list)))
+}
+
+fn pushed(at_end: bool) -> &'static str {
+    if at_end { "rpush" } else { "lpush" }
+}
+
+fn popped(at_end: bool) -> &'static str {
+    if at_end { "rpop" } else { "lpop" }
 }
 
 fn side(word: &[u8]) -> Result<bool> {
@@ -112,7 +121,7 @@ fn push<const AT_END: bool, const CREATES: bool>(
     args: Args<'_>,
     reply: &mut Reply,
 ) -> Result {
-    edit(db, &args[1], |list| {
+    edit(db, &args[1], pushed(AT_END), |list| {
         if CREATES || !list.view().is_empty() {
             args.skip(2).iter().for_each(|element| add(list, AT_END, element));
         }
@@ -126,7 +135,7 @@ fn pop<const AT_END: bool>(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Re
         return Err(Error::Arity);
     }
     let count = args.get(2).map(non_negative).transpose()?;
-    edit(db, &args[1], |list| {
+    edit(db, &args[1], popped(AT_END), |list| {
         match (count, list.view().len()) {
             (None, 0) => reply.null(),
             (None, _) => {}
@@ -141,7 +150,7 @@ fn pop<const AT_END: bool>(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Re
 fn lmpop(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let pop = MultiPop::parse(args, side)?;
     let Some(key) = pop.begin(db, Kind::List, reply)? else { return Ok(()) };
-    edit(db, key, |list| {
+    edit(db, key, popped(pop.at_end), |list| {
         reply.array(pop.count.min(list.view().len()));
         take(list, pop.at_end, pop.count, reply);
         Ok(())
@@ -164,11 +173,11 @@ fn transfer(
     reply.bulk_or_null(element.as_ref());
     let Some(element) = element else { return Ok(()) };
     // Adding first keeps a list that is rotated from being empty, and losing its deadline.
-    edit(db, &args[2], |list| {
+    edit(db, &args[2], pushed(to_end), |list| {
         add(list, to_end, &element);
         Ok(())
     })?;
-    edit(db, &args[1], |list| {
+    edit(db, &args[1], popped(from_end), |list| {
         list.remove(outermost(1, list.view().len(), from_end));
         Ok(())
     })
@@ -225,7 +234,7 @@ fn lpos(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 }
 
 fn lset(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    edit(db, &args[1], |list| {
+    edit(db, &args[1], "lset", |list| {
         let len = Some(list.view().len()).filter(|&len| len > 0).ok_or(NO_SUCH_KEY)?;
         list.replace(
             rank(integer(&args[2])?, len).ok_or(Error::Fixed("ERR index out of range"))?,
@@ -242,7 +251,7 @@ fn linsert(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
         b"after" => 1,
         _ => return Err(SYNTAX),
     };
-    edit(db, &args[1], |list| {
+    edit(db, &args[1], "linsert", |list| {
         let pivot = occurrences(list.view(), &args[3], LEFT, usize::MAX).next();
         pivot.inspect(|rank| list.insert(rank + offset, &args[4]));
         let len = list.view().len();
@@ -254,7 +263,7 @@ fn linsert(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 fn lrem(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let count = integer(&args[2])?;
     let limit = if count == 0 { usize::MAX } else { count.unsigned_abs() as usize };
-    edit(db, &args[1], |list| {
+    edit(db, &args[1], "lrem", |list| {
         let (mut found, mut lowest, mut highest) = (0, usize::MAX, 0);
         for rank in occurrences(list.view(), &args[3], count < 0, usize::MAX).take(limit) {
             (found, lowest, highest) = (found + 1, lowest.min(rank), highest.max(rank));
@@ -269,7 +278,7 @@ fn lrem(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 
 fn ltrim(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let (start, stop) = (integer(&args[2])?, integer(&args[3])?);
-    edit(db, &args[1], |list| {
+    edit(db, &args[1], "ltrim", |list| {
         let len = list.view().len();
         let kept = ranks(start, stop, len);
         list.touch();

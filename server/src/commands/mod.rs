@@ -1,14 +1,19 @@
 //! The commands. Each is a plain function, with a row in the table at the top of its family's
 //! file. Routing, `COMMAND` and docs/commands.md all come from those rows.
 
+mod bitmaps;
+mod blocking;
 mod connection;
 mod counters;
 mod databases;
+mod dump;
 mod error;
 mod expiry;
 mod float;
+mod geo;
 mod glob;
 mod hashes;
+mod hyperloglog;
 mod introspection;
 mod key_spec;
 mod keys;
@@ -20,15 +25,18 @@ mod manual;
 mod members;
 mod objects;
 mod options;
+mod scripting;
 mod server;
 mod sets;
 mod sort;
 mod sorted_sets;
 mod spec;
+mod streams;
 mod strings;
 mod table;
 mod transactions;
 
+pub use blocking::Block;
 pub use connection::selected_by;
 pub use databases::{cursor_shard, scan_extent};
 pub use error::{Error, LOADING, OUT_OF_MEMORY, Result, WRONG_TYPE};
@@ -47,8 +55,10 @@ mod prelude {
     pub(super) use super::options::{Keyword, Options};
     pub(super) use super::spec::Flag::*;
     pub(super) use super::spec::{Answer, Category, Command, Growth, Run};
+    pub(super) use crate::clients::Class;
     pub(super) use crate::protocol::{Args, Reply};
-    pub(super) use crate::shard::{Keyspace, Session};
+    pub(super) use crate::server::Server;
+    pub(super) use crate::shard::{Keyspace, Session, ShardId};
 }
 
 impl Command {
@@ -63,9 +73,12 @@ impl Command {
             }
         }
         match self.run {
-            Run::Keys(run) | Run::KeysOrAll(run, _) | Run::AllKeys(run) | Run::Cursor(run) => {
-                run(db, args, reply)
-            }
+            Run::Keys(run)
+            | Run::KeysOrAll(run, _)
+            | Run::AllKeys(run)
+            | Run::Cursor(run)
+            | Run::Script(run, _) => run(db, args, reply),
+            Run::Plain(run) => run(db.server(), db.core(), args, reply),
             Run::EachKey(..) if !self.has_whole_groups(args) => Err(Error::Arity),
             Run::EachKey(run, answer) => {
                 let (mut count, positions) = (0, || self.key_positions(args));

@@ -9,11 +9,11 @@ use crate::admin;
 use crate::server::Stop;
 
 pub const COMMANDS: &[Command] = &[
-    Command::new("info", -1, Run::Server(info))
+    Command::new("info", -1, Run::AllKeys(info))
         .is(&[Loading, Stale], &[Category::Dangerous])
         .tips(&["nondeterministic_output", "request_policy:all_shards", "response_policy:special"])
         .doc("[section [section ...]]", "Reports on the server."),
-    Command::new("time", 1, Run::Session(time))
+    Command::new("time", 1, Run::Plain(time))
         .is(&[Loading, Stale, Fast], &[])
         .tips(&["nondeterministic_output"])
         .doc("", "Gives the server's time, in seconds and microseconds."),
@@ -32,15 +32,15 @@ pub const COMMANDS: &[Command] = &[
     .doc("", "Commands about the settings."),
 ];
 
-fn info(session: &mut Session, db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+fn info(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let is_named =
         |name: &str| args.skip(1).iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
     let wants_all = args.len() == 1 || ["default", "all", "everything"].into_iter().any(is_named);
-    reply.verbatim(&admin::info(&session.server, db, |section| wants_all || is_named(section)));
+    reply.verbatim(&admin::info(db.server(), db, |section| wants_all || is_named(section)));
     Ok(())
 }
 
-fn time(_: &mut Session, _: Args<'_>, reply: &mut Reply) -> Result {
+fn time(_: &Server, _: ShardId, _: Args<'_>, reply: &mut Reply) -> Result {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
     reply.array(2);
     reply.bulk(now.as_secs().to_string());

@@ -78,7 +78,7 @@ pub const COMMANDS: &[Command] = &[
         SET,
         "sinterstore",
         -3,
-        |db, args, reply| store(db, args, reply, inter),
+        |db, args, reply| store(db, args, reply, inter, "sinterstore"),
         (GROW, &[key(1, "RW update"), keys(2, 1, "RO access")]),
     )
     .grows(Growth::Unknown)
@@ -87,7 +87,7 @@ pub const COMMANDS: &[Command] = &[
         SET,
         "sunionstore",
         -3,
-        |db, args, reply| store(db, args, reply, union),
+        |db, args, reply| store(db, args, reply, union, "sunionstore"),
         (GROW, STORES),
     )
     .grows(Growth::Unknown)
@@ -96,7 +96,7 @@ pub const COMMANDS: &[Command] = &[
         SET,
         "sdiffstore",
         -3,
-        |db, args, reply| store(db, args, reply, diff),
+        |db, args, reply| store(db, args, reply, diff, "sdiffstore"),
         (GROW, STORES),
     )
     .grows(Growth::Unknown)
@@ -112,9 +112,10 @@ fn set<'a>(db: &'a mut Keyspace<'_>, key: &[u8]) -> Result<Map<'a>> {
 fn edit<T>(
     db: &mut Keyspace<'_>,
     key: &[u8],
+    event: &'static str,
     edit: impl FnOnce(&mut MapMut<'_>) -> T,
 ) -> Result<T> {
-    db.edit(key, Kind::Set, |set| Ok(edit(&mut MapMut(set))))
+    db.edit(key, Kind::Set, event, |set| Ok(edit(&mut MapMut(set))))
 }
 
 fn write_members(set: Map<'_>, reply: &mut Reply) {
@@ -123,13 +124,13 @@ fn write_members(set: Map<'_>, reply: &mut Reply) {
 }
 
 fn sadd(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    edit(db, &args[1], |set| {
+    edit(db, &args[1], "sadd", |set| {
         reply.count(args.skip(2).iter().filter(|member| set.add(member)).count())
     })
 }
 
 fn srem(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    edit(db, &args[1], |set| {
+    edit(db, &args[1], "srem", |set| {
         reply.count(args.skip(2).iter().filter(|member| set.remove(member)).count())
     })
 }
@@ -154,7 +155,7 @@ fn spop(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
         return Err(SYNTAX);
     }
     let Some(count) = args.get(2).map(non_negative).transpose()? else {
-        return edit(db, &args[1], |set| {
+        return edit(db, &args[1], "spop", |set| {
             let member = set.view().random().map(|(member, _)| member.to_vec());
             reply.bulk_or_null(member.filter(|member| set.remove(member)));
         });
@@ -162,12 +163,15 @@ fn spop(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let all = set(db, &args[1])?;
     if count >= all.len() {
         write_members(all, reply);
-        db.remove(&args[1]);
+        if db.remove(&args[1]) {
+            db.notify(Class::Set, "spop", &args[1]);
+            db.notify(Class::Generic, "del", &args[1]);
+        }
         return Ok(());
     }
     let taken: Vec<_> = all.sample(count).into_iter().map(|(member, _)| member.to_vec()).collect();
     reply.set(count);
-    edit(db, &args[1], |set| {
+    edit(db, &args[1], "spop", |set| {
         taken.iter().filter(|member| set.remove(member)).for_each(|it| reply.bulk(it))
     })
 }
@@ -180,8 +184,8 @@ fn smove(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     }
     if is_member && args[1] != args[2] {
         db.overdraw(args.size())?;
-        edit(db, &args[2], |set| set.add(&args[3]))?;
-        edit(db, &args[1], |set| set.remove(&args[3]))?;
+        edit(db, &args[1], "srem", |set| set.remove(&args[3]))?;
+        edit(db, &args[2], "sadd", |set| set.add(&args[3]))?;
     }
     reply.boolean(is_member);
     Ok(())
@@ -213,9 +217,15 @@ fn list(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply, operation: Ope
     combine(db, args.skip(1), operation).map(|result| write_members(Map(result.contents()), reply))
 }
 
-fn store(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply, operation: Operation) -> Result {
+fn store(
+    db: &mut Keyspace<'_>,
+    args: Args<'_>,
+    reply: &mut Reply,
+    operation: Operation,
+    event: &'static str,
+) -> Result {
     let result = combine(db, args.skip(2), operation)?;
-    db.set_collection(&args[1], result).map(|len| reply.count(len))
+    db.set_collection(&args[1], result, event).map(|len| reply.count(len))
 }
 
 fn sintercard(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {

@@ -182,5 +182,5 @@ fn sort<const MAY_STORE: bool>(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mu
         }
     }
     drop(source);
-    db.set_collection(&args[destination], list).map(|len| reply.count(len))
+    db.set_collection(&args[destination], list, "sortstore").map(|len| reply.count(len))
 }

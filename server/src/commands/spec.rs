@@ -5,7 +5,8 @@ use shale_engine::internal::Db;
 use super::error::{Error, Result};
 use super::key_spec::{Extent, KeySpec};
 use crate::protocol::{Args, Reply};
-use crate::shard::{Keyspace, Session};
+use crate::server::Server;
+use crate::shard::{Keyspace, Session, ShardId};
 
 /// Declares an enum whose variants have names in replies, in the order that Redis lists them.
 macro_rules! named {
@@ -28,9 +29,9 @@ named! {
     /// `DenyOom` makes a command ask for memory before it runs.
     Flag {
         Write = "write", ReadOnly = "readonly", DenyOom = "denyoom", Admin = "admin",
-        NoScript = "noscript", Loading = "loading", Stale = "stale",
-        SkipSlowlog = "skip_slowlog", Fast = "fast",
-        NoAuth = "no_auth", NoMulti = "no_multi",
+        PubSub = "pubsub", NoScript = "noscript", Blocking = "blocking", Loading = "loading",
+        Stale = "stale", SkipMonitor = "skip_monitor", SkipSlowlog = "skip_slowlog", Fast = "fast",
+        NoAuth = "no_auth", NoMandatoryKeys = "no_mandatory_keys", NoMulti = "no_multi",
         MovableKeys = "movablekeys", AllowBusy = "allow_busy",
     }
 }
@@ -39,15 +40,18 @@ named! {
     /// An ACL category.
     Category {
         Keyspace = "keyspace", Read = "read", Write = "write", Set = "set", SortedSet = "sortedset",
-        List = "list", Hash = "hash", String = "string", Admin = "admin", Fast = "fast",
-        Slow = "slow", Dangerous = "dangerous", Connection = "connection",
-        Transaction = "transaction",
+        List = "list", Hash = "hash", String = "string", Bitmap = "bitmap",
+        HyperLogLog = "hyperloglog", Geo = "geo", Stream = "stream", PubSub = "pubsub",
+        Admin = "admin", Fast = "fast", Slow = "slow", Blocking = "blocking",
+        Dangerous = "dangerous", Connection = "connection", Transaction = "transaction",
+        Scripting = "scripting",
     }
 }
 
 pub type DataFn = fn(&mut Keyspace<'_>, Args<'_>, &mut Reply) -> Result;
 /// Takes a key and what follows it, and says whether the key counts.
 pub type KeyFn = fn(&mut Keyspace<'_>, Args<'_>, &mut Reply) -> Result<bool>;
+pub type PlainFn = fn(&Server, ShardId, Args<'_>, &mut Reply) -> Result;
 pub type SessionFn = fn(&mut Session, Args<'_>, &mut Reply) -> Result;
 pub type ServerFn = fn(&mut Session, &mut Keyspace<'_>, Args<'_>, &mut Reply) -> Result;
 
@@ -64,6 +68,10 @@ pub enum Run {
     AllKeys(DataFn),
     /// All keys from the scan cursor in its first argument on.
     Cursor(DataFn),
+    /// A script: all keys, or those that it names if the second function says that it keeps to them.
+    Script(DataFn, fn(&Server, Args<'_>) -> bool),
+    /// No keys and no connection, so a script can call it too. It is told the core that it runs on.
+    Plain(PlainFn),
     /// The connection alone.
     Session(SessionFn),
     /// The connection and all keys.
@@ -169,7 +177,9 @@ impl Command {
     }
 
     pub const fn keys(mut self, keys: &'static [KeySpec]) -> Self {
-        if let [.., KeySpec { extent: Extent::Stated | Extent::Found(_), .. }] = keys {
+        if let [.., KeySpec { extent: Extent::Stated | Extent::Found(_) | Extent::After(_), .. }] =
+            keys
+        {
             self.flags |= 1 << Flag::MovableKeys as u32;
         }
         Self { keys, ..self }
@@ -221,7 +231,11 @@ impl Command {
         Category::ALL.iter().copied().filter(|category| {
             self.categories.contains(category)
                 || match category {
-                    Category::Read => self.has(Flag::ReadOnly),
+                    Category::Read => {
+                        self.has(Flag::ReadOnly) && !self.categories.contains(&Category::Scripting)
+                    }
+                    Category::PubSub => self.has(Flag::PubSub),
+                    Category::Blocking => self.has(Flag::Blocking),
                     Category::Write => self.has(Flag::Write),
                     Category::Admin | Category::Dangerous => self.has(Flag::Admin),
                     Category::Fast => self.has(Flag::Fast),

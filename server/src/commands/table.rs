@@ -17,6 +17,10 @@ pub static FAMILIES: &[Family] = &[
     Family { group: "list", files: &[lists::COMMANDS] },
     Family { group: "set", files: &[sets::COMMANDS] },
     Family { group: "sorted-set", files: sorted_sets::FILES },
+    Family { group: "stream", files: streams::FILES },
+    Family { group: "bitmap", files: bitmaps::FILES },
+    Family { group: "hyperloglog", files: hyperloglog::FILES },
+    Family { group: "geo", files: geo::FILES },
     Family {
         group: "generic",
         files: &[
@@ -25,8 +29,10 @@ pub static FAMILIES: &[Family] = &[
             databases::COMMANDS,
             sort::COMMANDS,
             objects::COMMANDS,
+            dump::COMMANDS,
         ],
     },
+    Family { group: "scripting", files: scripting::FILES },
     Family { group: "transactions", files: &[transactions::COMMANDS] },
     Family { group: "connection", files: &[connection::COMMANDS] },
     Family { group: "server", files: &[server::COMMANDS, introspection::COMMANDS] },

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod machine;
+mod tunables;
 mod values;
 
 use std::ffi::OsString;
@@ -10,6 +11,7 @@ use clap::{Parser, ValueEnum};
 pub use machine::status_bytes;
 use shale_engine::internal::Tuning;
 use shale_engine::{Evictable, Eviction, SsdBackend};
+pub use tunables::{Tunable, Tunables};
 pub use values::BindAddress;
 
 use crate::admin::StartError;

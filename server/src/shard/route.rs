@@ -45,7 +45,9 @@ pub fn route(server: &Server, command: &Command, args: Args<'_>, is_admitted: bo
             Some(shard) => Route::Step { shard: shard.min(server.shards() - 1), key: 0 },
             None => Route::Alone(Reach::AllKeys),
         },
-        Run::KeysOrAll(..) | Run::AllKeys(_) | Run::Server(_) => Route::Alone(Reach::AllKeys),
+        Run::Script(..) | Run::Plain(_) | Run::KeysOrAll(..) | Run::AllKeys(_) | Run::Server(_) => {
+            Route::Alone(Reach::AllKeys)
+        }
         Run::Watch => Route::Alone(Reach::Watch),
         Run::Exec => Route::Alone(Reach::Exec),
     }

@@ -218,7 +218,12 @@ fn store(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply, operation: Op
     {
         SortedSetMut(&mut result).set(member, score, None);
     }
-    db.set_collection(&args[1], result).map(|len| reply.count(len))
+    let event = match operation {
+        Operation::Union => "zunionstore",
+        Operation::Inter => "zinterstore",
+        Operation::Diff => "zdiffstore",
+    };
+    db.set_collection(&args[1], result, event).map(|len| reply.count(len))
 }
 
 fn zintercard(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {

@@ -77,9 +77,10 @@ fn sorted_set<'a>(db: &'a mut Keyspace<'_>, key: &[u8]) -> Result<SortedSet<'a>>
 fn edit<T>(
     db: &mut Keyspace<'_>,
     key: &[u8],
+    event: &'static str,
     edit: impl FnOnce(&mut SortedSetMut<'_>) -> Result<T>,
 ) -> Result<T> {
-    db.edit(key, Kind::SortedSet, |set| edit(&mut SortedSetMut(set)))
+    db.edit(key, Kind::SortedSet, event, |set| edit(&mut SortedSetMut(set)))
 }
 
 fn write_score(score: Option<f64>, reply: &mut Reply) {
@@ -172,7 +173,7 @@ fn zadd<const INCREMENTS: bool>(
     let (options, pairs) = AddOptions::parse(args.skip(2), INCREMENTS)?;
     let scores: smallvec::SmallVec<[f64; 8]> =
         pairs.iter().step_by(2).map(double).collect::<Result<_>>()?;
-    edit(db, &args[1], |set| {
+    edit(db, &args[1], if options.incr { "zincr" } else { "zadd" }, |set| {
         let (mut counted, mut last) = (0, None);
         for (score, member) in scores.into_iter().zip(pairs.skip(1).iter().step_by(2)) {
             let previous = set.view().score(member);
@@ -192,7 +193,7 @@ fn zadd<const INCREMENTS: bool>(
 }
 
 fn zrem(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    reply.count(edit(db, &args[1], |set| {
+    reply.count(edit(db, &args[1], "zrem", |set| {
         Ok(args.skip(2).iter().filter(|member| set.remove(member)).count())
     })?);
     Ok(())
@@ -241,7 +242,7 @@ fn take(
     is_nested: bool,
     reply: &mut Reply,
 ) -> Result {
-    edit(db, key, |set| {
+    edit(db, key, if at_end { "zpopmax" } else { "zpopmin" }, |set| {
         let ranks = outermost(count, set.view().len(), at_end);
         reply.array(ranks.len() * if is_nested { 1 } else { 2 });
         for (score, member) in set.view().range(ranks.clone(), at_end) {

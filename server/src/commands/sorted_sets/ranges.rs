@@ -209,7 +209,7 @@ fn store(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     for (score, member) in set.range(query.ranks(set), false) {
         SortedSetMut(&mut result).set(member, score, None);
     }
-    db.set_collection(&args[1], result).map(|len| reply.count(len))
+    db.set_collection(&args[1], result, "zrangestore").map(|len| reply.count(len))
 }
 
 fn count<const BY: By>(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
@@ -219,7 +219,8 @@ fn count<const BY: By>(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply)
 
 fn remove<const BY: By>(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let bounds = Bounds::parse(BY, &args[2], &args[3])?;
-    edit(db, &args[1], |set| {
+    let event = ["zremrangebyrank", "zremrangebyscore", "zremrangebylex"][usize::from(BY)];
+    edit(db, &args[1], event, |set| {
         let ranks = bounds.ranks(set.view());
         reply.count(ranks.len());
         set.remove_ranks(ranks);

@@ -2,6 +2,7 @@
 
 mod databases;
 mod memory;
+mod scripts;
 
 pub use databases::Cursor;
 pub use memory::Shortage;
@@ -13,6 +14,7 @@ use super::ShardId;
 use super::replicas::Replicas;
 use super::store::Store;
 use crate::admin::Stats;
+use crate::clients::Class;
 use crate::commands::{Result, WRONG_TYPE};
 use crate::config::Config;
 use crate::server::Server;
@@ -25,6 +27,7 @@ pub struct Keyspace<'a> {
     /// The shard of `stores[0]`.
     first: ShardId,
     server: &'a Server,
+    core: ShardId,
     stats: &'a Stats,
     now: Millis,
     shortage: Shortage,
@@ -61,6 +64,7 @@ impl<'a> Keyspace<'a> {
             replicas: None,
             first,
             server,
+            core,
             stats,
             now,
             shortage,
@@ -202,6 +206,24 @@ impl<'a> Keyspace<'a> {
         store.engine.usage(db, key)
     }
 
+    pub fn server(&self) -> &'a Server {
+        self.server
+    }
+
+    /// The core that the command runs on.
+    pub fn core(&self) -> ShardId {
+        self.core
+    }
+
+    /// Sends a keyspace notification, after the change that it is about.
+    #[inline]
+    pub fn notify(&mut self, _class: Class, _event: &'static str, _key: &[u8]) {}
+
+    /// Whether the command may end with `Error::Blocked`. It may not in a transaction or a script.
+    pub fn may_block(&self) -> bool {
+        false
+    }
+
     pub fn config(&self) -> &'a Config {
         &self.server.config
     }
@@ -263,8 +285,13 @@ impl<'a> Keyspace<'a> {
     }
 
     /// Stores a new collection in place of whatever the key holds, or removes the key if it is
-    /// empty. Returns its length.
-    pub fn set_collection(&mut self, key: &[u8], collection: Collection) -> Result<usize> {
+    /// empty. Notifies of `event` or of the removal, and returns the length.
+    pub fn set_collection(
+        &mut self,
+        key: &[u8],
+        collection: Collection,
+        _event: &'static str,
+    ) -> Result<usize> {
         let len = collection.contents().len();
         if len == 0 {
             self.remove(key);
@@ -275,11 +302,13 @@ impl<'a> Keyspace<'a> {
     }
 
     /// Changes a collection. An absent key is an empty one, and an emptied one is removed.
+    /// A change is notified as `event`, and then a removal as `del`.
     #[inline]
     pub fn edit<T>(
         &mut self,
         key: &[u8],
         kind: Kind,
+        _event: &'static str,
         edit: impl FnOnce(&mut Collection) -> Result<T>,
     ) -> Result<T> {
         self.write(key, |shard, db, key| Ok(shard.edit(db, key, kind, edit)?))?

@@ -1,0 +1,5 @@
+//! What reaches a client without its having just asked.
+
+mod events;
+
+pub use events::Class;

@@ -1,0 +1,5 @@
+//! Strings as arrays of bits.
+
+use super::prelude::*;
+
+pub const FILES: &[&[Command]] = &[];

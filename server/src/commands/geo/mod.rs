@@ -1,0 +1,5 @@
+//! Places, in sorted sets.
+
+use super::prelude::*;
+
+pub const FILES: &[&[Command]] = &[];

@@ -1,0 +1,5 @@
+//! Streams.
+
+use super::prelude::*;
+
+pub const FILES: &[&[Command]] = &[];

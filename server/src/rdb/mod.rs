@@ -1,0 +1,1 @@
+//! Redis's serialised form of a value.
