@@ -1,0 +1,87 @@
+//! Reads lengths and strings.
+
+use std::borrow::Cow;
+
+use shale_engine::internal::MAX_LEN;
+
+use super::{Error, Result, ensure, lzf};
+
+/// A string where it stands in the input, unless it had to be expanded or spelt out.
+pub type Bytes<'a> = Cow<'a, [u8]>;
+
+pub struct Reader<'a> {
+    rest: &'a [u8],
+    /// How many more bytes may be allocated.
+    allowance: usize,
+}
+
+impl<'a> Reader<'a> {
+    /// A reader whose compressed strings may expand to the size of the longest string, in all.
+    pub fn new(bytes: &'a [u8]) -> Self {
+        Self::with_allowance(bytes, MAX_LEN)
+    }
+
+    pub fn with_allowance(bytes: &'a [u8], allowance: usize) -> Self {
+        Self { rest: bytes, allowance }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.rest.is_empty()
+    }
+
+    pub fn take(&mut self, len: usize) -> Result<&'a [u8]> {
+        self.rest.split_off(..len).ok_or(Error::Damaged)
+    }
+
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
+        let (&array, rest) = self.rest.split_first_chunk().ok_or(Error::Damaged)?;
+        self.rest = rest;
+        Ok(array)
+    }
+
+    pub fn byte(&mut self) -> Result<u8> {
+        self.array().map(|[byte]| byte)
+    }
+
+    /// A little-endian integer of one to eight bytes.
+    pub fn signed(&mut self, width: usize) -> Result<i64> {
+        let mut bytes = [0; 8];
+        bytes[8 - width..].copy_from_slice(self.take(width)?);
+        Ok(i64::from_le_bytes(bytes) >> (64 - 8 * width))
+    }
+
+    /// A length, or any other unsigned number.
+    pub fn length(&mut self) -> Result<u64> {
+        match self.byte()? {
+            short @ ..0x40 => Ok(short.into()),
+            high @ 0x40..0x80 => Ok(u16::from_be_bytes([high & 0x3f, self.byte()?]).into()),
+            0x80 => Ok(u32::from_be_bytes(self.array()?).into()),
+            0x81 => Ok(u64::from_be_bytes(self.array()?)),
+            _ => Err(Error::Damaged),
+        }
+    }
+
+    pub fn string(&mut self) -> Result<Bytes<'a>> {
+        let Some(form @ 0xc0..=0xc3) = self.rest.first().copied() else {
+            return self.string_length().and_then(|len| self.take(len)).map(Cow::Borrowed);
+        };
+        self.byte()?;
+        if form < 0xc3 {
+            return self.signed(1 << (form & 3)).map(spelt);
+        }
+        let (compressed_len, len) = (self.string_length()?, self.string_length()?);
+        let expanded = lzf::expand(self.take(compressed_len)?, len, self.allowance)?;
+        self.allowance -= len;
+        Ok(expanded.into())
+    }
+
+    fn string_length(&mut self) -> Result<usize> {
+        let len = self.length()?;
+        ensure(len <= MAX_LEN as u64).map(|()| len as usize)
+    }
+}
+
+/// The string that was stored as `number`.
+pub fn spelt(number: i64) -> Bytes<'static> {
+    itoa::Buffer::new().format(number).as_bytes().to_vec().into()
+}
