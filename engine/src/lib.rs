@@ -67,4 +67,8 @@ pub mod internal {
         Blob, Collection, Contents, Entry, Kind, List, ListMut, MAX_LEN, Map, MapMut, Pair, Record,
         Scored, SortedSet, SortedSetMut, Value, score,
     };
+    pub use crate::value::{
+        BlockLimits, Consumer, Delivery, Group, Log, Marks, Pending, Stream, StreamEntry, StreamId,
+        Threshold, Trim,
+    };
 }

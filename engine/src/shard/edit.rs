@@ -16,7 +16,7 @@ pub enum EditError {
 
 impl Shard {
     /// Lets `edit` change a collection, and says whether it did. An absent key is an empty
-    /// collection, and an empty collection is removed.
+    /// collection, and a [vacant](Collection::is_vacant) one is removed.
     #[inline]
     pub fn edit<T>(
         &mut self,
@@ -42,7 +42,7 @@ impl Shard {
             _ => Collection::unpack(kind, entry.map(|entry| entry.value.contents()), buffer),
         };
         let result = edit(&mut packed);
-        let (is_empty, is_changed) = (packed.contents().is_empty(), packed.is_changed);
+        let (is_empty, is_changed) = (packed.is_vacant(), packed.is_changed);
         let stored = packed.pack();
         let value = stored.as_ref().map_or_else(Value::Collection, |bytes| Value::Packed(bytes));
         match old {
@@ -71,10 +71,7 @@ impl Shard {
             let Owned::Collection(collection) = value else { return (None, None) };
             let collection = Arc::make_mut(collection);
             collection.is_changed = false;
-            (
-                Some((edit(collection), collection.is_changed, collection.contents().is_empty())),
-                None,
-            )
+            (Some((edit(collection), collection.is_changed, collection.is_vacant())), None)
         })??;
         if is_empty {
             self.delete(old);

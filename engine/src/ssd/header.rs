@@ -7,7 +7,8 @@ use bytes::{Buf, BufMut};
 
 use super::Geometry;
 
-const VERSION: u32 = 1;
+/// Version 2 added streams. A file of version 1 is read as it is.
+const VERSION: u32 = 2;
 pub(super) const LEN: usize = 64;
 
 pub(super) type Magic = &'static [u8; 8];
@@ -32,8 +33,12 @@ pub(super) enum Inspection {
 
 impl Header {
     pub fn encode(&self, magic: Magic) -> Vec<u8> {
+        self.encode_as(VERSION, magic)
+    }
+
+    fn encode_as(&self, version: u32, magic: Magic) -> Vec<u8> {
         let mut bytes = magic.to_vec();
-        bytes.put_u32_le(VERSION);
+        bytes.put_u32_le(version);
         let Geometry { segment_size, segments } = self.geometry;
         [self.shard, self.shards, segment_size, segments]
             .iter()
@@ -51,9 +56,8 @@ impl Header {
             return Ok(Inspection::Foreign("it is not one of shale's files".into()));
         }
         let mut fields = bytes.get(magic.len()..).unwrap_or_default();
-        if let Ok(version) = fields.try_get_u32_le()
-            && version > VERSION
-        {
+        let version = fields.try_get_u32_le().unwrap_or_default();
+        if version > VERSION {
             let cause = format!("its format is version {version}, and this shale knows {VERSION}");
             return Ok(Inspection::Foreign(cause));
         }
@@ -64,7 +68,8 @@ impl Header {
             [(); 4].map(|()| fields.get_u32_le() as usize);
         let geometry = Geometry { segment_size, segments };
         let header = Self { shard, shards, geometry, seed: fields.get_u128_le() };
-        let is_intact = header.encode(magic) == bytes && shard < shards && geometry.is_valid();
+        let is_intact =
+            header.encode_as(version, magic) == bytes && shard < shards && geometry.is_valid();
         Ok(if is_intact { Inspection::Intact(header) } else { Inspection::Damaged })
     }
 }

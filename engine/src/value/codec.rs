@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::run::Pair;
 use super::{Blob, Collection, Entry, Kind, List, ListMut, Map, MapMut, Owned, Record};
-use super::{SortedSet, SortedSetMut, Value, score};
+use super::{SortedSet, SortedSetMut, Value, score, stream};
 use crate::expiry::Millis;
 
 /// How many elements of a list or sorted set are encoded at a time.
@@ -50,6 +50,7 @@ pub(crate) struct Encoder {
     taken: usize,
     /// A rank or a scan's cursor.
     cursor: u64,
+    stream_cursor: stream::Cursor,
     is_exhausted: bool,
     elements: Vec<u8>,
     elements_taken: usize,
@@ -90,6 +91,10 @@ impl Encoder {
             [name, value].into_iter().for_each(|bytes| write_len(out, bytes.len()));
             [name, value].into_iter().for_each(|bytes| out.extend_from_slice(bytes));
         };
+        if let Some(stream) = contents.stream() {
+            self.is_exhausted = self.stream_cursor.next(stream).map(push).is_none();
+            return;
+        }
         if matches!(kind, Kind::Hash | Kind::Set) {
             self.cursor = Map(contents).scan(self.cursor, push);
             self.is_exhausted = self.cursor == 0;
@@ -173,6 +178,7 @@ impl Decoder {
             match self.layout.form.kind {
                 Kind::List => ListMut(collection).insert(len, name),
                 Kind::SortedSet => SortedSetMut(collection).set(name, score(value), None),
+                Kind::Stream => _ = collection.edit_stream(|it| it.decode((name, value))),
                 _ => drop(MapMut(collection).insert(name, value)),
             }
         }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::deque::Deque;
 use super::run::{Pair, Pairs, Run, packed_len};
+use super::stream::Stream;
 use super::table::Table;
 use super::tree::Tree;
 use super::{Kind, Owned, Record, Value};
@@ -21,6 +22,7 @@ pub(super) enum Large {
     Deque(Deque),
     /// Scores by member, and members in order.
     Sorted(Table, Tree),
+    Stream(Box<Stream>),
 }
 
 /// A collection that can be changed, through [`MapMut`](super::MapMut) and its like.
@@ -66,6 +68,7 @@ impl Contents<'_> {
             None => self.run.len,
             Some(Large::Table(table) | Large::Sorted(table, _)) => table.len,
             Some(Large::Deque(deque)) => deque.len(),
+            Some(Large::Stream(stream)) => stream.log().len(),
         }
     }
 
@@ -123,6 +126,12 @@ impl Collection {
         }
     }
 
+    /// Whether it stands for an absent key. A stream without entries does not.
+    #[inline]
+    pub fn is_vacant(&self) -> bool {
+        self.contents().is_empty() && self.contents().stream().is_none()
+    }
+
     /// The memory that it takes.
     #[inline]
     pub fn size(&self) -> usize {
@@ -132,6 +141,7 @@ impl Collection {
                 Some(Large::Table(table)) => table.size,
                 Some(Large::Deque(deque)) => deque.size(),
                 Some(Large::Sorted(table, tree)) => table.size + tree.size,
+                Some(Large::Stream(stream)) => stream.size(),
             }
     }
 
@@ -152,6 +162,7 @@ impl Collection {
                 run.pairs().enumerate().for_each(|(rank, (item, _))| deque.put(rank..rank, item));
                 Large::Deque(deque)
             }
+            Kind::Stream => Large::Stream(Box::default()),
             Kind::SortedSet => {
                 let mut tree = Tree::new();
                 for pair in run.pairs() {
@@ -176,6 +187,7 @@ impl Collection {
                 Some(Large::Table(table)) => table.shed(),
                 Some(Large::Deque(deque)) => deque.shed(),
                 Some(Large::Sorted(table, tree)) => table.shed() || tree.shed(),
+                Some(Large::Stream(stream)) => stream.shed(),
             };
             if !has_more {
                 return false;

@@ -20,7 +20,7 @@ impl<'a> Map<'a> {
     fn table(self) -> Option<&'a Table> {
         match self.0.large? {
             Large::Table(table) | Large::Sorted(table, _) => Some(table),
-            Large::Deque(_) => None,
+            Large::Deque(_) | Large::Stream(_) => None,
         }
     }
 

@@ -6,6 +6,7 @@
 //! | hash, set | [`Map`], [`MapMut`] | a `run` | `table` |
 //! | list | [`List`], [`ListMut`] | a `run` | `deque` |
 //! | sorted set | [`SortedSet`], [`SortedSetMut`] | a `run`, in order | `table` and `tree` |
+//! | stream | [`Stream`] | | `stream` |
 
 mod codec;
 mod collection;
@@ -14,6 +15,7 @@ mod list;
 mod map;
 mod run;
 mod sorted_set;
+mod stream;
 mod string;
 mod table;
 mod tree;
@@ -26,6 +28,10 @@ pub use list::{List, ListMut};
 pub use map::{Map, MapMut};
 pub use run::Pair;
 pub use sorted_set::{Scored, SortedSet, SortedSetMut, score};
+pub use stream::{
+    BlockLimits, Consumer, Delivery, Group, Log, Marks, Pending, Stream, StreamEntry, StreamId,
+    Threshold, Trim,
+};
 pub use string::Blob;
 
 use crate::expiry::Millis;
@@ -49,6 +55,7 @@ pub enum Kind {
     List,
     Set,
     SortedSet,
+    Stream,
 }
 
 impl Kind {
@@ -59,7 +66,8 @@ impl Kind {
             1 => Self::Hash,
             2 => Self::List,
             3 => Self::Set,
-            _ => Self::SortedSet,
+            4 => Self::SortedSet,
+            _ => Self::Stream,
         }
     }
 }

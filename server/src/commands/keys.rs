@@ -70,6 +70,7 @@ pub fn type_name(kind: Kind) -> &'static str {
         Kind::List => "list",
         Kind::Set => "set",
         Kind::SortedSet => "zset",
+        Kind::Stream => "stream",
     }
 }
 

@@ -59,6 +59,7 @@ fn encoding_of(Entry { kind, value, .. }: Entry<'_>) -> &'static str {
         _ if value.contents().is_packed() => "listpack",
         Kind::List => "quicklist",
         Kind::SortedSet => "skiplist",
+        Kind::Stream => "stream",
         Kind::Hash | Kind::Set => "hashtable",
     }
 }
