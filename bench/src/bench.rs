@@ -6,7 +6,7 @@ use std::time::Duration;
 use core_affinity::CoreId;
 
 use crate::Options;
-use crate::load::Load;
+use crate::load::{Load, Outcome};
 use crate::report::{Figures, print_case};
 use crate::server::Server;
 use crate::suites::{Case, Workload};
@@ -37,8 +37,12 @@ impl Bench<'_> {
         Ok(format!("'{path}' --port {{port}} --maxmemory 4gb {flags} {more}"))
     }
 
+    pub fn start(&self, command: &str) -> io::Result<Server> {
+        Server::start(command, self.cpus.first().map(|cpu| cpu.id))
+    }
+
     pub fn filled(&self, command: &str, workload: &Workload, keys: u32) -> io::Result<Side> {
-        let server = Server::start(command, self.cpus.first().map(|cpu| cpu.id))?;
+        let server = self.start(command)?;
         let (source, mut fill) = (Source::new(keys, self.options.value_bytes), Figures::default());
         for first in (0..keys).step_by(FILL_CHUNK) {
             let requests =
@@ -48,8 +52,12 @@ impl Bench<'_> {
         Ok(Side { server, source, fill })
     }
 
+    pub fn run_length(&self) -> Duration {
+        Duration::from_millis(self.options.millis)
+    }
+
     pub fn duration(&self) -> Option<Duration> {
-        Some(Duration::from_millis(self.options.millis))
+        Some(self.run_length())
     }
 
     pub fn run_cases(&self, sides: &mut [Side; 2], cases: &[Case]) -> io::Result<()> {
@@ -81,7 +89,6 @@ impl Bench<'_> {
         Ok(())
     }
 
-    /// Applies the load from a thread of its own, so that pinning it does not confine later servers.
     pub fn measure(
         &self,
         server: &Server,
@@ -90,10 +97,19 @@ impl Bench<'_> {
     ) -> io::Result<Figures> {
         let connections = self.options.connections.into();
         let load = Load { port: server.port, connections, script, duration };
+        self.apply(server, || load.run())
+    }
+
+    /// Applies the load from a thread of its own, so that pinning it does not confine later servers.
+    pub fn apply(
+        &self,
+        server: &Server,
+        load: impl FnOnce() -> io::Result<Outcome> + Send,
+    ) -> io::Result<Figures> {
         let cpu_before = server.cpu_nanos()?;
         let run = || {
             self.cpus.last().copied().map(core_affinity::set_for_current);
-            load.run()
+            load()
         };
         let outcome = std::thread::scope(|scope| scope.spawn(run).join());
         let outcome = outcome.map_err(|_| io::Error::other("the load generator failed"))??;

@@ -8,8 +8,8 @@ use mio::{Events, Interest, Poll, Token};
 
 use crate::workload::Script;
 
-const STALL_LIMIT: Duration = Duration::from_secs(20);
-const READ_BUFFER: usize = 256 << 10;
+pub const STALL_LIMIT: Duration = Duration::from_secs(20);
+pub const READ_BUFFER: usize = 256 << 10;
 
 pub struct Load<'a> {
     pub port: u16,
@@ -25,6 +25,21 @@ pub struct Outcome {
     pub elapsed: Duration,
     /// Of a whole pipeline's round trip.
     pub p99: Duration,
+}
+
+impl Outcome {
+    /// There must be a round trip.
+    pub fn new(requests: usize, elapsed: Duration, mut round_trips: Vec<Duration>) -> Self {
+        let rank = round_trips.len() * 99 / 100;
+        Self { requests, elapsed, p99: *round_trips.select_nth_unstable(rank).1 }
+    }
+}
+
+pub fn connect(port: u16) -> io::Result<TcpStream> {
+    let socket = std::net::TcpStream::connect(("127.0.0.1", port))?;
+    socket.set_nodelay(true)?;
+    socket.set_nonblocking(true)?;
+    Ok(TcpStream::from_std(socket))
 }
 
 struct Connection<'a> {
@@ -70,12 +85,7 @@ impl Load<'_> {
                 }
             }
             if in_flight == 0 {
-                let (elapsed, rank) = (start.elapsed(), round_trips.len() * 99 / 100);
-                return Ok(Outcome {
-                    requests,
-                    elapsed,
-                    p99: *round_trips.select_nth_unstable(rank).1,
-                });
+                return Ok(Outcome::new(requests, start.elapsed(), round_trips));
             }
             poll.poll(&mut events, Some(STALL_LIMIT))?;
             if events.is_empty() {
@@ -89,10 +99,7 @@ impl Load<'_> {
 
 impl Connection<'_> {
     fn open(port: u16, poll: &Poll, token: usize) -> io::Result<Self> {
-        let socket = std::net::TcpStream::connect(("127.0.0.1", port))?;
-        socket.set_nodelay(true)?;
-        socket.set_nonblocking(true)?;
-        let mut socket = TcpStream::from_std(socket);
+        let mut socket = connect(port)?;
         poll.registry().register(
             &mut socket,
             Token(token),

@@ -1,5 +1,6 @@
 //! Runs shale and a peer turn about under the same load, and prints the medians of the ratios.
 
+mod apps;
 mod bench;
 mod load;
 mod replicas;
@@ -67,6 +68,7 @@ fn run_suite(suite: Suite, options: &Options) -> io::Result<()> {
         Suite::Strings => against_peer(&bench, "strings", 1, &suites::STRINGS, keys),
         Suite::Shards => against_peer(&bench, "strings on two shards", 2, &suites::SHARDS, keys),
         Suite::Ycsb => against_peer(&bench, "YCSB records", 1, &suites::YCSB, keys / 5),
+        Suite::Apps => apps::run(&bench),
         Suite::Replicas => replicas::run(&bench),
         Suite::Ssd => ssd::run(&bench),
         Suite::Growth => {

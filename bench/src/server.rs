@@ -8,6 +8,8 @@ use std::{fs, io};
 
 use tempfile::TempDir;
 
+use crate::load::STALL_LIMIT;
+
 const START_LIMIT: Duration = Duration::from_secs(20);
 
 pub struct Server {
@@ -49,12 +51,24 @@ impl Server {
     }
 
     /// The reply to one command, on a connection of its own.
-    fn ask(&self, command: &str) -> io::Result<String> {
+    pub fn ask(&self, command: &str) -> io::Result<String> {
         let (mut socket, mut reply) =
             (TcpStream::connect(("127.0.0.1", self.port))?, String::new());
         socket.write_all(format!("{command}\r\nQUIT\r\n").as_bytes())?;
         socket.read_to_string(&mut reply)?;
         Ok(reply)
+    }
+
+    /// Repeats a command until its reply contains the text.
+    pub fn await_reply(&self, command: &str, text: &str) -> io::Result<()> {
+        let deadline = Instant::now() + STALL_LIMIT;
+        while !self.ask(command)?.contains(text) {
+            if Instant::now() > deadline {
+                return Err(io::Error::other(format!("{command} never gave {text:?}")));
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(())
     }
 
     /// A number from INFO.

@@ -12,6 +12,8 @@ pub enum Suite {
     Ycsb,
     /// Strings on two shards. The servers and the load share all CPUs
     Shards,
+    /// A rate limiter in Lua, a blocking queue and pub/sub: on one shard, pinned, and on two
+    Apps,
     /// Shale alone, sharing all CPUs: replicas and the miss filter on against off
     Replicas,
     /// One shard with an SSD tier of ten times its memory, pinned as for strings, beside fio

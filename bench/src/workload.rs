@@ -61,6 +61,15 @@ pub fn request(text: impl AsRef<str>) -> Request {
     text.as_ref().split(' ').map(String::from).collect()
 }
 
+/// An array of bulk strings.
+pub fn encode(words: &[impl AsRef<str>]) -> Vec<u8> {
+    let mut bytes = format!("*{}\r\n", words.len()).into_bytes();
+    for word in words.iter().map(AsRef::as_ref) {
+        bytes.extend(format!("${}\r\n{word}\r\n", word.len()).bytes());
+    }
+    bytes
+}
+
 /// Pipelines, each to be sent in one write.
 #[derive(Default)]
 pub struct Script {
@@ -74,9 +83,13 @@ pub struct Script {
 impl Script {
     /// Each of the requests once.
     pub fn once(requests: impl IntoIterator<Item = Request>) -> Self {
+        Self::pipelined(requests, FILL_DEPTH)
+    }
+
+    pub fn pipelined(requests: impl IntoIterator<Item = Request>, depth: usize) -> Self {
         let mut script = Self::default();
         for request in requests {
-            if script.unsent == FILL_DEPTH {
+            if script.unsent == depth {
                 script.end_pipeline();
             }
             script.push(&request);
@@ -99,10 +112,7 @@ impl Script {
     }
 
     fn push(&mut self, words: &[String]) {
-        self.bytes.extend(format!("*{}\r\n", words.len()).bytes());
-        words
-            .iter()
-            .for_each(|word| self.bytes.extend(format!("${}\r\n{word}\r\n", word.len()).bytes()));
+        self.bytes.extend(encode(words));
         self.unsent += 1;
     }
 
