@@ -38,6 +38,13 @@ install_redis() {
     fi
 }
 
+# Debian's packages conflict with a Node from elsewhere, which brings its own npm.
+install_node() {
+    if ! command -v node >/dev/null || ! command -v npm >/dev/null; then
+        install_packages nodejs npm
+    fi
+}
+
 install_build_packages() {
     install_packages gcc make libc6-dev pkg-config libhwloc-dev libudev-dev
 }
