@@ -38,6 +38,7 @@ mod transactions;
 
 pub use blocking::Block;
 pub use connection::selected_by;
+pub use databases::database;
 pub use databases::{cursor_shard, scan_extent};
 pub use error::{Error, LOADING, OUT_OF_MEMORY, Result, WRONG_TYPE};
 pub use spec::{Answer, Command, Flag, Growth, Run, SessionFn};

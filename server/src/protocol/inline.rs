@@ -22,6 +22,13 @@ pub(super) fn split(requests: &mut Requests, line: Range<usize>) -> Option<()> {
     Some(())
 }
 
+/// The words of any line, unless its quotes are unbalanced.
+pub fn words(line: &[u8]) -> Option<Vec<Vec<u8>>> {
+    let mut requests = Requests { bytes: line.to_vec(), ..Requests::default() };
+    split(&mut requests, 0..line.len())?;
+    Some(requests.args(0..requests.spans.len() as u32).iter().map(<[u8]>::to_vec).collect())
+}
+
 /// Reads one word, and returns the text after it.
 fn read_word<'a>(mut text: &'a [u8], word: &mut Vec<u8>) -> Option<&'a [u8]> {
     loop {

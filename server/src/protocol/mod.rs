@@ -7,6 +7,7 @@ mod requests;
 mod scanner;
 
 pub use double::spell_double;
+pub use inline::words;
 pub use reply::{Mark, Reply, Resp};
 pub use requests::{Args, Requests};
 pub use scanner::{MAX_BUFFERED, ProtocolError, Scanner};

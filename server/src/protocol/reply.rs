@@ -55,6 +55,11 @@ impl Reply {
         self.line(b'+', text.as_bytes());
     }
 
+    /// A status that need not be UTF-8.
+    pub fn status_bytes(&mut self, text: &[u8]) {
+        self.line(b'+', text);
+    }
+
     /// An error, its code first.
     pub fn error(&mut self, text: &[u8]) {
         self.line(b'-', text);
@@ -107,6 +112,31 @@ impl Reply {
             Resp::Two => self.bulk(text),
             Resp::Three => self.line(b',', &text),
         }
+    }
+
+    /// RESP3's own boolean, which commands do not use.
+    pub fn truth(&mut self, value: bool) {
+        match self.resp {
+            Resp::Two => self.boolean(value),
+            Resp::Three => self.line(b'#', if value { b"t" } else { b"f" }),
+        }
+    }
+
+    /// A number that is spelled already: a double for the `kind` `,` and a big number for `(`.
+    pub fn numeral(&mut self, kind: u8, text: &[u8]) {
+        match self.resp {
+            Resp::Two => self.bulk(text),
+            Resp::Three => self.line(kind, text),
+        }
+    }
+
+    /// [`Reply::verbatim`] with any format.
+    pub fn formatted(&mut self, format: [u8; 3], text: &[u8]) {
+        if self.resp == Resp::Two {
+            return self.bulk(text);
+        }
+        self.header(b'=', format.len() + 1 + text.len());
+        [&format[..], b":", text, b"\r\n"].iter().for_each(|it| self.bytes.extend_from_slice(it));
     }
 
     /// Starts an array of pairs, which RESP3 nests. Call [`Reply::pair`] before each.

@@ -73,6 +73,20 @@ impl Requests {
         self.finish();
     }
 
+    /// Adds a copy of one argument.
+    #[inline]
+    pub fn append_word(&mut self, word: &[u8]) {
+        self.push(self.bytes.len()..self.bytes.len() + word.len());
+        self.bytes.extend_from_slice(word);
+    }
+
+    #[inline]
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.spans.clear();
+        self.ends.clear();
+    }
+
     /// The memory that it takes.
     pub fn size(&self) -> usize {
         self.bytes.len() + self.spans.len() * size_of::<Span>()

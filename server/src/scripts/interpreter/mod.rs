@@ -1,0 +1,245 @@
+//! A Lua state with what has been compiled in it, and each thread's pool of them.
+
+mod functions;
+mod scripts;
+
+use std::cell::RefCell;
+use std::time::Instant;
+
+use functions::Loaded;
+pub use functions::NO_FUNCTION;
+use scripts::Compiled;
+pub use scripts::NO_SCRIPT;
+
+use super::cache::Sha;
+use super::catalog::Library;
+use super::header::{self, Conduct, Flags, LibraryHeader};
+use super::run::{BYTES_PER_UNIT, Invocation, Run, Scratch, Stop};
+use super::sandbox::Sandbox;
+use super::vm::{Slot, Stack, Vm};
+use super::{failure, to_reply};
+use crate::commands::{Error, OUT_OF_MEMORY, Result};
+use crate::protocol::{Args, Reply};
+use crate::server::Server;
+use crate::shard::Keyspace;
+
+/// A thread needs a second state only while a script of its own is pausing.
+const MAX_IDLE: usize = 2;
+/// A run that leaves this much garbage, and more than there was live data, has it collected at once.
+const MAX_GARBAGE: usize = 1 << 20;
+/// Starting a script takes as long as this many Lua instructions.
+const WORK_PER_RUN: usize = 100;
+
+thread_local! {
+    static IDLE: RefCell<Vec<Box<Interpreter>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// How a request names what it runs.
+#[derive(Clone, Copy)]
+pub enum Named<'a> {
+    Source(&'a [u8]),
+    Sha(&'a [u8]),
+    Function(&'a [u8]),
+}
+
+struct Interpreter {
+    machine: Machine,
+    compiled: Compiled,
+    loaded: Loaded,
+}
+
+struct Machine {
+    vm: Vm,
+    sandbox: Sandbox,
+    scratch: Scratch,
+    /// The memory in use after the last full collection.
+    live: usize,
+    /// Whether it is not to be used again.
+    is_spoiled: bool,
+}
+
+impl Interpreter {
+    #[cold]
+    fn new() -> Result<Box<Self>> {
+        let build = || Vm::new().and_then(|vm| Ok((Sandbox::build(&vm)?, vm)));
+        let (sandbox, vm) = build().map_err(|error| {
+            Error::quoting("ERR Lua could not start: ", error.to_string().as_bytes(), "")
+        })?;
+        let (live, scratch) = (vm.memory(), Scratch::default());
+        let machine = Machine { vm, sandbox, scratch, live, is_spoiled: false };
+        Ok(Box::new(Self { machine, compiled: Compiled::default(), loaded: Loaded::default() }))
+    }
+
+    /// The pool is not borrowed meanwhile, so another script may start during a pause.
+    #[inline]
+    fn lend<T>(job: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let mut interpreter = IDLE.with_borrow_mut(Vec::pop).map_or_else(Self::new, Ok)?;
+        let result = job(&mut interpreter);
+        let machine = &mut interpreter.machine;
+        if !machine.is_spoiled && !machine.vm.is_exhausted() {
+            if machine.vm.memory() > 2 * machine.live + MAX_GARBAGE {
+                machine.collect_garbage();
+            }
+            IDLE.with_borrow_mut(|idle| {
+                idle.truncate(MAX_IDLE - 1);
+                idle.push(interpreter);
+            });
+        }
+        result
+    }
+}
+
+impl Machine {
+    #[cold]
+    fn collect_garbage(&mut self) {
+        let mut stack = self.vm.stack();
+        scripts::forget_arguments(&mut stack, &self.sandbox);
+        stack.collect_garbage();
+        self.live = self.vm.memory();
+    }
+}
+
+/// Runs a script or a function. Once it has started, its errors are replies: it may have written.
+#[inline]
+pub fn run(
+    db: &mut Keyspace<'_>,
+    named: Named<'_>,
+    invocation: Invocation<'_>,
+    reply: &mut Reply,
+) -> Result {
+    Interpreter::lend(|Interpreter { machine, compiled, loaded }| {
+        db.as_script(|db| match named {
+            Named::Source(source) => {
+                compiled.run(machine, db, Sha::of(source), Some(source), invocation, reply)
+            }
+            Named::Sha(sha) => {
+                let sha = Sha::parse(sha).ok_or(scripts::NO_SCRIPT)?;
+                compiled.run(machine, db, sha, None, invocation, reply)
+            }
+            Named::Function(name) => loaded.run(machine, db, name, invocation, reply),
+        })
+    })
+}
+
+/// Checks that a script compiles, and caches it.
+pub fn load_script(server: &Server, source: &[u8]) -> Result<Sha> {
+    let sha = Sha::of(source);
+    Interpreter::lend(|Interpreter { machine, compiled, .. }| {
+        compiled.find(&mut machine.vm, server, sha, Some(source))?.0.note_wanted();
+        Ok(sha)
+    })
+}
+
+/// Runs a library's code, to learn which functions it has.
+pub fn examine(
+    db: &mut Keyspace<'_>,
+    request: Args<'_>,
+    (header, source): (LibraryHeader, &[u8]),
+    deadline: Instant,
+) -> Result<Library> {
+    let functions =
+        Interpreter::lend(|it| functions::examine(&mut it.machine, db, request, source, deadline))?;
+    Ok(Library {
+        name: header.name,
+        source: source.into(),
+        functions,
+        version: super::new_version(),
+    })
+}
+
+/// Whether a request can be given just the shards of its declared keys.
+#[inline]
+pub fn keeps_to_keys(server: &Server, named: Named<'_>) -> bool {
+    let may_have_promised = match named {
+        Named::Source(source) => source.starts_with(b"#!"),
+        Named::Sha(_) => server.scripts.cache.has_seen_headers(),
+        Named::Function(_) => false,
+    };
+    (may_have_promised || header::all_keep_to_keys(server)) && look_up_promise(server, named)
+}
+
+/// Asks this thread's state if it can, which takes no lock.
+fn look_up_promise(server: &Server, named: Named<'_>) -> bool {
+    IDLE.with_borrow(|idle| {
+        let of_script =
+            |sha: Sha| Compiled::keeps_to_keys(idle.last().map(|it| &it.compiled), server, &sha);
+        match named {
+            Named::Sha(sha) => Sha::parse(sha).and_then(of_script).unwrap_or(false),
+            Named::Source(source) => of_script(Sha::of(source)).unwrap_or_else(|| {
+                header::script_flags(source)
+                    .is_ok_and(|it| Conduct::of_script(it).keeps_to_keys(server))
+            }),
+            Named::Function(name) => {
+                Loaded::keeps_to_keys(idle.last().map(|it| &it.loaded), server, name)
+            }
+        }
+    })
+}
+
+/// Checks the declared flags against the request and the server, and applies them.
+#[inline]
+fn admit(run: &mut Run<'_, '_>, conduct: &Conduct) -> Result {
+    // It was planned for when the name stood for something else, or before it had strayed.
+    if run.db.is_confined() && !conduct.keeps_to_keys(run.db.server()) {
+        return Err(Error::Strayed);
+    }
+    let Some(flags) = conduct.flags else { return Ok(()) };
+    run.allows_oom = flags.has(Flags::ALLOW_OOM);
+    if flags.has(Flags::NO_WRITES) {
+        run.invocation.is_read_only = true;
+    } else if !run.allows_oom && run.db.is_full() {
+        return Err(OUT_OF_MEMORY);
+    } else if run.invocation.is_read_only {
+        return Err(Error::Fixed(
+            "ERR Can not execute a script with write flag using *_ro command.",
+        ));
+    }
+    Ok(())
+}
+
+#[inline]
+fn push_words(stack: &mut Stack<'_>, words: Args<'_>) {
+    let table = stack.push_table(words.len(), 0);
+    for (index, word) in words.iter().enumerate() {
+        stack.push_string(word);
+        stack.set_item(table, index + 1);
+        if stack.is_exhausted() {
+            return;
+        }
+    }
+}
+
+/// Calls what is above the error handler, and replies with its result.
+#[inline]
+fn call(
+    stack: &mut Stack<'_>,
+    run: &mut Run<'_, '_>,
+    handler: Slot,
+    conduct: &Conduct,
+    reply: &mut Reply,
+) -> Result {
+    let has_returned = run.work(stack, WORK_PER_RUN) && stack.call(run, handler + 1, Some(handler));
+    stack.truncate(handler + 1);
+    if stack.is_exhausted() {
+        run.stop.get_or_insert(Stop::OutOfMemory);
+    }
+    if run.stop == Some(Stop::Strayed) {
+        conduct.note_straying();
+        return Err(Error::Strayed);
+    }
+    if has_returned && run.stop.is_none() {
+        let size = to_reply::write(stack, handler + 1, run.resp, reply);
+        run.note_work(size / BYTES_PER_UNIT);
+    } else {
+        reply.error(&failure::report(stack, run));
+    }
+    Ok(())
+}
+
+/// The compiler's complaint, which is at the top of the stack.
+fn compile_error(stack: &Stack<'_>, preamble: &str) -> Error {
+    match stack.string(stack.top()) {
+        Some(complaint) if !stack.is_exhausted() => Error::quoting(preamble, complaint, ""),
+        _ => Error::Fixed(Stop::OutOfMemory.message()),
+    }
+}

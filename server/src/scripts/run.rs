@@ -1,0 +1,233 @@
+//! One run of a script: what it may do, what it has done, and when it pauses or is stopped.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ahash::AHashSet;
+
+use super::failure::{Place, push_error};
+use super::random::Random;
+use super::register::Registry;
+use super::running::{Status, Style};
+use super::sandbox::Sandbox;
+use super::vm::{Outcome, Stack};
+use crate::config::Tunable;
+use crate::protocol::{Args, Reply, Requests, Resp};
+use crate::shard::Keyspace;
+
+/// The time between two pauses, and about as much in units of work, which are Lua instructions.
+const TURN: Duration = Duration::from_micros(500);
+const WORK_PER_TURN: usize = 100_000;
+/// A run that has paused once goes by the clock, and looks at it after this much work.
+const WORK_PER_LOOK: usize = 2_000;
+/// Allocating or scanning this many bytes is a unit of work.
+pub const BYTES_PER_UNIT: usize = 4;
+/// Larger buffers are not kept for the next run.
+const MAX_KEPT: usize = 64 << 10;
+
+/// A request to run a script or a function.
+#[derive(Clone, Copy)]
+pub struct Invocation<'a> {
+    pub request: Args<'a>,
+    pub keys: Args<'a>,
+    pub values: Args<'a>,
+    pub is_read_only: bool,
+}
+
+/// Why a script is ended, whatever errors it catches.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stop {
+    Killed,
+    Strayed,
+    OutOfMemory,
+    LoadTimeout,
+}
+
+impl Stop {
+    pub fn message(self) -> &'static str {
+        match self {
+            Self::Killed => "ERR Script killed by user with SCRIPT KILL...",
+            Self::Strayed => "ERR Script attempted to access an undeclared key",
+            Self::OutOfMemory => "ERR Script exceeded the limit of 256 MiB of Lua memory",
+            Self::LoadTimeout => "ERR FUNCTION LOAD timeout",
+        }
+    }
+}
+
+/// What one run leaves to the next.
+#[derive(Default)]
+pub struct Scratch {
+    /// The command that is being called, and its reply.
+    pub request: Requests,
+    pub reply: Reply,
+    /// Since the last pause.
+    work: usize,
+}
+
+pub struct Run<'r, 'k> {
+    pub db: &'r mut Keyspace<'k>,
+    pub sandbox: &'r Sandbox,
+    pub scratch: &'r mut Scratch,
+    pub invocation: Invocation<'r>,
+    pub name: &'r [u8],
+    pub style: Style,
+    pub allows_oom: bool,
+    /// The protocol in which the script sees replies.
+    pub resp: Resp,
+    pub has_written: bool,
+    pub has_published: bool,
+    /// The declared keys, once there was a need to look among many.
+    pub key_set: Option<Box<AHashSet<&'r [u8]>>>,
+    pub random: Option<Random>,
+    /// While a library is being loaded.
+    pub registry: Option<Box<Registry>>,
+    /// For FUNCTION LOAD, which cannot be killed.
+    pub deadline: Option<Instant>,
+    /// Where the error was raised that ended the script.
+    pub place: Option<Place>,
+    pub stop: Option<Stop>,
+    /// Whether it has changed something that later scripts would notice in this Lua state.
+    pub has_spoiled_state: bool,
+    /// The first pause, and the end of the last.
+    pauses: Option<(Instant, Instant)>,
+    /// From the second pause on. The first may be due to the work of earlier scripts.
+    status: Option<Arc<Status>>,
+}
+
+impl<'r, 'k> Run<'r, 'k> {
+    #[inline]
+    pub fn new(
+        db: &'r mut Keyspace<'k>,
+        (sandbox, scratch): (&'r Sandbox, &'r mut Scratch),
+        (style, name): (Style, &'r [u8]),
+        invocation: Invocation<'r>,
+    ) -> Self {
+        Self {
+            db,
+            sandbox,
+            scratch,
+            invocation,
+            name,
+            style,
+            allows_oom: false,
+            resp: Resp::Two,
+            has_written: false,
+            has_published: false,
+            key_set: None,
+            random: None,
+            registry: None,
+            deadline: None,
+            place: None,
+            stop: None,
+            has_spoiled_state: false,
+            pauses: None,
+            status: None,
+        }
+    }
+
+    /// Counts work, pauses if it is time to, and says whether the script may go on.
+    #[inline]
+    pub fn work(&mut self, stack: &Stack<'_>, units: usize) -> bool {
+        self.scratch.work += units + stack.take_allocated() / BYTES_PER_UNIT;
+        if stack.is_exhausted() {
+            self.stop.get_or_insert(Stop::OutOfMemory);
+        }
+        if self.scratch.work >= WORK_PER_TURN && self.stop.is_none() {
+            self.pause_if_due();
+        }
+        self.stop.is_none()
+    }
+
+    /// Counts work that the next script will pause for.
+    #[inline]
+    pub fn note_work(&mut self, units: usize) {
+        self.scratch.work += units;
+    }
+
+    /// A stop leaves threads behind that call the hook before every instruction.
+    #[inline]
+    pub fn spoils_state(&self) -> bool {
+        self.has_spoiled_state || self.stop.is_some()
+    }
+
+    /// [`Run::work`] for a native, whose outcome is `next` unless the script is stopped.
+    #[inline]
+    pub fn spend(&mut self, stack: &mut Stack<'_>, units: usize, next: Outcome) -> Outcome {
+        if self.work(stack, units) { next } else { self.raise_stop(stack) }
+    }
+
+    #[cold]
+    pub fn raise_stop(&mut self, stack: &mut Stack<'_>) -> Outcome {
+        push_error(stack, self.stop.get_or_insert(Stop::OutOfMemory).message().as_bytes());
+        Outcome::Stop
+    }
+
+    /// Says whether the script may go on to write.
+    #[inline]
+    pub fn begin_writing(&mut self) -> bool {
+        self.has_written = self.status.as_ref().is_none_or(|status| status.begin_writing());
+        if !self.has_written {
+            self.stop = Some(Stop::Killed);
+        }
+        self.has_written
+    }
+
+    #[cold]
+    fn pause_if_due(&mut self) {
+        self.scratch.work = WORK_PER_TURN - WORK_PER_LOOK;
+        if self.pauses.is_some_and(|(_, last)| last.elapsed() < TURN) {
+            return;
+        }
+        let first = self.pauses.map(|(first, _)| first);
+        if let (Some(started), None, None) = (first, &self.status, self.deadline) {
+            self.become_visible(started);
+        }
+        self.db.pause();
+        let now = Instant::now();
+        self.pauses = Some((first.unwrap_or(now), now));
+        if self.deadline.is_some_and(|deadline| now > deadline) {
+            self.stop = Some(Stop::LoadTimeout);
+        }
+        self.check_status(now);
+    }
+
+    fn become_visible(&mut self, started: Instant) {
+        let request = self.invocation.request.iter().filter(|_| self.style == Style::Function);
+        let status = Status::new(self.style, self.name, request.map(Box::from).collect(), started);
+        if self.has_written {
+            status.begin_writing();
+        }
+        self.db.server().scripts.running.add(self.status.insert(Arc::new(status)).clone());
+    }
+
+    fn check_status(&mut self, now: Instant) {
+        let (Some(status), server) = (&self.status, self.db.server()) else { return };
+        let threshold = server.tunables.get(Tunable::BusyReplyThreshold);
+        let elapsed = (now - status.started).as_millis() as i64;
+        if status.is_killed() {
+            self.stop = Some(Stop::Killed);
+        } else if (1..=elapsed).contains(&threshold) && server.scripts.running.mark_busy(status) {
+            tracing::warn!(
+                "script {} is still running after {elapsed} ms",
+                self.name.escape_ascii()
+            );
+        }
+    }
+}
+
+impl Drop for Run<'_, '_> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(status) = &self.status {
+            self.db.server().scripts.running.remove(status);
+        }
+        let Scratch { request, reply, work } = self.scratch;
+        if self.pauses.is_some() {
+            *work = 0;
+        }
+        reply.clear();
+        if request.bytes.capacity() + reply.capacity() > MAX_KEPT {
+            (*request, *reply) = Default::default();
+        }
+    }
+}
