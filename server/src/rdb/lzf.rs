@@ -1,6 +1,6 @@
 //! Expands LZF, with which Redis compresses long strings.
 
-use super::{Error, Reader, Result, ensure};
+use super::{Reader, Result, ensure};
 
 enum Piece<'a> {
     Literal(&'a [u8]),
@@ -23,7 +23,7 @@ fn piece<'a>(input: &mut Reader<'a>) -> Result<Piece<'a>> {
 }
 
 /// How long the output is. Finding out takes no memory.
-fn measure(compressed: &[u8]) -> Result<usize> {
+pub fn measure(compressed: &[u8]) -> Result<usize> {
     let (mut input, mut total) = (Reader::new(compressed), 0);
     while !input.is_empty() {
         total += match piece(&mut input)? {
@@ -34,12 +34,8 @@ fn measure(compressed: &[u8]) -> Result<usize> {
     Ok(total)
 }
 
-/// Expands what is said to give `len` bytes, if it does and they are no more than `allowance`.
-pub fn expand(compressed: &[u8], len: usize, allowance: usize) -> Result<Vec<u8>> {
-    ensure(len > 0 && measure(compressed)? == len)?;
-    if len > allowance {
-        return Err(Error::TooLarge);
-    }
+/// Expands what [`measure`] has found to give `len` bytes.
+pub fn expand(compressed: &[u8], len: usize) -> Result<Vec<u8>> {
     let (mut input, mut output) = (Reader::new(compressed), Vec::with_capacity(len));
     while !input.is_empty() {
         match piece(&mut input)? {

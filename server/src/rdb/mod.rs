@@ -4,24 +4,34 @@
 //! | --- | --- |
 //! | `reader`, `writer` | lengths and strings |
 //! | `payload` | the version and checksum that end a payload |
-//! | `load`, `save` | one value, with no framing |
+//! | `load`, `save`, `stream` | one value after its `tag`, with no framing |
 //! | `listpack`, `ziplist`, `compact`, `lzf` | formats that are nested in a string |
 //!
 //! Nothing that is read is trusted, and no stated length is allocated before it has been checked.
 
+mod compact;
+mod listpack;
+mod load;
 mod lzf;
 pub mod payload;
 mod reader;
+mod save;
+mod stream;
+mod tag;
 mod writer;
+mod ziplist;
 
+pub use load::{Loaded, load};
 pub use reader::Reader;
+pub use save::{save, tag_for, version_for};
+pub use stream::{load_activity, save_activity};
 pub use writer::Writer;
 
-/// Why something could not be read.
+/// Why something could not be read or written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Error {
     Damaged,
-    /// It would take more memory than the reader is allowed.
+    /// It would take more memory than is allowed.
     TooLarge,
 }
 

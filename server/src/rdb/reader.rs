@@ -11,18 +11,36 @@ pub type Bytes<'a> = Cow<'a, [u8]>;
 
 pub struct Reader<'a> {
     rest: &'a [u8],
-    /// How many more bytes may be allocated.
-    allowance: usize,
+    /// Whether so many bytes of memory may be taken.
+    fits: &'a dyn Fn(usize) -> bool,
+    /// The memory that what has been read takes, and how much of that is the last expanded string.
+    held: usize,
+    last_expanded: usize,
 }
 
 impl<'a> Reader<'a> {
     /// A reader whose compressed strings may expand to the size of the longest string, in all.
     pub fn new(bytes: &'a [u8]) -> Self {
-        Self::with_allowance(bytes, MAX_LEN)
+        Self::within(bytes, &|bytes| bytes <= MAX_LEN)
     }
 
-    pub fn with_allowance(bytes: &'a [u8], allowance: usize) -> Self {
-        Self { rest: bytes, allowance }
+    pub fn within(bytes: &'a [u8], fits: &'a dyn Fn(usize) -> bool) -> Self {
+        Self { rest: bytes, fits, held: 0, last_expanded: 0 }
+    }
+
+    /// Notes that what has been built so far takes `bytes`, and that older strings are gone.
+    pub fn hold(&mut self, bytes: usize) -> Result {
+        self.held = bytes + self.last_expanded;
+        self.afford(0)
+    }
+
+    /// Fails unless there is room for `bytes` more.
+    pub fn afford(&self, bytes: usize) -> Result {
+        if (self.fits)(self.held + bytes) { Ok(()) } else { Err(Error::TooLarge) }
+    }
+
+    pub fn remaining(&self) -> usize {
+        self.rest.len()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -50,6 +68,11 @@ impl<'a> Reader<'a> {
         Ok(i64::from_le_bytes(bytes) >> (64 - 8 * width))
     }
 
+    /// A little-endian size or count of one to four bytes.
+    pub fn unsigned(&mut self, width: usize) -> Result<usize> {
+        Ok(self.take(width)?.iter().rfold(0, |sum, &byte| sum << 8 | usize::from(byte)))
+    }
+
     /// A length, or any other unsigned number.
     pub fn length(&mut self) -> Result<u64> {
         match self.byte()? {
@@ -61,6 +84,12 @@ impl<'a> Reader<'a> {
         }
     }
 
+    /// The number of things that follow, each of which takes a byte or more.
+    pub fn count(&mut self) -> Result<usize> {
+        let count = self.length()?;
+        ensure(count <= self.remaining() as u64).map(|()| count as usize)
+    }
+
     pub fn string(&mut self) -> Result<Bytes<'a>> {
         let Some(form @ 0xc0..=0xc3) = self.rest.first().copied() else {
             return self.string_length().and_then(|len| self.take(len)).map(Cow::Borrowed);
@@ -70,9 +99,11 @@ impl<'a> Reader<'a> {
             return self.signed(1 << (form & 3)).map(spelt);
         }
         let (compressed_len, len) = (self.string_length()?, self.string_length()?);
-        let expanded = lzf::expand(self.take(compressed_len)?, len, self.allowance)?;
-        self.allowance -= len;
-        Ok(expanded.into())
+        let compressed = self.take(compressed_len)?;
+        ensure(len > 0 && lzf::measure(compressed)? == len)?;
+        self.afford(len)?;
+        (self.held, self.last_expanded) = (self.held + len, len);
+        lzf::expand(compressed, len).map(Cow::Owned)
     }
 
     fn string_length(&mut self) -> Result<usize> {

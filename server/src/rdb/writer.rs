@@ -1,6 +1,10 @@
 //! Writes lengths and strings. Nothing is compressed, since no reader requires that.
 
+use super::{Error, Result};
 use crate::protocol;
+
+/// The most that one value may come to.
+const MAX_OUTPUT: usize = 1 << 30;
 
 #[derive(Default)]
 pub struct Writer(Vec<u8>);
@@ -8,6 +12,11 @@ pub struct Writer(Vec<u8>);
 impl Writer {
     pub fn into_bytes(self) -> Vec<u8> {
         self.0
+    }
+
+    /// Fails once too much has been written.
+    pub fn check_size(&self) -> Result {
+        if self.0.len() <= MAX_OUTPUT { Ok(()) } else { Err(Error::TooLarge) }
     }
 
     pub fn raw(&mut self, bytes: &[u8]) {

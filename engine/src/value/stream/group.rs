@@ -111,8 +111,8 @@ impl Group {
         true
     }
 
-    pub fn set_active(&mut self, name: &[u8], at: Millis) {
-        self.change(name, |_, consumer| consumer.active_at = Some(at));
+    pub fn set_active(&mut self, name: &[u8], at: impl Into<Option<Millis>>) {
+        self.change(name, |_, consumer| consumer.active_at = at.into());
     }
 
     /// Removes a consumer with its pending entries, and counts those.

@@ -110,7 +110,7 @@ impl Keyspace<'_> {
     }
 
     /// Asks whether a result that has been built already may stay. Waiting would build it again.
-    pub(super) fn reserve_result(&mut self, key: &[u8], bytes: usize) -> Result {
+    pub fn reserve_result(&mut self, key: &[u8], bytes: usize) -> Result {
         let bytes = bytes.saturating_sub(self.size_of(key));
         self.trust(bytes)
     }
@@ -123,7 +123,7 @@ impl Keyspace<'_> {
         }
     }
 
-    fn size_of(&mut self, key: &[u8]) -> usize {
+    pub fn size_of(&mut self, key: &[u8]) -> usize {
         let (store, db, key) = self.locate(key);
         store.engine.resident_size(db, key)
     }
