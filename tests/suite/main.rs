@@ -10,6 +10,7 @@ mod memory;
 mod protocol;
 mod replicas;
 mod ssd;
+mod streams;
 mod transactions;
 
 /// The first `count` keys of the form `{prefix}{n}` that fall on different shards out of four.

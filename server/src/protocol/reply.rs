@@ -219,8 +219,13 @@ impl Reply {
     pub fn array_of(&mut self, fill: impl FnOnce(&mut Self) -> usize) {
         let start = self.mark();
         let len = fill(self);
+        self.put_in_front(start, |reply| reply.array(len));
+    }
+
+    /// Puts a header in front of all that was written since `start`.
+    pub fn put_in_front(&mut self, start: Mark, write_header: impl FnOnce(&mut Self)) {
         let end = self.bytes.len();
-        self.array(len);
+        write_header(self);
         let header = self.bytes.len() - end;
         self.bytes[start.bytes as usize..].rotate_right(header);
         self.shared[start.shared as usize..].iter_mut().for_each(|(offset, _)| *offset += header);

@@ -56,6 +56,9 @@ impl Judge {
             reply.clone()
         };
         match (name, &reply) {
+            _ if name.starts_with('x') => {
+                super::streams::essence(request, reply, !self.spells_scores_alike)
+            }
             (
                 "keys" | "config" | "hkeys" | "hvals" | "smembers" | "sinter" | "sunion" | "sdiff"
                 | "spop",

@@ -5,6 +5,7 @@
 
 mod agreement;
 mod requests;
+mod streams;
 mod templates;
 
 use agreement::Judge;

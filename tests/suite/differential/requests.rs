@@ -25,13 +25,20 @@ pub struct Generator {
     templates: Vec<&'static str>,
     last_key: Vec<u8>,
     durations: u64,
+    stream_clock: u64,
 }
 
 impl Generator {
     pub fn new(seed: u64, families: &[Templates]) -> Self {
         let repeated = |&(weight, text): &(u32, &'static str)| (0..weight).map(move |_| text);
         let templates = families.iter().copied().flatten().flat_map(repeated).collect();
-        Self { rng: Rng::with_seed(seed), templates, last_key: Vec::new(), durations: 0 }
+        Self {
+            rng: Rng::with_seed(seed),
+            templates,
+            last_key: Vec::new(),
+            durations: 0,
+            stream_clock: 0,
+        }
     }
 
     pub fn requests(&mut self) -> Vec<Request> {
@@ -139,6 +146,10 @@ impl Generator {
                 bracket @ ("[" | "(") => bracket.to_owned() + &self.member(),
                 other => other.into(),
             },
+            "$x" if self.rng.u32(..30) == 0 => return self.key(),
+            _ if word.starts_with("$x") => {
+                super::streams::draw(word, &mut self.rng, &mut self.stream_clock)
+            }
             "$same" => return self.last_key.clone(),
             "$value" => return self.value(),
             "$junk" => return self.pick(JUNK.iter()).to_vec(),

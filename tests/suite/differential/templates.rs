@@ -143,4 +143,5 @@ pub const TRANSACTIONS: Templates = &[
     (2, "OBJECT,REFCOUNT|OBJECT,FREQ|MEMORY,USAGE none|none,SAMPLES,$count"),
 ];
 
-pub const ALL: &[Templates] = &[STRINGS, HASHES, LISTS, SETS, SORTED_SETS, TRANSACTIONS];
+pub const ALL: &[Templates] =
+    &[STRINGS, HASHES, LISTS, SETS, SORTED_SETS, super::streams::STREAMS, TRANSACTIONS];

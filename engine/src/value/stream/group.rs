@@ -148,6 +148,16 @@ impl Group {
         self.pending.iter_from(first).map(|(id, pending)| (*id, pending))
     }
 
+    /// The same, for one consumer.
+    pub fn pending_of<'a>(
+        &'a self,
+        consumer: &[u8],
+        first: StreamId,
+    ) -> impl Iterator<Item = (StreamId, &'a Pending)> + use<'a> {
+        let ids = self.consumer(consumer).into_iter().flat_map(move |it| it.pending_from(first));
+        ids.filter_map(|id| Some((id, self.pending(id)?)))
+    }
+
     pub fn last_pending_id(&self) -> Option<StreamId> {
         self.pending.last_key().copied()
     }

@@ -3,6 +3,7 @@
 mod databases;
 mod memory;
 mod scripts;
+mod streams;
 
 pub use databases::Cursor;
 pub use memory::Shortage;
@@ -35,6 +36,7 @@ pub struct Keyspace<'a> {
     promised: usize,
     /// Whether the size of the request has been granted already, as for all of a transaction.
     pub(super) is_admitted: bool,
+    is_in_script: bool,
     db: Db,
     /// How many reads from the SSD the current command has blocked for, to list keys.
     names_read: usize,
@@ -70,6 +72,7 @@ impl<'a> Keyspace<'a> {
             shortage,
             promised: 0,
             is_admitted: false,
+            is_in_script: false,
             db: 0,
             names_read: 0,
             hashed,

@@ -7,7 +7,14 @@ use crate::protocol::{Args, Reply};
 impl Keyspace<'_> {
     /// Runs a script's body. Afterwards the caller's database is selected again.
     pub fn as_script<T>(&mut self, body: impl FnOnce(&mut Self) -> T) -> T {
-        self.within(self.db, body)
+        self.is_in_script = true;
+        let result = self.within(self.db, body);
+        self.is_in_script = false;
+        result
+    }
+
+    pub fn is_in_script(&self) -> bool {
+        self.is_in_script
     }
 
     /// Runs a command for a script. It never waits or blocks. Unless `may_be_refused`, a write that
