@@ -17,7 +17,7 @@ const SCORES: &str =
     "0 -0 1 1 2 3 -1 0.5 1.1 -2.25 1e3 1e20 1.5e-7 0x10 inf -inf +inf nan 1e999 1e-999";
 const BAD_TIMES: &str = "0 -1 -9223372036854775808 9223372036854775000 x";
 /// Spoiled, these could have answers that are each server's own, or that 7.2 changed.
-const UNSPOILED: &str = "scan hscan sscan zscan command object memory zrank zrevrank";
+const UNSPOILED: &str = "scan hscan sscan zscan command object memory zrank zrevrank xsetid";
 
 pub struct Generator {
     pub rng: Rng,

@@ -14,7 +14,7 @@ pub const STREAMS: Templates = &[
     (2, "XLEN|TYPE|OBJECT,ENCODING $xown"),
     (2, "XDEL $x $xid $xid*"),
     (1, "XTRIM $x MAXLEN,$xlen|MAXLEN,~,$xlen|MINID,$xid|MINID,~,$xid LIMIT,$count?"),
-    (1, "XSETID $x $xnow ENTRIESADDED,$xlen|MAXDELETEDID,$xid*"),
+    (1, "XSETID $x $xlater ENTRIESADDED,$xlen|MAXDELETEDID,$xid*"),
     (2, "XREAD COUNT,$count? STREAMS $x,$xid|$x,$|$x,$x,$xid,$xid|$x,>"),
     (2, "XGROUP CREATE $x $xgroup 0|$|$xid MKSTREAM|ENTRIESREAD,$count*"),
     (1, "XGROUP SETID $x $xgroup 0|-|$|$xid ENTRIESREAD,$count?"),
@@ -72,7 +72,10 @@ pub fn draw(word: &str, rng: &mut Rng, clock: &mut u64) -> String {
         "$xname" => pick(&["ann", "bob", "bo", ""]),
         "$xidle" => pick(&["0", "0", "-1", "5000000"]),
         "$xlen" => pick(&["0", "3", "20", "20", "150", "250", "1000", "-1"]),
-        "$xnow" => format!("{clock}-5"),
+        "$xlater" => {
+            *clock += 1;
+            format!("{clock}-5")
+        }
         _ if rng.u32(..30) == 0 => (*rng.choice(ODD_IDS).unwrap()).into(),
         "$xnew" => {
             *clock += u64::from(rng.bool());

@@ -3,6 +3,7 @@
 mod faults;
 mod limits;
 mod restart;
+mod streams;
 
 use std::ops::Range;
 use std::path::PathBuf;
