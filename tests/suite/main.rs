@@ -9,6 +9,7 @@ mod lifecycle;
 mod memory;
 mod protocol;
 mod replicas;
+mod scripts;
 mod ssd;
 mod streams;
 mod transactions;

@@ -12,10 +12,10 @@ use super::header::Conduct;
 use super::{lock, new_version};
 use crate::commands::{Error, Result};
 
-pub const MAX_SIZE: usize = 32 << 20;
+pub const MAX_CATALOG_SIZE: usize = 32 << 20;
 /// What a function counts for besides its name and description.
 const OVERHEAD: usize = 1024;
-pub const FULL: &str = "ERR Function libraries are limited to 32 MiB in all";
+pub const CATALOG_IS_FULL: &str = "ERR Function libraries are limited to 32 MiB in all";
 
 pub struct Function {
     pub name: Box<[u8]>,
@@ -67,12 +67,8 @@ impl Catalog {
         self.functions.get(&name[..]).map(|(library, index)| (&**library, *index))
     }
 
-    pub fn has_library(&self, name: &[u8]) -> bool {
-        self.libraries.contains_key(name)
-    }
-
     pub fn check_is_free(&self, library: &[u8]) -> Result {
-        if self.has_library(library) {
+        if self.libraries.contains_key(library) {
             return Err(Error::quoting("ERR Library '", library, "' already exists"));
         }
         Ok(())
@@ -89,7 +85,7 @@ impl Catalog {
         }
         self.size += library.size();
         self.libraries.insert(library.name.clone(), library);
-        if self.size > MAX_SIZE { Err(Error::Fixed(FULL)) } else { Ok(()) }
+        if self.size > MAX_CATALOG_SIZE { Err(Error::Fixed(CATALOG_IS_FULL)) } else { Ok(()) }
     }
 
     pub fn remove(&mut self, name: &[u8]) -> bool {

@@ -3,7 +3,7 @@
 
 use std::ffi::CString;
 
-use mlua::Table;
+use mlua::{Function, MultiValue, Table, Value};
 
 use super::failure::raise_located;
 use super::run::{BYTES_PER_UNIT, Run};
@@ -51,6 +51,28 @@ pub fn install(vm: &Vm) -> mlua::Result<()> {
         let library: Table = vm.lua().globals().get(library)?;
         library.set(name, vm.guard(guard, library.get(name)?)?)
     })
+}
+
+/// Guards cjson's settings, and returns a function that puts them back as they are now.
+pub fn watch_json_settings(vm: &Vm) -> mlua::Result<Function> {
+    const RESTORE: &str = "
+        local defaults, next, unpack = ..., next, unpack
+        return function()
+            for setting, values in next, defaults do setting(unpack(values)) end
+        end";
+    let note: Native = |_, run| {
+        run.has_configured_json = true;
+        Outcome::Proceed
+    };
+    let (lua, json) = (vm.lua(), vm.lua().globals().get::<Table>("cjson")?);
+    let defaults = lua.create_table()?;
+    for (name, value) in json.pairs().collect::<mlua::Result<Vec<(String, Value)>>>()? {
+        if let (Value::Function(setting), true) = (value, name.contains("code_")) {
+            defaults.set(&setting, lua.create_sequence_from(setting.call::<MultiValue>(())?)?)?;
+            json.set(name, vm.guard(note, Some(setting))?)?;
+        }
+    }
+    lua.load(RESTORE).call(defaults)
 }
 
 fn refuse_proxy(stack: &mut Stack<'_>, run: &mut Run<'_, '_>) -> Outcome {

@@ -2,7 +2,7 @@
 
 use ahash::AHashSet;
 
-use super::catalog::{self, Function};
+use super::catalog::{CATALOG_IS_FULL, Function, MAX_CATALOG_SIZE};
 use super::failure::raise;
 use super::header::{BAD_NAME, Conduct, Flags, is_valid_name};
 use super::run::Run;
@@ -30,8 +30,8 @@ impl Registry {
         if !is_valid_name(&function.name) {
             return Err(BAD_NAME);
         }
-        if self.size + function.size() > catalog::MAX_SIZE {
-            return Err(catalog::FULL);
+        if self.size + function.size() > MAX_CATALOG_SIZE {
+            return Err(CATALOG_IS_FULL);
         }
         if !self.names.insert(function.name.clone()) {
             return Err("ERR Function already exists in the library");

@@ -88,6 +88,7 @@ pub struct Run<'r, 'k> {
     pub stop: Option<Stop>,
     /// Whether it has changed something that later scripts would notice in this Lua state.
     pub has_spoiled_state: bool,
+    pub has_configured_json: bool,
     /// The first pause, and the end of the last.
     pauses: Option<(Instant, Instant)>,
     /// From the second pause on. The first may be due to the work of earlier scripts.
@@ -120,6 +121,7 @@ impl<'r, 'k> Run<'r, 'k> {
             place: None,
             stop: None,
             has_spoiled_state: false,
+            has_configured_json: false,
             pauses: None,
             status: None,
         }

@@ -38,6 +38,8 @@ pub struct Sandbox {
     /// The strings `KEYS` and `ARGV`.
     pub argument_names: [Ref; 2],
     pub error_handler: Ref,
+    /// Gives cjson its default settings again.
+    pub restore_json: Ref,
     pub next: Ref,
     pub tostring: Ref,
 }
@@ -46,6 +48,7 @@ impl Sandbox {
     pub fn build(vm: &Vm) -> mlua::Result<Self> {
         let (lua, environment) = (vm.lua(), vm.lua().globals());
         libraries::install(lua)?;
+        let restore_json = guards::watch_json_settings(vm)?;
         guards::install(vm)?;
         let math: Table = environment.get("math")?;
         math.set("random", vm.native(random::random)?)?;
@@ -76,6 +79,7 @@ impl Sandbox {
             mode: Cell::new(None),
             argument_names: [vm.keep("KEYS")?, vm.keep("ARGV")?],
             error_handler: vm.keep(vm.native(note_place)?)?,
+            restore_json: vm.keep(restore_json)?,
             next: vm.keep(next)?,
             tostring: vm.keep(tostring)?,
         })

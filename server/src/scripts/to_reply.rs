@@ -7,7 +7,7 @@ use crate::protocol::{Reply, Resp};
 const MAX_DEPTH: usize = 1000;
 /// Enough for one level of nesting.
 const SLOTS: i32 = 6;
-/// What a value counts for besides its text. Tables that share parts can spell a reply of any size.
+/// What an item counts for besides its text. Tables that share parts can spell a reply of any size.
 const OVERHEAD: usize = 32;
 /// A reply that is joined to more than this would not be sent.
 const MAX_PENDING: usize = 1 << 30;
@@ -41,6 +41,12 @@ impl Writer<'_> {
         if self.size > MAX_MEMORY { Err(TooLarge) } else { Ok(()) }
     }
 
+    /// Pays for all the items at once, since a table that holds itself is counted at every level.
+    fn open(&mut self, header: fn(&mut Reply, usize), len: usize) -> Result {
+        header(self.reply, len);
+        self.charge(len * OVERHEAD)
+    }
+
     /// The string in a slot, paid for.
     fn text<'s>(&mut self, stack: &'s Stack<'_>, slot: Slot) -> Result<&'s [u8]> {
         let text = stack.string(slot).unwrap_or_default();
@@ -48,7 +54,6 @@ impl Writer<'_> {
     }
 
     fn value(&mut self, stack: &mut Stack<'_>, slot: Slot, depth: usize) -> Result {
-        self.charge(OVERHEAD)?;
         match stack.kind(slot) {
             Kind::Number => self.reply.integer(truncated(stack.number(slot))),
             Kind::String => {
@@ -95,13 +100,13 @@ impl Writer<'_> {
                 (until_nul(self.text(stack, field + 1)?), self.text(stack, field + 2)?);
             self.reply.formatted(std::array::from_fn(|at| *name.get(at).unwrap_or(&b' ')), text);
         } else if find(stack, table, "map", Kind::Table) {
-            self.reply.map(count_keys(stack, field));
+            self.open(Reply::map, count_keys(stack, field))?;
             stack.for_each(field, |stack, key, value| {
                 self.value(stack, key, depth)?;
                 self.value(stack, value, depth)
             })?;
         } else if find(stack, table, "set", Kind::Table) {
-            self.reply.set(count_keys(stack, field));
+            self.open(Reply::set, count_keys(stack, field))?;
             stack.for_each(field, |stack, key, _| self.value(stack, key, depth))?;
         } else {
             self.array(stack, table, depth)?;
@@ -117,9 +122,7 @@ impl Writer<'_> {
             kind != Kind::Nil
         };
         let len = (1..).take_while(has_item).count();
-        self.reply.array(len);
-        // Paid for now, since a table that holds itself is counted at every level.
-        self.charge(len)?;
+        self.open(Reply::array, len)?;
         for index in 1..=len {
             stack.push_item(table, index);
             self.value(stack, stack.top(), depth)?;

@@ -5,6 +5,7 @@
 
 mod agreement;
 mod requests;
+mod scripts;
 mod streams;
 mod templates;
 

@@ -150,6 +150,7 @@ impl Generator {
             _ if word.starts_with("$x") => {
                 super::streams::draw(word, &mut self.rng, &mut self.stream_clock)
             }
+            "$script" | "$caller" => super::scripts::draw(&mut self.rng, word),
             "$same" => return self.last_key.clone(),
             "$value" => return self.value(),
             "$junk" => return self.pick(JUNK.iter()).to_vec(),

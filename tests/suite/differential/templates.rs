@@ -143,5 +143,13 @@ pub const TRANSACTIONS: Templates = &[
     (2, "OBJECT,REFCOUNT|OBJECT,FREQ|MEMORY,USAGE none|none,SAMPLES,$count"),
 ];
 
-pub const ALL: &[Templates] =
-    &[STRINGS, HASHES, LISTS, SETS, SORTED_SETS, super::streams::STREAMS, TRANSACTIONS];
+pub const ALL: &[Templates] = &[
+    STRINGS,
+    HASHES,
+    LISTS,
+    SETS,
+    SORTED_SETS,
+    super::streams::STREAMS,
+    super::scripts::SCRIPTS,
+    TRANSACTIONS,
+];

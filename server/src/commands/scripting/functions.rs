@@ -32,6 +32,10 @@ pub const COMMANDS: &[Command] = &[
             manager("function|list", -2, list, &[])
                 .tips(UNORDERED)
                 .doc("[LIBRARYNAME pattern] [WITHCODE]", "Describes the libraries."),
+            manager("function|dump", 2, payloads::dump, &[]).doc("", "Serialises all libraries."),
+            manager("function|restore", -3, payloads::restore, &[Write, DenyOom])
+                .tips(ON_ALL_SHARDS)
+                .doc("payload [FLUSH|APPEND|REPLACE]", "Adds the libraries from a FUNCTION DUMP."),
             Command::new("function|stats", 2, Run::Session(stats))
                 .is(&[NoScript, AllowBusy], SCRIPTING)
                 .tips(&[
@@ -111,11 +115,6 @@ fn flush(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     })?;
     reply.ok();
     Ok(())
-}
-
-fn too_many_words(args: Args<'_>) -> Error {
-    let before = "ERR unknown subcommand or wrong number of arguments for '";
-    Error::quoting(before, &args[1], "'. Try FUNCTION HELP.")
 }
 
 fn list(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {

@@ -2,6 +2,7 @@
 
 mod eval;
 mod functions;
+mod payloads;
 
 use super::key_spec::KeySpec;
 use super::prelude::*;
@@ -56,4 +57,9 @@ fn invocation(request: Args<'_>, key_count: i64, is_read_only: bool) -> Result<I
 /// Whether what follows FLUSH is valid. Both modes free at once.
 fn is_flush_mode(args: Args<'_>) -> bool {
     args.len() == 2 || (args.len() == 3 && matches!(&*Keyword::new(&args[2]), b"sync" | b"async"))
+}
+
+fn too_many_words(args: Args<'_>) -> Error {
+    let before = "ERR unknown subcommand or wrong number of arguments for '";
+    Error::quoting(before, &args[1], "'. Try FUNCTION HELP.")
 }

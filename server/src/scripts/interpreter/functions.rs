@@ -9,7 +9,7 @@ use ahash::{AHashMap, AHashSet};
 use super::{Machine, admit, call, compile_error, push_words};
 use crate::commands::{Error, Result};
 use crate::protocol::{Args, Reply};
-use crate::scripts::catalog::{self, Catalog, Function};
+use crate::scripts::catalog::{CATALOG_IS_FULL, Catalog, Function, MAX_CATALOG_SIZE};
 use crate::scripts::register::Registry;
 use crate::scripts::run::{Invocation, Run};
 use crate::scripts::sandbox::Mode;
@@ -98,8 +98,8 @@ pub fn examine(
     source: &[u8],
     deadline: Instant,
 ) -> Result<Vec<Function>> {
-    if source.len() > catalog::MAX_SIZE {
-        return Err(Error::Fixed(catalog::FULL));
+    if source.len() > MAX_CATALOG_SIZE {
+        return Err(Error::Fixed(CATALOG_IS_FULL));
     }
     let Machine { vm, sandbox, scratch, is_spoiled, .. } = machine;
     let (keys, values) = (request.take(0), request.take(0));

@@ -233,6 +233,10 @@ fn call(
     } else {
         reply.error(&failure::report(stack, run));
     }
+    if run.has_configured_json {
+        let restore = stack.push_kept(&run.sandbox.restore_json);
+        run.has_spoiled_state |= !stack.call(run, restore, None);
+    }
     Ok(())
 }
 

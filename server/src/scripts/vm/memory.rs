@@ -10,10 +10,6 @@ use super::Host;
 /// The most memory of one state, garbage included.
 pub const MAX_MEMORY: usize = 256 << 20;
 
-/// The size of a C closure. mlua makes one, unprotected, for each protected call. No table is this
-/// small, so such blocks alone cannot add up to much.
-const NEVER_REFUSED: usize = 40;
-
 #[derive(Default)]
 pub struct Meter {
     used: Cell<usize>,
@@ -57,7 +53,7 @@ impl Meter {
     #[inline]
     fn resize(&self, old: usize, new: usize) -> bool {
         if new > old {
-            if !self.admits(new - old) && self.may_refuse.get() && new > NEVER_REFUSED {
+            if !self.admits(new - old) && self.may_refuse.get() {
                 return false;
             }
             self.allocated.set(self.allocated.get().wrapping_add(new - old));

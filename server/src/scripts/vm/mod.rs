@@ -12,6 +12,7 @@ mod stack;
 use std::cell::Cell;
 use std::ffi::{CStr, c_int, c_void};
 use std::ptr;
+use std::rc::Rc;
 
 pub use memory::MAX_MEMORY;
 use memory::Meter;
@@ -57,14 +58,14 @@ pub struct Vm {
     state: *mut lua_State,
     /// mlua's allocator and its data, which it must find again when it closes the state.
     original: (ffi::lua_Alloc, *mut c_void),
-    host: std::rc::Rc<Host>,
+    host: Rc<Host>,
 }
 
 impl Vm {
     pub fn new() -> mlua::Result<Self> {
         let libraries = StdLib::TABLE | StdLib::STRING | StdLib::MATH;
         let lua = Lua::new_with(libraries, LuaOptions::default())?;
-        let (host, mut state) = (std::rc::Rc::<Host>::default(), ptr::null_mut());
+        let (host, mut state) = (Rc::<Host>::default(), ptr::null_mut());
         host.meter.start_at(lua.used_memory());
         // SAFETY: the closure leaves the stack alone, and is given the main thread, which lives as
         // long as `lua`. So does `host`. Both allocators get blocks from Rust's, aligned alike.
@@ -88,19 +89,20 @@ impl Vm {
         self.guard(native, None)
     }
 
-    /// A native that stands before one of Lua's own functions.
+    /// A native that stands before a C function.
     pub fn guard(&self, native: Native, guarded: Option<Function>) -> mlua::Result<Function> {
-        // SAFETY: the closure owns nothing, and has a new frame's room for its three values.
+        // SAFETY: the closure owns nothing, and has a new frame's room for its four values.
         unsafe {
             self.lua.exec_raw(guarded, |state| {
-                // The guarded function will run in the guard's frame, and look for its upvalue.
-                if ffi::lua_iscfunction(state, 1) == 0 || ffi::lua_getupvalue(state, 1, 1).is_null()
-                {
-                    ffi::lua_pushnil(state);
+                // The guarded function will run in the guard's frame, and look for its upvalues.
+                for upvalue in 1..=PASSED_ON {
+                    if ffi::lua_getupvalue(state, upvalue, upvalue).is_null() {
+                        ffi::lua_pushnil(state);
+                    }
+                    ffi::lua_insert(state, upvalue);
                 }
-                ffi::lua_insert(state, 1);
                 ffi::lua_pushlightuserdata(state, native as *mut c_void);
-                ffi::lua_pushcclosure(state, trampoline, 3);
+                ffi::lua_pushcclosure(state, trampoline, PASSED_ON + 2);
             })
         }
     }
@@ -142,8 +144,10 @@ impl Drop for Vm {
     }
 }
 
-const GUARDED: c_int = ffi::lua_upvalueindex(2);
-const NATIVE: c_int = ffi::lua_upvalueindex(3);
+/// A native's upvalues are this many of the function that it guards, that function, and itself.
+const PASSED_ON: c_int = 2;
+const GUARDED: c_int = ffi::lua_upvalueindex(PASSED_ON + 1);
+const NATIVE: c_int = ffi::lua_upvalueindex(PASSED_ON + 2);
 
 unsafe extern "C-unwind" fn trampoline(state: *mut lua_State) -> c_int {
     // SAFETY: only `Vm::guard` and `Stack::push_closure` make closures of this function, and both

@@ -8,7 +8,7 @@ use std::ptr;
 
 use mlua::ffi::{self, lua_State};
 
-use super::{GUARDED, Host, Native, trampoline};
+use super::{GUARDED, Host, Native, PASSED_ON, trampoline};
 use crate::scripts::run::Run;
 
 /// A position in the frame, from 1.
@@ -140,10 +140,10 @@ impl<'a> Stack<'a> {
 impl Stack<'_> {
     /// Makes room for more values, if Lua allows that many. A frame starts with room for 16.
     pub fn reserve(&mut self, slots: c_int) -> bool {
+        let state = self.state;
         // SAFETY: it only grows the stack.
-        if self.top + slots > self.room
-            && unsafe { ffi::lua_checkstack(self.state, slots + SPARE) } != 0
-        {
+        let grow = || unsafe { ffi::lua_checkstack(state, slots + SPARE) } != 0;
+        if self.top + slots > self.room && grow() {
             self.room = self.top + slots;
         }
         self.top + slots <= self.room
@@ -241,12 +241,14 @@ impl Stack<'_> {
 
     /// Replaces the top value by a native that can [get it back](Self::push_enclosed).
     pub fn push_closure(&mut self, native: Native) {
-        self.push_nil();
-        self.insert(self.top - 1);
-        // SAFETY: the two values and the pointer, which takes a spare slot, become the upvalues.
+        for _ in 0..PASSED_ON {
+            self.push_nil();
+            self.insert(self.top - 1);
+        }
+        // SAFETY: the values and the pointer, which takes a spare slot, become the upvalues.
         unsafe {
             ffi::lua_pushlightuserdata(self.state, native as *mut _);
-            ffi::lua_pushcclosure(self.give_up(1), trampoline, 3);
+            ffi::lua_pushcclosure(self.give_up(PASSED_ON), trampoline, PASSED_ON + 2);
         }
     }
 

@@ -1,0 +1,138 @@
+//! What a script cannot do to the server, or to other scripts.
+
+use shale_tests::Server;
+
+use super::{assert_fails, define, eval};
+
+#[test]
+fn files_processes_finalizers_and_bytecode_are_out_of_reach() {
+    let server = Server::start("");
+    let client = &mut server.client();
+    for name in "io os debug package require module dofile loadfile print newproxy".split(' ') {
+        assert_fails(client, &format!("return {name}"), "nonexistent global variable");
+    }
+    let refusal = "attempt to load a binary chunk";
+    let dump = "local code = string.dump(function() end)";
+    assert_fails(client, &format!("{dump} assert(loadstring(code))"), refusal);
+    let reader = "function() local piece = code code = nil return piece end";
+    assert_fails(client, &format!("{dump} assert(load({reader}))"), refusal);
+    assert_fails(client, "\x1bLuaQ", refusal);
+}
+
+#[test]
+fn no_table_that_a_script_can_reach_from_its_globals_can_be_changed() {
+    const SEARCH: &str = "
+        local seen, count = {[KEYS or 0] = true, [ARGV or 0] = true}, 0
+        local function visit(value)
+            if type(value) == 'function' then return visit(getfenv(value)) end
+            if type(value) ~= 'table' or seen[value] then return end
+            seen[value], count = true, count + 1
+            assert(not pcall(function() value.fresh = 1 end))
+            assert(not pcall(rawset, value, 'fresh', 1))
+            assert(not pcall(table.insert, value, 1))
+            assert(not pcall(setmetatable, value, nil))
+            visit(getmetatable(value))
+            visit(select(2, pairs(value)))
+            for key, inner in pairs(value) do
+                assert(not pcall(function() value[key] = nil end))
+                visit(inner)
+            end
+        end
+        visit(_G) visit(getfenv(0)) visit(getmetatable(''))
+        return count";
+    let server = Server::start("");
+    let client = &mut server.client();
+    assert_eq!(eval(client, SEARCH), ":12");
+    define(client, "search", &format!("local ARGV {SEARCH}"));
+    assert_eq!(client.run("FCALL search 0"), ":12");
+}
+
+#[test]
+fn what_a_script_sets_up_ends_with_it() {
+    let server = Server::start("");
+    let client = &mut server.client();
+    eval(client, "setfenv(0, {redis = 1})");
+    assert_eq!(eval(client, "return type(redis)"), "table");
+    eval(client, "collectgarbage('setpause', 9999)");
+    assert_eq!(eval(client, "return collectgarbage('setpause', 200)"), ":200");
+    let third = "return cjson.encode(1/3)";
+    assert_eq!(eval(client, &format!("cjson.encode_number_precision(2) {third}")), "0.33");
+    assert_eq!(eval(client, third), "0.33333333333333");
+    let draws = [(); 2].map(|()| {
+        eval(client, "math.randomseed(1)");
+        eval(client, "return tostring(math.random()) .. math.random()")
+    });
+    assert_ne!(draws[0], draws[1]);
+}
+
+#[test]
+fn a_script_that_wants_too_much_memory_is_ended_whatever_it_catches() {
+    let server = Server::start("");
+    let client = &mut server.client();
+    client.run("SETRANGE large 50000000 x");
+    for script in [
+        "return ('x'):rep(2^31 - 1)",
+        "local s = redis.call('get', 'large') while true do pcall(function() s = s .. s .. s .. s .. s .. s end) end",
+        "return redis.pcall('mget', 'large', 'large', 'large', 'large', 'large', 'large')",
+    ] {
+        assert_fails(client, script, "limit of 256 MiB of Lua memory");
+    }
+    let call = "local s = redis.call('get', 'large') redis.call('del', s, s, s, s, s, s)";
+    assert_fails(client, call, "limited to 256 MiB");
+    assert_eq!(eval(client, "return collectgarbage('count') < 1024"), ":1");
+}
+
+#[test]
+fn nesting_and_counts_beyond_the_limits_are_errors() {
+    let server = Server::start("");
+    let client = &mut server.client();
+    for (script, complaint) in [
+        ("local function f() ('a'):gsub('a', f) end f()", "C stack overflow"),
+        ("local function f() assert(pcall(f)) end f()", "C stack overflow"),
+        ("local function f() coroutine.wrap(f)() end f()", "C stack overflow"),
+        ("local function f() table.sort({1, 2}, f) end f()", "C stack overflow"),
+        ("local function f() xpcall(error, f) error('out') end f()", "out"),
+        ("assert(loadstring(('('):rep(1000)))", "too many syntax levels"),
+        ("('a'):rep(1e5):find(('a?'):rep(1e5))", "pattern too complex"),
+        ("unpack({}, 0, 2^31 - 1)", "too many results"),
+        ("unpack({}, -2^31, 2^31 - 1)", "too many results"),
+        ("local t = {} for i = 1, 1e5 do t[i] = t end return t", "limited to 256 MiB"),
+        ("cjson.decode_max_depth(1e6) cjson.decode(('['):rep(1e5))", "nested"),
+        ("local t = {} t[1] = t cjson.encode_max_depth(1e6) cjson.encode(t)", "nesting"),
+        ("cmsgpack.unpack(('\\145'):rep(1e5))", "stack overflow"),
+    ] {
+        assert_fails(client, script, complaint);
+    }
+    assert_eq!(eval(client, "return #('a'):rep(1000):match(('a?'):rep(1000))"), ":1000");
+    let deep = "local t = {} for i = 1, 1e5 do t = {t} end return t";
+    client.send(shale_tests::encode(["EVAL", deep, "0"]));
+    let expected = "*1\r\n".repeat(1000) + "-ERR reached lua stack limit\r\n";
+    let mut reply = vec![0; expected.len()];
+    std::io::Read::read_exact(&mut client.socket(), &mut reply).unwrap();
+    assert_eq!(String::from_utf8_lossy(&reply), expected);
+}
+
+#[test]
+fn every_function_survives_arguments_of_every_kind() {
+    const ABUSE: &str = "
+        local odd = {false, 0, -1, 0/0, 1e300, '', '%', 'get', {}, {{}, err = 1}, redis, cjson.null,
+            function() end, coroutine.create(function() end)}
+        local calls, pcall = 0, pcall
+        for _, library in ipairs{_G, redis, string, table, math, coroutine} do
+            for name, f in pairs(library) do
+                if type(f) == 'function' and name ~= 'setfenv' and name ~= 'collectgarbage' then
+                    pcall(f)
+                    for a = 0, #odd do for b = 0, #odd do
+                        pcall(f, odd[a], odd[b])
+                        pcall(f, odd[a], odd[b], odd[(a + b) % #odd])
+                        calls = calls + 2
+                    end end
+                end
+            end
+        end
+        local many = {('x'):rep(7990):byte(1, -1)}
+        for _, f in pairs(redis) do pcall(f, unpack(many)) end
+        return calls > 30000 and select('#', pcall(unpack, many))";
+    let server = Server::start("");
+    assert_eq!(eval(&mut server.client(), ABUSE), ":7991");
+}
