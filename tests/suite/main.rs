@@ -5,6 +5,7 @@ mod clients;
 mod collections;
 mod commands;
 mod differential;
+mod encoded;
 mod lifecycle;
 mod memory;
 mod protocol;

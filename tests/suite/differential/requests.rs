@@ -97,7 +97,7 @@ impl Generator {
             "$fields" => Some("$item"),
             "$scored" => Some("$rank"),
             "$tied" => Some("0"),
-            _ => return None,
+            _ => return super::encoded::draw(word, &mut self.rng),
         };
         let count = self.pick([120, 500].into_iter()) + self.rng.u32(..20);
         let (first, prefix) = (self.rng.u32(..20), self.pick(["", "", "m"].into_iter()));

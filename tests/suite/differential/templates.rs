@@ -151,5 +151,8 @@ pub const ALL: &[Templates] = &[
     SORTED_SETS,
     super::streams::STREAMS,
     super::scripts::SCRIPTS,
+    super::encoded::BITMAPS,
+    super::encoded::HYPERLOGLOGS,
+    super::encoded::PLACES,
     TRANSACTIONS,
 ];
