@@ -64,6 +64,19 @@ pub struct Scratch {
     work: usize,
 }
 
+impl Scratch {
+    /// Says whether to pause between two scripts. That spares the next a pause in the middle, during
+    /// which its Lua state would be of no use to others.
+    #[inline]
+    pub fn end_turn_if_late(&mut self) -> bool {
+        let is_late = self.work >= WORK_PER_TURN / 4 * 3;
+        if is_late {
+            self.work = 0;
+        }
+        is_late
+    }
+}
+
 pub struct Run<'r, 'k> {
     pub db: &'r mut Keyspace<'k>,
     pub sandbox: &'r Sandbox,
@@ -223,10 +236,7 @@ impl Drop for Run<'_, '_> {
         if let Some(status) = &self.status {
             self.db.server().scripts.running.remove(status);
         }
-        let Scratch { request, reply, work } = self.scratch;
-        if self.pauses.is_some() {
-            *work = 0;
-        }
+        let Scratch { request, reply, .. } = self.scratch;
         reply.clear();
         if request.bytes.capacity() + reply.capacity() > MAX_KEPT {
             (*request, *reply) = Default::default();

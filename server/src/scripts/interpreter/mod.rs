@@ -23,8 +23,8 @@ use crate::protocol::{Args, Reply};
 use crate::server::Server;
 use crate::shard::Keyspace;
 
-/// A thread needs a second state only while a script of its own is pausing.
-const MAX_IDLE: usize = 2;
+/// A thread needs another state only while a script of its own is pausing.
+const MAX_IDLE: usize = 4;
 /// A run that leaves this much garbage, and more than there was live data, has it collected at once.
 const MAX_GARBAGE: usize = 1 << 20;
 /// Starting a script takes as long as this many Lua instructions.
@@ -107,8 +107,9 @@ pub fn run(
     invocation: Invocation<'_>,
     reply: &mut Reply,
 ) -> Result {
-    Interpreter::lend(|Interpreter { machine, compiled, loaded }| {
-        db.as_script(|db| match named {
+    let mut is_turn_over = false;
+    let result = Interpreter::lend(|Interpreter { machine, compiled, loaded }| {
+        let result = db.as_script(|db| match named {
             Named::Source(source) => {
                 compiled.run(machine, db, Sha::of(source), Some(source), invocation, reply)
             }
@@ -117,8 +118,14 @@ pub fn run(
                 compiled.run(machine, db, sha, None, invocation, reply)
             }
             Named::Function(name) => loaded.run(machine, db, name, invocation, reply),
-        })
-    })
+        });
+        is_turn_over = machine.scratch.end_turn_if_late();
+        result
+    });
+    if is_turn_over {
+        db.pause();
+    }
+    result
 }
 
 /// Checks that a script compiles, and caches it.
