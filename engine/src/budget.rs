@@ -261,7 +261,7 @@ impl Budget {
 
     /// Whether `bytes` more can be used right now.
     #[inline]
-    pub(crate) fn fits(&self, bytes: usize) -> bool {
+    pub fn fits(&self, bytes: usize) -> bool {
         self.used() + bytes <= self.ceiling
     }
 

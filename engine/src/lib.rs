@@ -59,13 +59,13 @@ pub mod internal {
     pub use crate::key::{Key, KeyHasher};
     pub use crate::miss_filter::{FilterView, MissFilter};
     pub use crate::pool::OutOfMemory;
-    pub use crate::shard::{DATABASES, Db, DbStats, EditError, Need, Pace, Shard, Stats};
+    pub use crate::shard::{DATABASES, Db, DbStats, EditError, Loss, Need, Pace, Shard, Stats};
     pub use crate::ssd::{
         Device, Folder, Geometry, Hold, Io, SegmentFile, TierStats, Transfer, Volume,
     };
     pub use crate::value::{
-        Blob, Collection, Contents, Entry, Kind, List, ListMut, MAX_LEN, Map, MapMut, Pair, Record,
-        Scored, SortedSet, SortedSetMut, Value, score,
+        Blob, Collection, Contents, Entry, Kind, List, ListMut, MAX_LEN, Map, MapMut, Packing,
+        Pair, Record, Scored, SortedSet, SortedSetMut, Value, score,
     };
     pub use crate::value::{
         BlockLimits, Consumer, Delivery, Group, Log, Marks, Pending, Stream, StreamEntry, StreamId,

@@ -8,6 +8,7 @@ use crc::{CRC_16_XMODEM, Crc, Table};
 use shale_engine::internal::{Budget, Folder, Geometry, KeyHasher, Shard, Volume};
 
 use crate::admin::Stats;
+use crate::clients::Clients;
 use crate::config::{Config, IoBackend, Tunables};
 use crate::scripts::Scripts;
 use crate::shard::{Inbox, ShardId, Sharing, Store};
@@ -29,7 +30,8 @@ pub struct Server {
     /// One for each shard.
     pub stats: Box<[Stats]>,
     /// The connections that each shard's worker has.
-    pub clients: Box<[AtomicUsize]>,
+    pub connections: Box<[AtomicUsize]>,
+    pub clients: Clients,
     pub connections_received: AtomicU64,
     pub connections_rejected: AtomicU64,
     pub backend: OnceLock<IoBackend>,
@@ -64,11 +66,12 @@ impl Server {
             is_loading: folder.is_some().into(),
             folder,
             stats: inboxes.iter().map(|_| Stats::default()).collect(),
-            clients: inboxes.iter().map(|_| AtomicUsize::new(0)).collect(),
+            clients: Clients::new(inboxes.len()),
+            connections: inboxes.iter().map(|_| AtomicUsize::new(0)).collect(),
             connections_received: AtomicU64::new(0),
             connections_rejected: AtomicU64::new(0),
             backend: OnceLock::new(),
-            tunables: Tunables::default(),
+            tunables: Tunables::new(&config.tunables),
             scripts: Scripts::default(),
             started: Instant::now(),
             run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
@@ -93,7 +96,7 @@ impl Server {
     }
 
     pub fn connected_clients(&self) -> usize {
-        self.clients.iter().map(|count| count.load(Acquire)).sum()
+        self.connections.iter().map(|count| count.load(Acquire)).sum()
     }
 
     pub fn is_loading(&self) -> bool {

@@ -16,6 +16,13 @@ pub fn shut_down(socket: RawFd, how: Shutdown) {
     unsafe { libc::shutdown(socket, how) };
 }
 
+/// Whether the other end of a socket has stopped sending, even if its last bytes are still unread.
+pub fn has_hung_up(socket: RawFd) -> bool {
+    let mut entry = libc::pollfd { fd: socket, events: libc::POLLRDHUP, revents: 0 };
+    // SAFETY: `entry` is one valid `pollfd`, and the call returns at once.
+    unsafe { libc::poll(&mut entry, 1, 0) == 1 }
+}
+
 /// A new eventfd.
 pub fn event_counter() -> std::io::Result<OwnedFd> {
     // SAFETY: takes no pointers.

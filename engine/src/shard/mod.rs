@@ -14,6 +14,7 @@ use std::io;
 use std::sync::Arc;
 
 pub use edit::EditError;
+pub use notices::Loss;
 pub use reclaim::Pace;
 use shale_sync::Stamps;
 pub use tiering::Need;
@@ -130,6 +131,11 @@ pub struct Shard {
     is_held_up: bool,
     stamps: Option<Arc<Stamps>>,
     filter: Option<FilterKeeper>,
+    /// Whether keys that expire or are evicted go to `losses`, under the numbers that items record.
+    names_losses: bool,
+    losses: Vec<Loss>,
+    /// The latest time by which background work may expire keys.
+    expiry_cap: Millis,
     stats: Stats,
 }
 
@@ -162,6 +168,9 @@ impl Shard {
             is_held_up: false,
             stamps: None,
             filter: None,
+            names_losses: false,
+            losses: Vec::new(),
+            expiry_cap: Millis::MAX,
             stats: Stats::default(),
         })
     }
@@ -182,7 +191,20 @@ impl Shard {
     /// What has expired by this time may be removed unasked.
     #[inline]
     fn sweep_time(&self) -> Millis {
-        self.horizon.map_or(self.now, |horizon| horizon.min(self.now))
+        self.horizon.unwrap_or(self.now).min(self.now).min(self.expiry_cap)
+    }
+
+    /// Leaves expired keys for lookups to remove.
+    pub fn pause_expiry(&mut self, is_paused: bool) {
+        self.expiry_cap = if is_paused { self.now } else { Millis::MAX };
+    }
+
+    pub fn now(&self) -> Millis {
+        self.now
+    }
+
+    pub fn number_in_budget(&self) -> usize {
+        self.id
     }
 
     pub fn hasher(&self) -> &KeyHasher {

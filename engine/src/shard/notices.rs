@@ -6,7 +6,7 @@ use shale_sync::Stamps;
 use smallvec::SmallVec;
 
 use super::walk::Effort;
-use super::{DATABASES, Shard, hash_of};
+use super::{DATABASES, Db, Shard, hash_of};
 use crate::item::Item;
 use crate::miss_filter::{FilterKeeper, MissFilter};
 
@@ -14,7 +14,38 @@ use crate::miss_filter::{FilterKeeper, MissFilter};
 const BUCKETS_PER_STEP: usize = 8;
 const STEP_EFFORT: Effort = 96;
 
+/// A key that went without a write.
+pub struct Loss {
+    pub db: Db,
+    pub key: Box<[u8]>,
+    /// If not, it was evicted.
+    pub is_expired: bool,
+}
+
 impl Shard {
+    /// Whether [`Shard::take_losses`] is to have any. An expired key on the SSD then takes a read.
+    #[inline]
+    pub fn name_losses(&mut self, names_losses: bool) {
+        if self.names_losses != names_losses {
+            self.names_losses = names_losses;
+            self.tier.iter_mut().for_each(|tier| tier.names_losses = names_losses);
+        }
+    }
+
+    #[inline]
+    pub fn has_losses(&self) -> bool {
+        !self.losses.is_empty() || self.tier.as_ref().is_some_and(|tier| !tier.losses.is_empty())
+    }
+
+    pub fn take_losses(&mut self) -> Vec<Loss> {
+        let mut losses = std::mem::take(&mut self.losses);
+        self.tier.iter_mut().for_each(|tier| losses.extend(std::mem::take(&mut tier.losses)));
+        for loss in &mut losses {
+            loss.db =
+                self.numbering.iter().position(|&number| number == loss.db).unwrap_or(0) as Db;
+        }
+        losses
+    }
     /// From now on, expiry and eviction revoke their keys' stamps.
     pub fn revoke_in(&mut self, stamps: Arc<Stamps>) {
         self.tier.iter_mut().for_each(|tier| tier.stamps = Some(stamps.clone()));
@@ -36,7 +67,10 @@ impl Shard {
     }
 
     #[inline]
-    pub(super) fn note_loss(&self, hash: u64) {
+    pub(super) fn note_loss(&mut self, item: &Item, hash: u64, is_expired: bool) {
+        if self.names_losses {
+            self.losses.push(Loss { db: item.db(), key: self.key_of(item).into(), is_expired });
+        }
         self.stamps.iter().for_each(|stamps| stamps.revoke(hash));
     }
 

@@ -279,7 +279,12 @@ impl Shard {
         let has_garbage = self.has_garbage(self.min_level_under_pressure());
         let tidy_at = match self.segments.schedule.ripe_at() {
             _ if has_garbage => 0,
-            ripe_at if self.horizon.is_some() && ripe_at > self.sweep_time() => Millis::MAX,
+            ripe_at
+                if (self.horizon.is_some() || self.expiry_cap < Millis::MAX)
+                    && ripe_at > self.sweep_time() =>
+            {
+                Millis::MAX
+            }
             ripe_at => ripe_at,
         };
         let (evictable, kept) = (self.segments.evictable(), self.segments.weight(Queue::Kept));

@@ -54,6 +54,7 @@ impl Shard {
         let context = (self.budget.clone(), self.hasher.clone(), evictable);
         let mut tier = Tier::new(device, geometry, write_limit, context);
         tier.stamps = self.stamps.clone();
+        tier.names_losses = self.names_losses;
         self.tier = Some(Box::new(tier));
     }
 

@@ -139,7 +139,7 @@ impl Shard {
             }
         }
         self.stats.evicted += 1;
-        self.note_loss(hash);
+        self.note_loss(&item, hash, false);
         self.delete(found);
         true
     }

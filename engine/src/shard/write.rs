@@ -217,7 +217,7 @@ impl Shard {
     pub(super) fn expire(&mut self, found: Found) {
         self.stats.expired += 1;
         let hash = self.hash_of(&found.item);
-        self.note_loss(hash);
+        self.note_loss(&found.item, hash, true);
         self.outdate(Id { db: found.item.db(), hash });
         self.delete(found);
     }

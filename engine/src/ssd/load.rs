@@ -220,7 +220,13 @@ impl Tier {
     fn finish(&mut self, id: Id, goal: Goal, assembly: Assembly) -> Option<Loaded> {
         let decoder = assembly.decoder?;
         if goal == Goal::Name {
-            self.names.learn(id, decoder.layout(), decoder.into_key());
+            if self.names_losses
+                && decoder.layout().deadline.is_some_and(|deadline| self.now > deadline)
+            {
+                self.lose_named(id, Loss::Expired, Some(&decoder.into_key()));
+            } else {
+                self.names.learn(id, decoder.layout(), decoder.into_key());
+            }
             return None;
         }
         let (key, record) = decoder.finish();

@@ -60,7 +60,7 @@ use crate::budget::Budget;
 use crate::eviction::Evictable;
 use crate::expiry::Millis;
 use crate::key::KeyHasher;
-use crate::shard::{DbStats, Effort};
+use crate::shard::{self, DbStats, Effort};
 
 /// How often a write that failed is tried again.
 const RETRY_INTERVAL: Millis = 1000;
@@ -107,6 +107,9 @@ pub(crate) struct Tier {
     hasher: KeyHasher,
     evictable: Evictable,
     pub stamps: Option<Arc<Stamps>>,
+    /// As in the shard.
+    pub names_losses: bool,
+    pub losses: Vec<shard::Loss>,
     /// What has expired by this time may be removed.
     now: Millis,
     catalog: Catalog,
@@ -154,6 +157,8 @@ impl Tier {
             stats: TierStats::default(),
             homeless: 0,
             stamps: None,
+            names_losses: false,
+            losses: Vec::new(),
             now: 0,
             budget,
             hasher,
@@ -240,7 +245,17 @@ impl Tier {
 
     /// Removes a record. If RAM lacks the key, that is its end.
     fn lose(&mut self, id: Id, loss: Loss) {
-        if self.catalog.get(id).is_some_and(|place| !place.is_in_ram()) {
+        self.lose_named(id, loss, None);
+    }
+
+    /// If losses are named and the name is neither given nor known, this blocks to read it.
+    fn lose_named(&mut self, id: Id, loss: Loss, name: Option<&[u8]>) {
+        if self.is_only_here(id) {
+            if self.names_losses && !matches!(loss, Loss::Damaged) {
+                let key = name.or_else(|| Some(self.name(id, 0)?.0)).map(Box::from);
+                let is_expired = matches!(loss, Loss::Expired);
+                self.losses.extend(key.map(|key| shard::Loss { db: id.db, key, is_expired }));
+            }
             self.stamps.iter().for_each(|stamps| stamps.revoke(id.hash));
             match loss {
                 Loss::Expired => self.stats.expirations += 1,
@@ -249,6 +264,10 @@ impl Tier {
             }
         }
         self.remove(id);
+    }
+
+    fn is_only_here(&self, id: Id) -> bool {
+        self.catalog.get(id).is_some_and(|place| !place.is_in_ram())
     }
 
     pub fn flush(&mut self, db: u8) {
@@ -345,7 +364,10 @@ impl Tier {
 
     /// Whether [`Tier::work`] should be called soon.
     pub fn has_work(&self) -> bool {
-        self.catalog.has_retired() || self.wants_reclaim() || self.reclaim.is_sorting()
+        self.catalog.has_retired()
+            || self.wants_reclaim()
+            || self.reclaim.is_sorting()
+            || self.names_losses && self.can_sweep_on()
     }
 }
 

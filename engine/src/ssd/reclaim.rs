@@ -165,11 +165,11 @@ impl Tier {
         };
         let Some((nth, old)) = live else { return true };
         let space = &self.catalog.space;
-        let was_read = space.was_read(old);
+        let (was_read, name) = (space.was_read(old), (!record.is_piece).then_some(record.key));
         if record.deadline.is_some_and(|deadline| self.now > deadline) {
-            self.lose(id, Loss::Expired);
+            self.lose_named(id, Loss::Expired, name);
         } else if evicts && !was_read && !space.is_protected(old) && !self.is_in_use(id) {
-            self.lose(id, Loss::Evicted);
+            self.lose_named(id, Loss::Evicted, name);
         } else {
             let Some(new) = self.append(record, true) else { return false };
             // Eviction uses a second chance up, and compaction does not.

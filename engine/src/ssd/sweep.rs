@@ -2,13 +2,15 @@
 
 use super::place::Place;
 use super::space::State;
-use super::{Id, Loss, Tier};
+use super::{Goal, Id, Loss, Tier};
 use crate::expiry::Millis;
 use crate::shard::Effort;
 
 const MIN_PAUSE: Millis = 100;
 /// A millisecond more of pause for this many leaves keeps laps under half a percent of a core.
 const LEAVES_PER_MILLI: u64 = 50;
+/// With this many loads under way, a lap that reads the names of expired keys waits.
+const MAX_NAMINGS: usize = 128;
 
 #[derive(Default)]
 pub(super) struct Sweep {
@@ -29,6 +31,9 @@ impl Sweep {
 impl Tier {
     /// Sweeps one leaf, if a lap is under way or due.
     pub(super) fn sweep(&mut self) -> Option<Effort> {
+        if self.names_losses && self.loads.len() >= MAX_NAMINGS {
+            return None;
+        }
         let Id { db, hash } = self.sweep.cursor.or_else(|| self.begin_lap())?;
         let (mut effort, mut next) = (4, None);
         if let Some((leaf, after)) = self.catalog.tables[usize::from(db)].index.leaf_at(hash) {
@@ -48,6 +53,10 @@ impl Tier {
         Some(effort)
     }
 
+    pub(super) fn can_sweep_on(&self) -> bool {
+        self.sweep.cursor.is_some() && self.loads.len() < MAX_NAMINGS
+    }
+
     fn begin_lap(&mut self) -> Option<Id> {
         let is_due = self.now > self.catalog.earliest && self.now >= self.sweep.not_before;
         (is_due || self.sweep.wants_purge).then(|| {
@@ -65,6 +74,16 @@ impl Tier {
         for &(hash, place) in slots {
             let id = Id { db, hash };
             match self.catalog.deadline(id, place).map_or(Millis::MAX, |[_, latest]| latest) {
+                // It goes when its name has come.
+                latest
+                    if self.now > latest
+                        && self.names_losses
+                        && !place.is_in_ram()
+                        && !(self.sweep.is_purge && self.is_condemned(id, place)) =>
+                {
+                    self.load(id, Goal::Name);
+                    earliest = earliest.min(latest);
+                }
                 latest if self.now > latest => losses.push((id, Loss::Expired)),
                 _ if self.sweep.is_purge && self.is_condemned(id, place) => {
                     losses.push((id, Loss::Damaged))

@@ -9,8 +9,6 @@ use super::table::Table;
 use super::tree::Tree;
 use super::{Kind, Owned, Record, Value};
 
-/// A packed collection has this many elements at most, like Redis's by default.
-pub(super) const MAX_PACKED: usize = 128;
 /// Enough for all that Redis packs, so a hash keeps its insertion order wherever it does there.
 const MAX_PACKED_BYTES: usize = 17 << 10;
 /// A packed value ends with its length in two bytes, and this flag among them.

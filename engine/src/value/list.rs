@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
-use super::collection::{Collection, Contents, Large, MAX_PACKED};
+use super::collection::{Collection, Contents, Large};
 use super::deque::Deque;
+use super::packing::Packing;
 use super::run::ranked;
 
 #[derive(Clone, Copy, Default)]
@@ -52,7 +53,7 @@ impl ListMut<'_> {
     #[inline]
     fn put(&mut self, ranks: Range<usize>, item: &[u8]) {
         let pair = (item, &[][..]);
-        if self.0.large.is_none() && !self.0.can_pack(pair, MAX_PACKED + ranks.len()) {
+        if self.0.large.is_none() && !self.0.can_pack(pair, Packing::List.limit() + ranks.len()) {
             self.0.enlarge();
         }
         match self.changing() {

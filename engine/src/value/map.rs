@@ -4,12 +4,10 @@ use std::cmp::Ordering;
 
 use ahash::AHashSet;
 
-use super::collection::{Collection, Contents, Large, MAX_PACKED};
+use super::collection::{Collection, Contents, Large};
 use super::run::Pair;
 use super::table::Table;
-
-/// A set of integers stays packed, and so in order, for as long as it does in Redis.
-const MAX_PACKED_INTEGERS: usize = 512;
+use super::{Kind, Packing};
 
 /// A hash or a set, or a sorted set as a map from members to [encoded](super::score) scores.
 #[derive(Clone, Copy, Default)]
@@ -114,7 +112,8 @@ impl MapMut<'_> {
         if collection.large.is_none() {
             let found = collection.run.pairs().named(name).map(|(span, _)| span);
             let is_new = found.is_none();
-            if collection.can_pack(pair, MAX_PACKED + usize::from(!is_new)) {
+            let packing = if collection.kind == Kind::Set { Packing::Set } else { Packing::Hash };
+            if collection.can_pack(pair, packing.limit() + usize::from(!is_new)) {
                 collection.run.splice(found.unwrap_or(collection.run.pairs().end()), Some(pair));
                 return is_new;
             }
@@ -131,7 +130,7 @@ impl MapMut<'_> {
         }
         let (set, pair) = (&mut *self.0, (member, &[][..]));
         set.is_integers =
-            set.is_integers && is_integer(member) && set.can_pack(pair, MAX_PACKED_INTEGERS);
+            set.is_integers && is_integer(member) && set.can_pack(pair, Packing::Integers.limit());
         if !set.is_integers {
             return self.insert(member, &[]);
         }

@@ -13,6 +13,7 @@ mod collection;
 mod deque;
 mod list;
 mod map;
+mod packing;
 mod run;
 mod sorted_set;
 mod stream;
@@ -26,6 +27,7 @@ pub(crate) use codec::{Decoder, Encoder, Form, Layout};
 pub use collection::{Collection, Contents};
 pub use list::{List, ListMut};
 pub use map::{Map, MapMut};
+pub use packing::Packing;
 pub use run::Pair;
 pub use sorted_set::{Scored, SortedSet, SortedSetMut, score};
 pub use stream::{

@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
-use super::collection::{Collection, Contents, Large, MAX_PACKED};
+use super::collection::{Collection, Contents, Large};
 use super::map::Map;
+use super::packing::Packing;
 use super::run::{Pair, ranked};
 
 /// A member after its score, so that two compare in the set's order.
@@ -94,7 +95,7 @@ impl SortedSetMut<'_> {
         if set.large.is_none() {
             // As in Redis, a packed set does not keep the sign of a zero.
             let pair = (member, &(score + 0.0).to_le_bytes()[..]);
-            if set.can_pack(pair, MAX_PACKED) {
+            if set.can_pack(pair, Packing::SortedSet.limit()) {
                 let place = set.run.pairs().partition(|other| scored(other) < (score, member));
                 return set.run.splice(place, Some(pair));
             }

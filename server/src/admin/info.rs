@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use shale_engine::internal::{DATABASES, Db, TierStats};
 
 use super::stats::{Counter, Stats};
+use crate::clients::Topic;
 use crate::config::{spelling, status_bytes};
 use crate::server::Server;
 use crate::shard::Keyspace;
@@ -129,7 +130,9 @@ impl Report<'_, '_> {
     fn clients(&mut self) {
         self.field("connected_clients", self.server.connected_clients());
         self.field("maxclients", self.server.config.maxclients);
-        self.field("blocked_clients", 0);
+        let clients = &self.server.clients;
+        self.field("blocked_clients", clients.blocked.count());
+        self.field("tracking_clients", clients.tracking.clients());
     }
 
     fn memory(&mut self) {
@@ -154,6 +157,11 @@ impl Report<'_, '_> {
         self.field("compacted_segments", engines.map(|it| it.compacted_segments).sum::<u64>());
         self.total("keyspace_hits", |stats| &stats.hits);
         self.total("keyspace_misses", |stats| &stats.misses);
+        let clients = &self.server.clients;
+        self.field("pubsub_channels", clients.channels.count(Topic::Channel));
+        self.field("pubsub_patterns", clients.channels.count(Topic::Pattern));
+        self.field("pubsubshard_channels", clients.channels.count(Topic::ShardChannel));
+        self.field("tracking_total_keys", clients.tracking.keys());
         self.total("total_error_replies", |stats| &stats.errors);
         self.total("client_query_buffer_limit_disconnections", |stats| {
             &stats.closed_at_input_limit
@@ -180,7 +188,7 @@ impl Report<'_, '_> {
         self.field("miss_filter_bytes", self.server.sharing.filter_bytes());
         for (id, shard) in self.db.shards().enumerate() {
             let (keys, memory, clients) =
-                (shard.keys(), shard.memory(), self.server.clients[id].load(Relaxed));
+                (shard.keys(), shard.memory(), self.server.connections[id].load(Relaxed));
             let stats = &self.server.stats[id];
             let counts =
                 SHARING.map(|(name, counter)| format!(",{name}={}", counter(stats).get())).concat();

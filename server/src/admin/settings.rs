@@ -2,14 +2,14 @@
 
 use shale_engine::internal::{DATABASES, MAX_LEN};
 
-use crate::config::spelling;
+use crate::config::{SETTINGS, spelling};
 use crate::protocol::MAX_BUFFERED;
 use crate::server::Server;
 
 pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
     let config = &server.config;
     let bind: Vec<_> = config.bind.iter().map(ToString::to_string).collect();
-    vec![
+    let mut settings = vec![
         ("port", config.port.to_string()),
         ("bind", bind.join(" ")),
         ("dir", config.dir.display().to_string()),
@@ -27,6 +27,7 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
         ("ssd-size", config.ssd_size.to_string()),
         ("ssd-backend", spelling(config.ssd_backend)),
         ("ssd-write-limit", config.ssd_write_limit.to_string()),
+        ("enable-debug-command", spelling(config.enable_debug_command)),
         // Fixed here, and asked for by Redis's tools and client libraries.
         ("databases", DATABASES.to_string()),
         ("save", String::new()),
@@ -34,5 +35,11 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
         ("timeout", "0".to_owned()),
         ("proto-max-bulk-len", MAX_LEN.to_string()),
         ("client-query-buffer-limit", MAX_BUFFERED.to_string()),
-    ]
+        ("lazyfree-lazy-server-del", "yes".to_owned()),
+        ("sanitize-dump-payload", "yes".to_owned()),
+    ];
+    for setting in SETTINGS {
+        settings.extend(setting.names.iter().map(|&name| (name, setting.show(&server.tunables))));
+    }
+    settings
 }

@@ -105,6 +105,13 @@ fn take_stores(server: &Server) -> Result<Vec<Box<Store>>, StartError> {
     receiver
         .recv_timeout(SURRENDER_LIMIT)
         .map_err(io::Error::other)
+        .and_then(|stores| {
+            if stores.is_empty() {
+                Err(io::Error::other("a script is still running"))
+            } else {
+                Ok(stores)
+            }
+        })
         .map_err(StartError::cannot("halt the shards"))
 }
 

@@ -1,5 +1,122 @@
-//! What reaches a client without its having just asked.
+//! What reaches a client without its having just asked: messages, keyspace events, invalidations,
+//! and the reply to a command that blocked. All cores share these registries.
+//!
+//! ```text
+//! any core ─▶ channels, tracking or blocked ─▶ the client's mailbox ─▶ its core's postbag ─▶ output
+//! ```
+//!
+//! A sender has filled the mailboxes before its own command is answered, so messages arrive in the
+//! order of their causes. Locks nest only in this order: a wait, a registry, a mailbox, a postbag.
 
+mod blocked;
+mod channels;
+mod client;
 mod events;
+mod tracking;
 
-pub use events::Class;
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+pub use blocked::{Blocked, Slot, Wait};
+pub use channels::{Channels, Topic};
+pub use client::{Client, Mail, Peer};
+pub use events::{Class, Events};
+pub use tracking::{Tracker, Tracking, TrackingMode, TrackingOptions};
+
+use crate::server::Server;
+use crate::shard::{Message, ShardId};
+
+pub struct Clients {
+    by_id: Mutex<BTreeMap<u64, Arc<Client>>>,
+    /// By core.
+    postbags: Box<[Postbag]>,
+    pub channels: Channels,
+    pub tracking: Tracking,
+    pub blocked: Blocked,
+}
+
+/// The clients of one core that have new mail. None is here twice for the same mail.
+#[derive(Default)]
+#[repr(align(128))]
+struct Postbag {
+    clients: Mutex<Vec<Arc<Client>>>,
+    is_filled: AtomicBool,
+}
+
+/// The server as seen from one core, which needs no bell for its own clients' mail.
+#[derive(Clone, Copy)]
+pub struct Sender<'a> {
+    pub server: &'a Server,
+    pub core: ShardId,
+}
+
+impl Clients {
+    pub fn new(cores: usize) -> Self {
+        Self {
+            by_id: Mutex::default(),
+            postbags: (0..cores).map(|_| Postbag::default()).collect(),
+            channels: Channels::default(),
+            tracking: Tracking::default(),
+            blocked: Blocked::default(),
+        }
+    }
+
+    pub fn add(&self, client: &Arc<Client>) {
+        lock(&self.by_id).insert(client.id, client.clone());
+    }
+
+    pub fn remove(&self, client: &Client) {
+        lock(&self.by_id).remove(&client.id);
+    }
+
+    pub fn find(&self, id: i64) -> Option<Arc<Client>> {
+        lock(&self.by_id).get(&id.try_into().ok()?).cloned()
+    }
+
+    pub fn all(&self) -> Vec<Arc<Client>> {
+        lock(&self.by_id).values().cloned().collect()
+    }
+
+    /// A core looks after it has run commands. Other cores send it a message as well.
+    #[inline]
+    pub fn has_mail(&self, core: ShardId) -> bool {
+        self.postbags[core].is_filled.load(Relaxed)
+    }
+
+    pub fn take_addressees(&self, core: ShardId) -> Vec<Arc<Client>> {
+        let mut clients = lock(&self.postbags[core].clients);
+        self.postbags[core].is_filled.store(false, Relaxed);
+        std::mem::take(&mut clients)
+    }
+}
+
+impl Sender<'_> {
+    /// Tells a client's core that its mailbox is no longer empty.
+    fn alert(self, client: &Arc<Client>) {
+        let postbag = &self.server.clients.postbags[client.core];
+        let mut clients = lock(&postbag.clients);
+        clients.push(client.clone());
+        if clients.len() == 1 {
+            postbag.is_filled.store(true, Relaxed);
+            drop(clients);
+            if client.core != self.core {
+                self.server.inboxes[client.core].send([Message::Mail]);
+            }
+        }
+    }
+}
+
+// A panic ends the process, so no lock is ever poisoned.
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn read<T>(lock: &RwLock<T>) -> RwLockReadGuard<'_, T> {
+    lock.read().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn write<T>(lock: &RwLock<T>) -> RwLockWriteGuard<'_, T> {
+    lock.write().unwrap_or_else(PoisonError::into_inner)
+}

@@ -2,19 +2,15 @@
 
 use shale_engine::internal::Db;
 
+use super::clients::client_name;
 use super::databases::database;
-use super::introspection::help;
 use super::prelude::*;
-use super::spec::{Flag, SessionFn};
+use super::spec::Flag;
 use crate::admin::REDIS_VERSION;
 use crate::protocol::Resp;
 
 const CONNECTION: &[Category] = &[Category::Connection];
 const HANDSHAKE: &[Flag] = &[NoScript, Loading, Stale, Fast, NoAuth, AllowBusy];
-
-const fn client(name: &'static str, arity: i32, run: SessionFn) -> Command {
-    Command::new(name, arity, Run::Session(run)).is(&[NoScript, Loading, Stale], CONNECTION)
-}
 
 pub const COMMANDS: &[Command] = &[
     Command::new("ping", -1, Run::Plain(ping))
@@ -33,26 +29,11 @@ pub const COMMANDS: &[Command] = &[
     Command::new("reset", 1, Run::Session(reset))
         .immediate()
         .is(HANDSHAKE, CONNECTION)
-        .doc("", "Returns to database 0 and RESP2, without a name or a transaction."),
+        .doc("", "Returns to database 0 and RESP2, without a name, a transaction, subscriptions or tracking."),
     Command::new("quit", -1, Run::Session(quit))
         .immediate()
         .is(HANDSHAKE, CONNECTION)
         .doc("", "Closes the connection once its replies are sent."),
-    Command::container(
-        "client",
-        &[
-            client("client|id", 2, id).doc("", "Gives the connection's number."),
-            client("client|getname", 2, getname).doc("", "Gives the connection's name."),
-            client("client|setname", 3, setname)
-                .tips(&["request_policy:all_nodes", "response_policy:all_succeeded"])
-                .doc("name", "Names the connection."),
-            client("client|setinfo", 4, setinfo)
-                .tips(&["request_policy:all_nodes", "response_policy:all_succeeded"])
-                .doc("LIB-NAME name|LIB-VER version", "Records the client's library."),
-            help("client|help").is(&[], CONNECTION),
-        ],
-    )
-    .doc("", "Commands about the connection."),
 ];
 
 fn ping(_: &Server, _: ShardId, args: Args<'_>, reply: &mut Reply) -> Result {
@@ -66,6 +47,7 @@ fn ping(_: &Server, _: ShardId, args: Args<'_>, reply: &mut Reply) -> Result {
 
 fn select(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
     session.db = database(&args[1])?;
+    session.update_profile();
     reply.ok();
     Ok(())
 }
@@ -103,8 +85,12 @@ fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
     if user.is_some_and(|user| user != b"default") {
         return Err(Error::Fixed("WRONGPASS invalid username-password pair or user is disabled."));
     }
-    session.name = name.unwrap_or(session.name.take());
+    if let Some(name) = name {
+        session.client.profile().name = name;
+    }
+    session.take_last_messages(reply);
     (session.resp, reply.resp) = (resp, resp);
+    session.update_profile();
     reply.map(7);
     ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|word| reply.bulk(word));
     reply.count(resp as usize);
@@ -116,8 +102,12 @@ fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
 }
 
 fn reset(session: &mut Session, _: Args<'_>, reply: &mut Reply) -> Result {
-    (session.db, session.resp, session.name) = Default::default();
+    session.detach();
+    session.take_last_messages(reply);
+    (session.db, session.resp) = Default::default();
+    session.client.profile().name = None;
     session.transaction.discard();
+    session.update_profile();
     reply.status("RESET");
     Ok(())
 }
@@ -126,47 +116,4 @@ fn quit(session: &mut Session, _: Args<'_>, reply: &mut Reply) -> Result {
     session.is_closing = true;
     reply.ok();
     Ok(())
-}
-
-fn id(session: &mut Session, _: Args<'_>, reply: &mut Reply) -> Result {
-    reply.integer(session.id as i64);
-    Ok(())
-}
-
-fn getname(session: &mut Session, _: Args<'_>, reply: &mut Reply) -> Result {
-    reply.bulk_or_null(session.name.as_ref());
-    Ok(())
-}
-
-fn setname(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
-    session.name = client_name(&args[2])?;
-    reply.ok();
-    Ok(())
-}
-
-fn setinfo(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
-    let field = match &*Keyword::new(&args[2]) {
-        b"lib-name" => &mut session.library_name,
-        b"lib-ver" => &mut session.library_version,
-        _ => return Err(Error::quoting("ERR Unrecognized option '", &args[2], "'")),
-    };
-    *field = label(&args[2], &args[3])?;
-    reply.ok();
-    Ok(())
-}
-
-fn client_name(word: &[u8]) -> Result<Option<Box<[u8]>>> {
-    label(b"Client names", word)
-}
-
-/// A label is one printable word. An empty one clears it.
-fn label(what: &[u8], word: &[u8]) -> Result<Option<Box<[u8]>>> {
-    if !word.iter().all(u8::is_ascii_graphic) {
-        return Err(Error::quoting(
-            "ERR ",
-            what,
-            " cannot contain spaces, newlines or special characters.",
-        ));
-    }
-    Ok((!word.is_empty()).then(|| word.into()))
 }

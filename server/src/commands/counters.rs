@@ -33,6 +33,7 @@ fn add(db: &mut Keyspace<'_>, key: &[u8], amount: i64, reply: &mut Reply) -> Res
     };
     let sum = current.checked_add(amount).ok_or(OVERFLOW)?;
     db.set_string(key, itoa::Buffer::new().format(sum).as_bytes(), deadline)?;
+    db.notify(Class::String, "incrby", key);
     reply.integer(sum);
     Ok(())
 }
@@ -52,6 +53,7 @@ fn incrbyfloat(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Resu
     let sum = current.finite_sum(parse(&args[2])?);
     let sum = sum.ok_or(NOT_FINITE)?.to_string();
     db.set_string(&args[1], sum.as_bytes(), deadline)?;
+    db.notify(Class::String, "incrbyfloat", &args[1]);
     reply.bulk(sum);
     Ok(())
 }

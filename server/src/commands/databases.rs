@@ -24,7 +24,11 @@ pub const COMMANDS: &[Command] = &[
         .is(&[ReadOnly], KEYSPACE)
         .tips(&["nondeterministic_output", "request_policy:special", "response_policy:special"])
         .doc("cursor [MATCH pattern] [COUNT count] [TYPE type]", "Lists keys a few at a time."),
-    Command::new("randomkey", 1, Run::AllKeys(randomkey))
+    Command::new("delmatch", 2, Run::Sweep(delmatch))
+.is(&[Write], DANGEROUS)
+.tips(&["request_policy:all_shards", "response_policy:agg_sum"])
+.doc("pattern", "Deletes the keys that match a pattern, a few at a time, and counts them. Redis lacks it."),
+Command::new("randomkey", 1, Run::AllKeys(randomkey))
         .is(&[ReadOnly], KEYSPACE)
         .tips(&["request_policy:all_shards", "response_policy:special", "nondeterministic_output"])
         .doc("", "Picks a key at random."),
@@ -103,6 +107,14 @@ fn list_keys(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result
     Ok(())
 }
 
+/// Its atomic form. The other is in `shard/sweep.rs`.
+fn delmatch(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    let mut keys = Vec::new();
+    db.visit_keys(|key, _| keys.extend(glob::matches(&args[1], key).then(|| key.to_vec())));
+    reply.count(keys.iter().filter(|key| db.delete(key)).count());
+    Ok(())
+}
+
 pub struct ScanOptions<'a> {
     pub pattern: &'a [u8],
     pub count: usize,
@@ -178,7 +190,7 @@ fn flush(
     if args.len() > 2 || !args.get(1).is_none_or(is_mode) {
         return Err(SYNTAX);
     }
-    databases.into_iter().for_each(|database| db.flush(database));
+    db.flush(databases);
     reply.ok();
     Ok(())
 }

@@ -206,7 +206,7 @@ fn getkeys(args: Args<'_>, reply: &mut Reply, with_flags: bool) -> Result {
     let request = args.skip(2);
     let command =
         table::named_by(request).map_err(|_| Error::Fixed("ERR Invalid command specified"))?;
-    if command.keys.is_empty() {
+    if command.keys.is_empty() || command.has(PubSub) {
         return Err(Error::Fixed("ERR The command has no key arguments"));
     }
     if !command.accepts(request.len()) {

@@ -75,7 +75,7 @@ pub fn type_name(kind: Kind) -> &'static str {
 }
 
 fn del(db: &mut Keyspace<'_>, key: Args<'_>, _: &mut Reply) -> Result<bool> {
-    Ok(db.remove(&key[0]))
+    Ok(db.delete(&key[0]))
 }
 
 fn type_of(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
@@ -120,6 +120,13 @@ fn transfer(db: &mut Keyspace<'_>, key: &[u8], record: Record, target: Db, name:
     db.overdraw(name.len())?;
     db.within(target, |db| db.set(name, record.entry()))?;
     db.remove(key);
+    let [from, to] = if target == db.selected() {
+        ["rename_from", "rename_to"]
+    } else {
+        ["move_from", "move_to"]
+    };
+    db.notify(Class::Generic, from, key);
+    db.within(target, |db| db.notify(Class::Generic, to, name));
     Ok(())
 }
 
@@ -147,5 +154,9 @@ fn copy(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     reply.boolean(record.is_some());
     let Some(record) = record else { return Ok(()) };
     db.reserve(args[2].len() + record.entry().value.size())?;
-    db.within(target, |db| db.set(&args[2], record.entry()))
+    db.within(target, |db| {
+        db.set(&args[2], record.entry())?;
+        db.notify(Class::Generic, "copy_to", &args[2]);
+        Ok(())
+    })
 }

@@ -2,6 +2,7 @@
 
 use shale_engine::internal::{Kind, List, ListMut};
 
+use super::blocking::{self, TAKES_ANY, TAKES_STATED, first_present};
 use super::error::NO_SUCH_KEY;
 use super::members::{self, MultiPop, outermost, ranks};
 use super::prelude::*;
@@ -65,6 +66,27 @@ pub const COMMANDS: &[Command] = &[
         .doc("key count element", "Removes the first, the last or all occurrences of an element."),
     Command::on(LIST, "ltrim", 4, ltrim, (WRITE, DELETES))
         .doc("key start stop", "Keeps only a range."),
+];
+
+pub const BLOCKING: &[Command] = &[
+    Command::on(LIST, "blpop", -3, blocking_pop::<LEFT>, (&[Write, Blocking], TAKES_ANY)).doc(
+        "key [key ...] timeout",
+        "Takes the head of the first list that exists, or waits for one.",
+    ),
+    Command::on(LIST, "brpop", -3, blocking_pop::<RIGHT>, (&[Write, Blocking], TAKES_ANY)).doc(
+        "key [key ...] timeout",
+        "Takes the tail of the first list that exists, or waits for one.",
+    ),
+    Command::on(LIST, "blmpop", -5, blmpop, (&[Write, Blocking], TAKES_STATED)).doc(
+        "timeout numkeys key [key ...] LEFT|RIGHT [COUNT count]",
+        "LMPOP, once a list exists.",
+    ),
+    Command::on(LIST, "blmove", 6, blmove, (&[Write, DenyOom, Blocking], MOVES))
+        .grows(Growth::Request)
+        .doc("source destination LEFT|RIGHT LEFT|RIGHT timeout", "LMOVE, once the source exists."),
+    Command::on(LIST, "brpoplpush", 4, brpoplpush, (&[Write, DenyOom, Blocking], MOVES))
+        .grows(Growth::Request)
+        .doc("source destination timeout", "The same as BLMOVE with RIGHT LEFT."),
 ];
 
 fn list<'a>(db: &'a mut Keyspace<'_>, key: &[u8]) -> Result<List<'a>> {
@@ -181,6 +203,39 @@ fn transfer(
         list.remove(outermost(1, list.view().len(), from_end));
         Ok(())
     })
+}
+
+fn blocking_pop<const AT_END: bool>(
+    db: &mut Keyspace<'_>,
+    args: Args<'_>,
+    reply: &mut Reply,
+) -> Result {
+    let timeout = args.len() - 1;
+    let Some(position) = first_present(db, args, 1..timeout, (Kind::List, timeout))? else {
+        reply.null_array();
+        return Ok(());
+    };
+    reply.array(2);
+    reply.bulk(&args[position]);
+    edit(db, &args[position], popped(AT_END), |list| {
+        take(list, AT_END, 1, reply);
+        Ok(())
+    })
+}
+
+fn blmpop(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    blocking::multi_pop(db, args, reply, (Kind::List, side, lmpop))
+}
+
+fn blmove(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    let ends = [side(&args[3])?, side(&args[4])?];
+    first_present(db, args, 1..2, (Kind::List, 5))?;
+    transfer(db, args, ends, reply)
+}
+
+fn brpoplpush(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    first_present(db, args, 1..2, (Kind::List, 3))?;
+    transfer(db, args, [RIGHT, LEFT], reply)
 }
 
 fn lindex(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {

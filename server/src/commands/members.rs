@@ -134,16 +134,18 @@ pub fn random(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply, kind: Ki
     Ok(())
 }
 
+/// Says whether a word names the end, as opposed to the start.
+pub type Side = fn(&[u8]) -> Result<bool>;
+
 /// The arguments of LMPOP and ZMPOP.
 pub struct MultiPop<'a> {
-    keys: Args<'a>,
+    pub keys: Args<'a>,
     pub at_end: bool,
     pub count: usize,
 }
 
 impl<'a> MultiPop<'a> {
-    /// `side` says whether a word names the end, as opposed to the start.
-    pub fn parse(args: Args<'a>, side: fn(&[u8]) -> Result<bool>) -> Result<Self> {
+    pub fn parse(args: Args<'a>, side: Side) -> Result<Self> {
         let keys = stated_count(args)?;
         let mut options = Options::new(args.skip(2), keys);
         let (at_end, mut count) = (side(options.value()?)?, None);

@@ -3,15 +3,18 @@
 
 mod bitmaps;
 mod blocking;
+mod clients;
+mod configuration;
 mod connection;
 mod counters;
 mod databases;
+mod debug;
 mod dump;
 mod error;
 mod expiry;
 mod float;
 mod geo;
-mod glob;
+pub mod glob;
 mod hashes;
 mod hyperloglog;
 mod introspection;
@@ -25,6 +28,7 @@ mod manual;
 mod members;
 mod objects;
 mod options;
+mod pubsub;
 mod scripting;
 mod server;
 mod sets;
@@ -40,8 +44,9 @@ pub use blocking::Block;
 pub use connection::selected_by;
 pub use databases::database;
 pub use databases::{cursor_shard, scan_extent};
+pub use debug::check_debug_allowed;
 pub use error::{Error, LOADING, OUT_OF_MEMORY, Result, WRONG_TYPE};
-pub use spec::{Answer, Command, Flag, Growth, Run, SessionFn};
+pub use spec::{Answer, Command, Flag, Growth, PlainFn, Run, SessionFn};
 pub use table::{is_http, resolve};
 
 use crate::protocol::{Args, Reply};
@@ -78,6 +83,7 @@ impl Command {
             | Run::KeysOrAll(run, _)
             | Run::AllKeys(run)
             | Run::Cursor(run)
+            | Run::Sweep(run)
             | Run::Script(run, _) => run(db, args, reply),
             Run::Plain(run) => run(db.server(), db.core(), args, reply),
             Run::EachKey(..) if !self.has_whole_groups(args) => Err(Error::Arity),
@@ -90,7 +96,7 @@ impl Command {
                 answer.end(count, reply);
                 Ok(())
             }
-            Run::Session(_) | Run::Server(_) | Run::Watch | Run::Exec => {
+            Run::Session(_) | Run::Watch | Run::Exec => {
                 Err(Error::Fixed("ERR this command needs a connection"))
             }
         }

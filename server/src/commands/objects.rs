@@ -1,11 +1,12 @@
 //! How a key is stored: OBJECT and MEMORY USAGE.
 
-use shale_engine::internal::{Entry, Kind};
+use shale_engine::internal::{Contents, Entry, Kind, List, Map, Pair};
 
 use super::introspection::help;
 use super::prelude::*;
 use super::spec::DataFn;
 use crate::config::MaxmemoryPolicy::{AllkeysLfu, VolatileLfu};
+use crate::config::{Tunable, Tunables};
 
 /// The longest string that Redis calls embedded.
 const MAX_EMBSTR: usize = 44;
@@ -50,13 +51,36 @@ pub const COMMANDS: &[Command] = &[
     .doc("", "Commands about memory."),
 ];
 
-fn encoding_of(Entry { kind, value, .. }: Entry<'_>) -> &'static str {
+/// Whether Redis would have a listpack for a collection, as far as its contents tell.
+fn suits_listpack(kind: Kind, contents: Contents<'_>, tunables: &Tunables) -> bool {
+    let longest = match kind {
+        Kind::List => {
+            let limit = tunables.get(Tunable::ListMaxListpackSize);
+            let (entries, bytes) = if limit < 0 {
+                (usize::MAX, 2048 << (-limit).min(5))
+            } else {
+                (limit as usize, 8192)
+            };
+            let sizes = List(contents).range(0..contents.len(), false).map(|item| item.len() + 2);
+            return contents.len() <= entries.min(bytes) && sizes.sum::<usize>() <= bytes;
+        }
+        Kind::Hash => Tunable::HashMaxListpackValue,
+        Kind::Set => Tunable::SetMaxListpackValue,
+        _ => Tunable::ZsetMaxListpackValue,
+    };
+    let len =
+        |(name, value): Pair<'_>| name.len().max(if kind == Kind::Hash { value.len() } else { 0 });
+    contents.is_packed()
+        && Map(contents).pairs().all(|pair| len(pair) as i64 <= tunables.get(longest))
+}
+
+fn encoding_of(Entry { kind, value, .. }: Entry<'_>, tunables: &Tunables) -> &'static str {
     match kind {
         Kind::String if integer(value.bytes()).is_ok() => "int",
         Kind::String if value.bytes().len() <= MAX_EMBSTR => "embstr",
         Kind::String => "raw",
         _ if value.contents().is_packed_integers() => "intset",
-        _ if value.contents().is_packed() => "listpack",
+        _ if kind != Kind::Stream && suits_listpack(kind, value.contents(), tunables) => "listpack",
         Kind::List => "quicklist",
         Kind::SortedSet => "skiplist",
         Kind::Stream => "stream",
@@ -65,7 +89,8 @@ fn encoding_of(Entry { kind, value, .. }: Entry<'_>) -> &'static str {
 }
 
 fn encoding(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    reply.bulk_or_null(db.inspect(&args[2]).map(encoding_of));
+    let tunables = &db.server().tunables;
+    reply.bulk_or_null(db.inspect(&args[2]).map(|entry| encoding_of(entry, tunables)));
     Ok(())
 }
 

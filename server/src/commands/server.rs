@@ -2,8 +2,6 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use super::glob;
-use super::introspection::help;
 use super::prelude::*;
 use crate::admin;
 use crate::server::Stop;
@@ -17,19 +15,10 @@ pub const COMMANDS: &[Command] = &[
         .is(&[Loading, Stale, Fast], &[])
         .tips(&["nondeterministic_output"])
         .doc("", "Gives the server's time, in seconds and microseconds."),
-    Command::new("shutdown", -1, Run::Server(shutdown))
+    Command::new("shutdown", -1, Run::Session(shutdown))
+        .in_order()
         .is(&[Admin, NoScript, Loading, Stale, NoMulti, AllowBusy], &[])
         .doc("[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]", "Finishes the requests in flight and exits."),
-    Command::container(
-        "config",
-        &[
-            Command::new("config|get", -3, Run::Session(config_get))
-                .is(&[Admin, NoScript, Loading, Stale], &[])
-                .doc("parameter [parameter ...]", "Gives the settings that match the patterns."),
-            help("config|help"),
-        ],
-    )
-    .doc("", "Commands about the settings."),
 ];
 
 fn info(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
@@ -48,7 +37,7 @@ fn time(_: &Server, _: ShardId, _: Args<'_>, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn shutdown(session: &mut Session, _: &mut Keyspace<'_>, args: Args<'_>, _: &mut Reply) -> Result {
+fn shutdown(session: &mut Session, args: Args<'_>, _: &mut Reply) -> Result {
     let (mut save, mut nosave, mut now, mut force, mut abort) = (false, false, false, false, false);
     for word in args.skip(1).iter() {
         match &*Keyword::new(word) {
@@ -66,6 +55,9 @@ fn shutdown(session: &mut Session, _: &mut Keyspace<'_>, args: Args<'_>, _: &mut
     if abort {
         return Err(Error::Fixed("ERR No shutdown in progress."));
     }
+    if let Some(busy) = session.server.scripts.busy().filter(|_| !nosave) {
+        return Err(busy);
+    }
     if save && !force && session.server.folder.is_none() {
         return Err(Error::Fixed(
             "ERR SHUTDOWN SAVE is not supported: this server keeps no snapshot",
@@ -74,20 +66,5 @@ fn shutdown(session: &mut Session, _: &mut Keyspace<'_>, args: Args<'_>, _: &mut
     session.is_closing = true;
     // This fails only if the server is stopping already.
     let _ = session.server.stop.send(Stop { reason: "SHUTDOWN", saves: !nosave });
-    Ok(())
-}
-
-fn config_get(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
-    let patterns: Vec<_> = args.skip(2).iter().map(<[u8]>::to_ascii_lowercase).collect();
-    let mut settings = admin::settings(&session.server);
-    settings
-        .retain(|(name, _)| patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes())));
-    reply.map(settings.len());
-    for (name, value) in settings {
-        // A setting that is asked for by name comes back in the client's spelling.
-        let spelled = args.skip(2).iter().find(|word| word.eq_ignore_ascii_case(name.as_bytes()));
-        reply.bulk(spelled.unwrap_or(name.as_bytes()));
-        reply.bulk(value);
-    }
     Ok(())
 }

@@ -53,7 +53,6 @@ pub type DataFn = fn(&mut Keyspace<'_>, Args<'_>, &mut Reply) -> Result;
 pub type KeyFn = fn(&mut Keyspace<'_>, Args<'_>, &mut Reply) -> Result<bool>;
 pub type PlainFn = fn(&Server, ShardId, Args<'_>, &mut Reply) -> Result;
 pub type SessionFn = fn(&mut Session, Args<'_>, &mut Reply) -> Result;
-pub type ServerFn = fn(&mut Session, &mut Keyspace<'_>, Args<'_>, &mut Reply) -> Result;
 
 /// What a command needs in order to run.
 #[derive(Clone, Copy)]
@@ -68,14 +67,15 @@ pub enum Run {
     AllKeys(DataFn),
     /// All keys from the scan cursor in its first argument on.
     Cursor(DataFn),
+    /// DELMATCH: a scan in many steps, or in a transaction or a script all keys at once.
+    Sweep(DataFn),
     /// A script: all keys, or those that it names if the second function says that it keeps to them.
     Script(DataFn, fn(&Server, Args<'_>) -> bool),
     /// No keys and no connection, so a script can call it too. It is told the core that it runs on.
     Plain(PlainFn),
     /// The connection alone.
     Session(SessionFn),
-    /// The connection and all keys.
-    Server(ServerFn),
+
     /// WATCH, which the owners of its keys carry out.
     Watch,
     /// EXEC: whatever the queued commands need.
@@ -118,6 +118,10 @@ pub struct Command {
     pub growth: Growth,
     /// Whether it runs at once after MULTI, and is not queued.
     pub is_immediate: bool,
+    /// Whether the commands before it must have run, since others see at once what it does.
+    pub follows_batch: bool,
+    /// Whether it takes the slow way into a batch.
+    pub is_unusual: bool,
     /// Whether it tells how the owner keeps a key.
     pub is_about_storage: bool,
     /// Whether a request needs no more than to know if its keys exist, which spares a read from SSD.
@@ -140,6 +144,8 @@ impl Command {
             other_db: None,
             growth: Growth::Request,
             is_immediate: false,
+            follows_batch: false,
+            is_unusual: matches!(run, Run::Script(..)),
             is_about_storage: false,
             ignores_values: |_| false,
             subcommands: &[],
@@ -171,6 +177,7 @@ impl Command {
     pub const fn is(mut self, mut flags: &[Flag], categories: &'static [Category]) -> Self {
         while let [flag, rest @ ..] = flags {
             self.flags |= 1 << *flag as u32;
+            self.is_unusual |= matches!(flag, Flag::Blocking);
             flags = rest;
         }
         Self { categories, ..self }
@@ -195,6 +202,10 @@ impl Command {
 
     pub const fn immediate(self) -> Self {
         Self { is_immediate: true, ..self }
+    }
+
+    pub const fn in_order(self) -> Self {
+        Self { follows_batch: true, is_unusual: true, ..self }
     }
 
     pub const fn about_storage(self) -> Self {
@@ -263,7 +274,10 @@ impl Command {
     /// Whether copies of its keys' values are all that it needs.
     #[inline]
     pub fn reads_only_values(&self) -> bool {
-        self.has(Flag::ReadOnly) && !self.keys.is_empty() && !self.is_about_storage
+        self.has(Flag::ReadOnly)
+            && !self.keys.is_empty()
+            && !self.is_about_storage
+            && !self.is_unusual
     }
 
     /// The positions of the keys in a request that it [accepts](Self::accepts).

@@ -139,7 +139,14 @@ fn deadline(db: &Keyspace<'_>, time: Time, amount: &[u8]) -> Result<Millis> {
 #[inline]
 fn store(db: &mut Keyspace<'_>, key: &[u8], value: &[u8], deadline: Option<Millis>) -> Result {
     db.reserve_replacement(key, key.len() + value.len())?;
-    db.set_string(key, value, deadline)
+    write(db, key, value, deadline)
+}
+
+#[inline]
+fn write(db: &mut Keyspace<'_>, key: &[u8], value: &[u8], deadline: Option<Millis>) -> Result {
+    db.set_string(key, value, deadline)?;
+    db.notify(Class::String, "set", key);
+    Ok(())
 }
 
 fn get(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
@@ -174,6 +181,9 @@ fn set(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let is_allowed = must_exist.is_none_or(|must_exist| db.exists(&args[1]) == must_exist);
     if is_allowed {
         store(db, &args[1], &args[2], deadline)?;
+        if let Lifetime::Until(..) = lifetime {
+            db.notify(Class::Generic, "expire", &args[1]);
+        }
     }
     match (wants_old, is_allowed) {
         (true, _) => {}
@@ -195,6 +205,7 @@ fn setnx(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 fn setex(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply, time: Time) -> Result {
     let deadline = deadline(db, time, &args[2])?;
     store(db, &args[1], &args[3], Some(deadline))?;
+    db.notify(Class::Generic, "expire", &args[1]);
     reply.ok();
     Ok(())
 }
@@ -206,7 +217,7 @@ fn getset(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 
 fn getdel(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     get(db, args, reply)?;
-    db.remove(&args[1]);
+    db.delete(&args[1]);
     Ok(())
 }
 
@@ -235,7 +246,7 @@ fn mget(db: &mut Keyspace<'_>, key: Args<'_>, reply: &mut Reply) -> Result<bool>
 }
 
 fn mset(db: &mut Keyspace<'_>, pair: Args<'_>, _: &mut Reply) -> Result<bool> {
-    db.set_string(&pair[0], &pair[1], None).map(|()| true)
+    write(db, &pair[0], &pair[1], None).map(|()| true)
 }
 
 fn msetnx(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
@@ -245,8 +256,7 @@ fn msetnx(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let mut positions = (1..args.len()).step_by(2);
     let all_absent = !positions.clone().any(|position| db.exists(&args[position]));
     if all_absent {
-        positions
-            .try_for_each(|position| db.set_string(&args[position], &args[position + 1], None))?;
+        positions.try_for_each(|position| write(db, &args[position], &args[position + 1], None))?;
     }
     reply.boolean(all_absent);
     Ok(())
@@ -267,6 +277,7 @@ fn append(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
         return Err(TOO_LONG);
     }
     db.write_at(&args[1], len, &args[2])?;
+    db.notify(Class::String, "append", &args[1]);
     reply.count(len + args[2].len());
     Ok(())
 }
@@ -281,6 +292,7 @@ fn setrange(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result 
         }
         db.reserve(end.saturating_sub(len))?;
         db.write_at(&args[1], offset, &args[3])?;
+        db.notify(Class::String, "setrange", &args[1]);
         len = len.max(end);
     }
     reply.count(len);

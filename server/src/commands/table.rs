@@ -14,7 +14,7 @@ pub struct Family {
 pub static FAMILIES: &[Family] = &[
     Family { group: "string", files: &[strings::COMMANDS, counters::COMMANDS, lcs::COMMANDS] },
     Family { group: "hash", files: &[hashes::COMMANDS] },
-    Family { group: "list", files: &[lists::COMMANDS] },
+    Family { group: "list", files: &[lists::COMMANDS, lists::BLOCKING] },
     Family { group: "set", files: &[sets::COMMANDS] },
     Family { group: "sorted-set", files: sorted_sets::FILES },
     Family { group: "stream", files: streams::FILES },
@@ -32,10 +32,19 @@ pub static FAMILIES: &[Family] = &[
             dump::COMMANDS,
         ],
     },
+    Family { group: "pubsub", files: &[pubsub::COMMANDS] },
     Family { group: "scripting", files: scripting::FILES },
     Family { group: "transactions", files: &[transactions::COMMANDS] },
-    Family { group: "connection", files: &[connection::COMMANDS] },
-    Family { group: "server", files: &[server::COMMANDS, introspection::COMMANDS] },
+    Family { group: "connection", files: &[connection::COMMANDS, clients::COMMANDS] },
+    Family {
+        group: "server",
+        files: &[
+            server::COMMANDS,
+            configuration::COMMANDS,
+            debug::COMMANDS,
+            introspection::COMMANDS,
+        ],
+    },
 ];
 
 /// The most of a name, and of the arguments, that an error repeats.

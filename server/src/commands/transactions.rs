@@ -37,6 +37,7 @@ fn multi(session: &mut Session, _: Args<'_>, reply: &mut Reply) -> Result {
         return Err(Error::Fixed("ERR MULTI calls can not be nested"));
     }
     session.transaction.open();
+    session.update_profile();
     reply.ok();
     Ok(())
 }
@@ -46,6 +47,7 @@ fn discard(session: &mut Session, _: Args<'_>, reply: &mut Reply) -> Result {
         return Err(Error::Fixed("ERR DISCARD without MULTI"));
     }
     session.transaction.discard();
+    session.update_profile();
     reply.ok();
     Ok(())
 }

@@ -7,11 +7,11 @@ mod values;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use clap::{Parser, ValueEnum};
+use clap::{Arg, CommandFactory, FromArgMatches, Parser, ValueEnum};
 pub use machine::status_bytes;
 use shale_engine::internal::Tuning;
 use shale_engine::{Evictable, Eviction, SsdBackend};
-pub use tunables::{Tunable, Tunables};
+pub use tunables::{Changes, SETTINGS, Tunable, Tunables};
 pub use values::BindAddress;
 
 use crate::admin::StartError;
@@ -98,6 +98,22 @@ pub struct Config {
     /// The most bytes a second that the SSD tier takes. 0 is no limit
     #[arg(long, value_name = "BYTES", default_value = "0", value_parser = values::size)]
     pub ssd_write_limit: usize,
+
+    /// Who may use DEBUG: nobody, all clients, or those on this machine
+    #[arg(long, value_name = "WHO", default_value = "no", ignore_case = true)]
+    #[arg(num_args = 0..=1, default_missing_value = "yes")]
+    pub enable_debug_command: DebugAccess,
+
+    /// The first values of the settings that CONFIG SET can change.
+    #[arg(skip)]
+    pub tunables: Changes,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum DebugAccess {
+    No,
+    Yes,
+    Local,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -161,7 +177,7 @@ pub fn spelling(choice: impl ValueEnum) -> String {
 impl Config {
     /// Parses the arguments and fills in the memory limit. `--help` and `--version` exit here.
     pub fn from_args(args: impl IntoIterator<Item = OsString>) -> Result<Self, StartError> {
-        let mut config = Self::try_parse_from(join_bind_addresses(args)).map_err(|error| {
+        let mut config = Self::parse_all(join_bind_addresses(args)).map_err(|error| {
             if !error.use_stderr() {
                 error.exit();
             }
@@ -178,6 +194,30 @@ impl Config {
             ));
         }
         Ok(config)
+    }
+
+    fn flags() -> clap::Command {
+        Self::command().next_help_heading("Settings that CONFIG SET can change").args(
+            SETTINGS.iter().map(|setting| {
+                Arg::new(setting.names[0])
+                    .long(setting.names[0])
+                    .aliases(&setting.names[1..])
+                    .value_name("VALUE")
+                    .help(setting.help)
+                    .default_value(setting.default)
+                    .value_parser(|text: &str| setting.parse(text))
+            }),
+        )
+    }
+
+    fn parse_all(args: Vec<OsString>) -> Result<Self, clap::Error> {
+        let matches = Self::flags().try_get_matches_from(args)?;
+        let given =
+            SETTINGS.iter().filter_map(|setting| matches.get_one::<Changes>(setting.names[0]));
+        Ok(Self {
+            tunables: given.flatten().copied().collect(),
+            ..Self::from_arg_matches(&matches)?
+        })
     }
 
     pub fn replica_memory(&self) -> usize {
@@ -223,8 +263,6 @@ fn join_bind_addresses(args: impl IntoIterator<Item = OsString>) -> Vec<OsString
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     #[test]
@@ -238,8 +276,8 @@ mod tests {
     #[test]
     fn the_manual_describes_every_flag() {
         let manual = include_str!("../../../docs/configuration.md");
-        for flag in Config::command().get_arguments().filter_map(|arg| arg.get_long()) {
-            assert!(manual.contains(&format!("| `--{flag}`")), "--{flag}");
+        for flag in Config::flags().get_arguments().filter_map(|arg| arg.get_long()) {
+            assert!(manual.contains(&format!(" `--{flag}`")), "--{flag}");
         }
     }
 }

@@ -1,28 +1,211 @@
-//! The numbers that CONFIG SET can change.
+//! The settings that CONFIG SET can change. Each is a flag too.
 
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+use shale_engine::internal::Packing;
+
+use super::values;
+use crate::clients::Events;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tunable {
+    NotifyKeyspaceEvents,
+    /// In milliseconds; 0 is never.
+    BusyReplyThreshold,
+    ScriptsKeepToKeys,
+    TrackingTableMaxKeys,
+    SubscriberHardLimit,
+    SubscriberSoftLimit,
+    SubscriberSoftSeconds,
+    HashMaxListpackEntries,
+    HashMaxListpackValue,
+    ListMaxListpackSize,
+    ListCompressDepth,
+    SetMaxIntsetEntries,
+    SetMaxListpackEntries,
+    SetMaxListpackValue,
+    ZsetMaxListpackEntries,
+    ZsetMaxListpackValue,
     HllSparseMaxBytes,
     StreamNodeMaxEntries,
     StreamNodeMaxBytes,
-    /// In milliseconds; 0 is never.
-    BusyReplyThreshold,
-    /// 1 if every script and function is to keep to its declared keys.
-    ScriptsKeepToKeys,
 }
 
-pub struct Tunables([AtomicI64; 5]);
+use Tunable::*;
 
-impl Default for Tunables {
-    fn default() -> Self {
-        Self([3000, 100, 4096, 5000, 0].map(AtomicI64::new))
+const COUNT: usize = StreamNodeMaxBytes as usize + 1;
+
+/// New values.
+pub type Changes = Vec<(Tunable, i64)>;
+
+/// How a setting is written.
+enum Form {
+    Integer(RangeInclusive<i64>),
+    Size,
+    YesOrNo,
+    Events,
+    /// A class of clients with its hard limit, its soft limit and that one's seconds.
+    OutputLimit,
+}
+
+pub struct Setting {
+    /// Its name, and then any older one.
+    pub names: &'static [&'static str],
+    tunable: Tunable,
+    form: Form,
+    pub default: &'static str,
+    pub help: &'static str,
+}
+
+const fn setting(
+    names: &'static [&'static str],
+    tunable: Tunable,
+    form: Form,
+    default: &'static str,
+    help: &'static str,
+) -> Setting {
+    Setting { names, tunable, form, default, help }
+}
+
+const NATURAL: Form = Form::Integer(0..=i64::MAX);
+const PACKED_ENTRIES: &str = "The most elements of a packed value of this type";
+const PACKED_VALUE: &str = "The longest element with which OBJECT ENCODING says listpack";
+
+#[rustfmt::skip]
+pub static SETTINGS: &[Setting] = &[
+    setting(&["notify-keyspace-events"], NotifyKeyspaceEvents, Form::Events, "",
+        "The keyspace events to publish, in Redis's letters"),
+    setting(&["busy-reply-threshold", "lua-time-limit"], BusyReplyThreshold, NATURAL, "5000",
+        "The milliseconds after which a script makes other clients get BUSY. 0 is never"),
+    setting(&["scripts-keep-to-keys"], ScriptsKeepToKeys, Form::YesOrNo, "no",
+        "Whether all scripts and functions get only the shards of their declared keys"),
+    setting(&["tracking-table-max-keys"], TrackingTableMaxKeys, NATURAL, "1000000",
+        "The most keys that are tracked for clients' caches. 0 is no limit"),
+    setting(&["client-output-buffer-limit"], SubscriberHardLimit, Form::OutputLimit, "pubsub 32mb 8mb 60",
+        "The unsent bytes at which a subscriber is closed: at once, and after some seconds"),
+    setting(&["hash-max-listpack-entries", "hash-max-ziplist-entries"], HashMaxListpackEntries, NATURAL, "128",
+        PACKED_ENTRIES),
+    setting(&["hash-max-listpack-value", "hash-max-ziplist-value"], HashMaxListpackValue, Form::Size, "64",
+        PACKED_VALUE),
+    setting(&["list-max-listpack-size", "list-max-ziplist-size"], ListMaxListpackSize,
+        Form::Integer(i32::MIN as i64..=i32::MAX as i64), "-2",
+        "The most elements of a packed list. A negative number stands for a size, as in Redis"),
+    setting(&["list-compress-depth"], ListCompressDepth, Form::Integer(0..=i32::MAX as i64), "0",
+        "Kept for Redis's configurations. No list is compressed"),
+    setting(&["set-max-intset-entries"], SetMaxIntsetEntries, NATURAL, "512",
+        "The most members of a packed set of integers"),
+    setting(&["set-max-listpack-entries"], SetMaxListpackEntries, NATURAL, "128", PACKED_ENTRIES),
+    setting(&["set-max-listpack-value"], SetMaxListpackValue, NATURAL, "64", PACKED_VALUE),
+    setting(&["zset-max-listpack-entries", "zset-max-ziplist-entries"], ZsetMaxListpackEntries, NATURAL, "128",
+        PACKED_ENTRIES),
+    setting(&["zset-max-listpack-value", "zset-max-ziplist-value"], ZsetMaxListpackValue, Form::Size, "64",
+        PACKED_VALUE),
+    setting(&["hll-sparse-max-bytes"], HllSparseMaxBytes, Form::Size, "3000",
+        "The size from which a HyperLogLog is dense"),
+    setting(&["stream-node-max-entries"], StreamNodeMaxEntries, NATURAL, "100",
+        "The most entries in a block of a stream"),
+    setting(&["stream-node-max-bytes"], StreamNodeMaxBytes, Form::Size, "4096",
+        "The most bytes in a block of a stream"),
+];
+
+impl Setting {
+    /// The error is in Redis's words.
+    pub fn parse(&self, text: &str) -> Result<Changes, String> {
+        let value = match &self.form {
+            Form::Integer(range) => match crate::protocol::integer(text.as_bytes()) {
+                None => Err("argument couldn't be parsed into an integer".into()),
+                Some(number) if range.contains(&number) => Ok(number),
+                Some(_) => Err(format!(
+                    "argument must be between {} and {} inclusive",
+                    range.start(),
+                    range.end()
+                )),
+            },
+            Form::Size => size(text).ok_or("argument must be a memory value".into()),
+            Form::YesOrNo => {
+                let choice = ["no", "yes"].iter().position(|word| text.eq_ignore_ascii_case(word));
+                choice.map(|it| it as i64).ok_or("argument must be 'yes' or 'no'".into())
+            }
+            Form::Events => Events::parse(text)
+                .map(|events| events.0.into())
+                .ok_or("Invalid event class character. Use 'Ag$lshzxeKEtmdn'.".into()),
+            Form::OutputLimit => return output_limits(text).map_err(String::from),
+        };
+        value.map(|value| vec![(self.tunable, value)])
+    }
+
+    pub fn show(&self, tunables: &Tunables) -> String {
+        let value = tunables.get(self.tunable);
+        match self.form {
+            Form::Integer(_) | Form::Size => value.to_string(),
+            Form::YesOrNo => if value == 0 { "no" } else { "yes" }.into(),
+            Form::Events => Events(value as u16).to_string(),
+            Form::OutputLimit => {
+                let [soft, seconds] =
+                    [SubscriberSoftLimit, SubscriberSoftSeconds].map(|it| tunables.get(it));
+                format!("pubsub {value} {soft} {seconds}")
+            }
+        }
     }
 }
 
+fn size(text: &str) -> Option<i64> {
+    values::size(text).ok().map(|bytes| bytes as i64)
+}
+
+fn output_limits(text: &str) -> Result<Changes, &'static str> {
+    let (words, mut changes) = (text.split(' ').collect::<Vec<_>>(), Changes::new());
+    for group in words.chunks(4) {
+        let [class, hard, soft, seconds] = *group else {
+            return Err("Wrong number of arguments in buffer limit configuration.");
+        };
+        let seconds = seconds.parse::<u32>().ok();
+        let (Some(hard), Some(soft), Some(seconds)) = (size(hard), size(soft), seconds) else {
+            return Err(
+                "Error in hard, soft or soft_seconds setting in buffer limit configuration.",
+            );
+        };
+        if !class.eq_ignore_ascii_case("pubsub") {
+            return Err("only the limits of the class pubsub can be set");
+        }
+        changes = vec![
+            (SubscriberHardLimit, hard),
+            (SubscriberSoftLimit, soft),
+            (SubscriberSoftSeconds, seconds.into()),
+        ];
+    }
+    Ok(changes)
+}
+
+pub struct Tunables([AtomicI64; COUNT]);
+
 impl Tunables {
+    pub fn new(changes: &Changes) -> Self {
+        let tunables = Self(Default::default());
+        tunables.apply(changes);
+        tunables
+    }
+
+    #[inline]
     pub fn get(&self, tunable: Tunable) -> i64 {
-        self.0[tunable as usize].load(Relaxed)
+        self.0[tunable as usize].load(SeqCst)
+    }
+
+    pub fn apply(&self, changes: &Changes) {
+        /// For a list whose limit is given as a size.
+        const PACKED_LIST: usize = 128;
+        for &(tunable, value) in changes {
+            self.0[tunable as usize].store(value, SeqCst);
+            let packing = match tunable {
+                HashMaxListpackEntries => Packing::Hash,
+                ListMaxListpackSize => Packing::List,
+                SetMaxIntsetEntries => Packing::Integers,
+                SetMaxListpackEntries => Packing::Set,
+                ZsetMaxListpackEntries => Packing::SortedSet,
+                _ => continue,
+            };
+            packing.set_limit(value.try_into().unwrap_or(PACKED_LIST));
+        }
     }
 }

@@ -4,7 +4,7 @@
 use std::io;
 use std::net::Shutdown;
 use std::os::fd::AsRawFd;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -12,14 +12,14 @@ use monoio::io::{AsyncReadRent, CancelableAsyncReadRent, Canceller, OwnedReadHal
 use monoio::net::TcpStream;
 
 use super::input::{Input, MAX_BATCH};
-use super::output::Output;
+use super::outlet::Outlet;
+use super::output::{OUTPUT_LIMIT, Output};
 use super::worker::Worker;
+use crate::clients::Peer;
 use crate::protocol::ProtocolError;
 use crate::shard::Session;
 use crate::sys;
 
-/// With this many bytes of replies unsent, a client's requests wait.
-const OUTPUT_LIMIT: usize = 256 << 20;
 /// A client at the limit that takes nothing for this long is closed.
 const STALL_LIMIT: Duration = Duration::from_secs(5);
 
@@ -40,36 +40,57 @@ struct Connection<'a> {
     socket: OwnedReadHalf<TcpStream>,
     session: Session,
     input: Input,
+    outlet: &'a Outlet,
     output: &'a Output,
     work: usize,
 }
 
 pub async fn serve(worker: &Rc<Worker>, stream: TcpStream, id: u64) {
     let descriptor = stream.as_raw_fd();
-    let registration = worker.sockets.borrow_mut().insert(descriptor);
+    let peer = Peer {
+        address: stream.peer_addr().ok(),
+        local_address: stream.local_addr().ok(),
+        has_hung_up: Box::new(move || sys::has_hung_up(descriptor)),
+    };
+    let (session, input) = (Session::new(&worker.core, id, peer), Input::default());
+    let outlet = Rc::new(Outlet::new(session.client.clone(), descriptor));
+    worker.outlets.borrow_mut().insert(id, outlet.clone());
     if worker.is_draining.get() {
-        sys::shut_down(descriptor, Shutdown::Read);
+        outlet.shut_down(Shutdown::Read);
     }
     let (socket, sender) = stream.into_split();
-    let output = Rc::new(Output::default());
     let writer = monoio::spawn({
-        let (output, worker) = (output.clone(), worker.clone());
-        async move { output.send_to(sender, &worker).await }
+        let (outlet, worker) = (outlet.clone(), worker.clone());
+        async move { outlet.output.send_to(sender, &worker).await }
     });
-    let (session, input) = (Session::new(&worker.core, id), Input::default());
-    let mut connection = Connection { worker, socket, session, input, output: &output, work: 0 };
+    let mut connection = Connection {
+        worker,
+        socket,
+        session,
+        input,
+        outlet: &outlet,
+        output: &outlet.output,
+        work: 0,
+    };
     if let Err(End::Abrupt) = connection.run().await {
-        sys::shut_down(descriptor, Shutdown::Both);
+        outlet.shut_down(Shutdown::Both);
     }
+    // A reply that ended a wait just now still goes out, but nothing follows that of QUIT.
+    connection.session.stop_waiting(&worker.core);
+    outlet.is_held.set(connection.session.is_closing);
+    outlet.forward_mail(worker);
+    outlet.is_held.set(true);
+    connection.session.close();
     connection.input = Input::default();
-    output.finish();
+    outlet.output.finish();
     writer.await;
-    worker.sockets.borrow_mut().remove(registration);
+    worker.outlets.borrow_mut().remove(&id);
 }
 
 impl Connection<'_> {
     async fn run(&mut self) -> Result<(), End> {
         loop {
+            self.input.compact();
             let read = self.socket.read(self.input.lend()).await;
             let read = self.input.restore(read);
             if !self.note_read(read)? {
@@ -103,29 +124,44 @@ impl Connection<'_> {
     /// Runs the next requests in the input, and says whether there may be more.
     async fn run_batch(&mut self) -> Result<bool, End> {
         let scanned = self.input.scan();
-        let mut count = self.input.requests().len();
-        if count > 0 {
+        let (count, mut next) = (self.input.requests().len(), 0);
+        let mut has_read = false;
+        while next < count && !self.session.is_closing {
+            if self.session.is_blocked(&self.worker.core) {
+                Box::pin(self.wait_while_blocked()).await?;
+                has_read = true;
+            }
+            self.outlet.forward_mail(self.worker);
+            if self.outlet.is_cut_off.get() {
+                return Err(End::Orderly);
+            }
             let mut reply = self.worker.buffers.take();
-            self.session.run(&self.worker.core, self.input.requests(), &mut reply).await;
+            self.outlet.is_held.set(true);
+            next =
+                self.session.run(&self.worker.core, self.input.requests(), next, &mut reply).await;
+            self.outlet.is_held.set(false);
             if reply.has_overflowed() {
                 return Err(self.close_at_output_limit());
             }
-            self.work += count + reply.len() / BYTES_PER_WORK;
+            self.work += reply.len() / BYTES_PER_WORK;
             self.output.push(reply, &self.worker.buffers);
         }
         if self.session.is_closing {
             return Err(End::Orderly);
         }
+        self.outlet.forward_mail(self.worker);
         scanned.map_err(|error| self.reject(error))?;
-        if self.output.backlog() >= OUTPUT_LIMIT {
+        if has_read || self.output.backlog() >= OUTPUT_LIMIT {
+            self.input.compact();
             Box::pin(self.wait_for_client()).await?;
-            count = MAX_BATCH;
+            has_read = true;
         }
         if self.output.is_broken() {
             return Err(End::Abrupt);
         }
+        self.work += count;
         self.share_the_core().await;
-        Ok(count == MAX_BATCH)
+        Ok(has_read || count == MAX_BATCH)
     }
 
     async fn share_the_core(&mut self) {
@@ -138,16 +174,39 @@ impl Connection<'_> {
     /// Waits until the client has taken some replies. Reading goes on meanwhile, because a client
     /// that is blocked in a write would never get to its own read.
     async fn wait_for_client(&mut self) -> Result<(), End> {
+        if self.output.backlog() < OUTPUT_LIMIT {
+            return Ok(());
+        }
         let mut relief = pin!(relief(self.output, self.worker));
-        let is_relieved = loop {
+        let is_relieved = match self.read_until(relief.as_mut()).await? {
+            Some(is_relieved) => is_relieved,
+            None => relief.await,
+        };
+        if is_relieved { Ok(()) } else { Err(self.close_at_output_limit()) }
+    }
+
+    /// For a client that has sent more behind a command that blocks. Only a read shows its leaving.
+    async fn wait_while_blocked(&mut self) -> Result<(), End> {
+        while self.session.is_blocked(&self.worker.core) && !self.outlet.is_cut_off.get() {
+            self.read_until(pin!(self.output.progress.wait())).await?.ok_or(End::Orderly)?;
+        }
+        Ok(())
+    }
+
+    /// Reads on until `event` ends, or with `None` until the input does.
+    async fn read_until<T>(
+        &mut self,
+        mut event: Pin<&mut impl Future<Output = T>>,
+    ) -> Result<Option<T>, End> {
+        loop {
             let (canceller, mut outcome) = (Canceller::new(), None);
             let read = {
                 let mut read =
                     pin!(self.socket.cancelable_read(self.input.lend(), canceller.handle()));
                 monoio::select! {
                     read = &mut read => read,
-                    is_relieved = &mut relief => {
-                        outcome = Some(is_relieved);
+                    value = &mut event => {
+                        outcome = Some(value);
                         canceller.cancel();
                         // It may have succeeded all the same, and its bytes must not be lost.
                         read.await
@@ -155,13 +214,11 @@ impl Connection<'_> {
                 }
             };
             let read = self.input.restore(read);
-            match (self.note_read(read)?, outcome) {
-                (_, Some(is_relieved)) => break is_relieved,
-                (false, None) => break relief.await,
-                (true, None) => self.share_the_core().await,
+            if !self.note_read(read)? || outcome.is_some() {
+                return Ok(outcome);
             }
-        };
-        if is_relieved { Ok(()) } else { Err(self.close_at_output_limit()) }
+            self.share_the_core().await;
+        }
     }
 
     fn reject(&self, error: ProtocolError) -> End {
@@ -173,8 +230,7 @@ impl Connection<'_> {
     }
 
     fn close_at_output_limit(&self) -> End {
-        tracing::warn!("closed client {}, which reached the output limit", self.session.id);
-        self.worker.stats().closed_at_output_limit.add(1);
+        self.outlet.close_at_limit(self.worker);
         End::Abrupt
     }
 }

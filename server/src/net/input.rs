@@ -44,11 +44,16 @@ impl Input {
         self.requests.bytes.len() > MAX_BUFFERED
     }
 
-    /// Drops the requests that have run, and lends out free space for a read.
+    /// Drops the requests that were scanned, which must all have run.
+    #[inline]
+    pub fn compact(&mut self) {
+        self.scanner.compact(Arc::make_mut(&mut self.requests));
+    }
+
+    /// Lends out free space for a read.
     #[inline]
     pub fn lend(&mut self) -> SliceMut<Vec<u8>> {
         let requests = Arc::make_mut(&mut self.requests);
-        self.scanner.compact(requests);
         let mut bytes = std::mem::take(&mut requests.bytes);
         let (len, capacity) = (bytes.len(), bytes.capacity());
         let wanted = if len >= capacity - capacity / 4

@@ -103,12 +103,13 @@ fn accept(listener: &TcpListener, server: &Server) {
 }
 
 fn admit(mut socket: TcpStream, server: &Server) {
-    let shard =
-        (0..server.shards()).min_by_key(|&shard| server.clients[shard].load(Relaxed)).unwrap_or(0);
+    let shard = (0..server.shards())
+        .min_by_key(|&shard| server.connections[shard].load(Relaxed))
+        .unwrap_or(0);
     // Counted first, so that two listeners cannot both take the last place.
-    server.clients[shard].fetch_add(1, Relaxed);
+    server.connections[shard].fetch_add(1, Relaxed);
     if server.connected_clients() > server.config.maxclients as usize {
-        server.clients[shard].fetch_sub(1, Relaxed);
+        server.connections[shard].fetch_sub(1, Relaxed);
         server.connections_rejected.fetch_add(1, Relaxed);
         // A new socket has room for this, and the client is dropped either way.
         let _ = socket.write(b"-ERR max number of clients reached\r\n");

@@ -5,6 +5,7 @@ mod disk;
 mod doorbell;
 mod input;
 mod listener;
+mod outlet;
 mod output;
 mod turns;
 mod vectored;

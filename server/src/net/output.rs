@@ -13,6 +13,8 @@ use super::worker::Worker;
 use crate::protocol::{Mark, Reply};
 use crate::shard::Signal;
 
+/// With this many bytes of replies unsent, a client's requests wait.
+pub const OUTPUT_LIMIT: usize = 256 << 20;
 /// While a client is slow, replies smaller than this are copied together.
 const MERGE_BELOW: usize = 32 << 10;
 const MAX_SPARE_BUFFERS: usize = 128;

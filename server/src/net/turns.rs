@@ -4,43 +4,10 @@
 //! it neither polls epoll nor reaps io_uring's deferred completions. A byte sent to a read that
 //! is already waiting arrives only by those ways.
 
-use std::cell::{Cell, RefCell};
-use std::future::poll_fn;
-use std::task::{Poll, Waker};
-
 use monoio::io::{AsyncReadRent, AsyncWriteRent};
 use monoio::net::UnixStream;
 
-use crate::shard::Signal;
-
-/// Something that happens again and again, and that many tasks may wait for.
-#[derive(Default)]
-pub struct Beat {
-    count: Cell<u64>,
-    waiters: RefCell<Vec<Waker>>,
-}
-
-impl Beat {
-    pub fn strike(&self) {
-        self.count.set(self.count.get() + 1);
-        self.waiters.borrow_mut().drain(..).for_each(Waker::wake);
-    }
-
-    pub async fn next(&self) {
-        let start = self.count.get();
-        poll_fn(|context| {
-            if self.count.get() != start {
-                return Poll::Ready(());
-            }
-            let mut waiters = self.waiters.borrow_mut();
-            if !waiters.last().is_some_and(|last| last.will_wake(context.waker())) {
-                waiters.push(context.waker().clone());
-            }
-            Poll::Pending
-        })
-        .await;
-    }
-}
+use crate::shard::{Beat, Signal};
 
 #[derive(Default)]
 pub struct Turns {

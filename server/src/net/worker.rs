@@ -3,27 +3,27 @@
 use std::cell::{Cell, RefCell};
 use std::io;
 use std::net::Shutdown;
-use std::os::fd::RawFd;
+
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Release;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
+use ahash::AHashMap;
 use monoio::net::{TcpStream, UnixStream};
 use monoio::{FusionRuntime, IoUringDriver, LegacyDriver, RuntimeBuilder};
 use shale_engine::internal::{Pace, wall_clock};
 use shale_numa::Placement;
-use slab::Slab;
 
 use super::doorbell::{self, Doorbell};
+use super::outlet::Outlet;
 use super::output::Buffers;
-use super::turns::{Beat, Turns};
+use super::turns::Turns;
 use super::{connection, disk};
 use crate::admin::{StartError, Stats};
 use crate::config::IoBackend;
 use crate::server::Server;
-use crate::shard::{Control, Core, ShardId};
-use crate::sys;
+use crate::shard::{Beat, Control, Core, ShardId};
 
 const RING_ENTRIES: u32 = 1024;
 
@@ -40,8 +40,8 @@ pub(super) struct Worker {
     pub turns: Turns,
     pub ticks: Beat,
     pub buffers: Buffers,
-    /// The sockets of the connections. Each is removed before it is closed.
-    pub sockets: RefCell<Slab<RawFd>>,
+    /// By client. Each is removed before its socket is closed.
+    pub outlets: RefCell<AHashMap<u64, Rc<Outlet>>>,
     pub is_draining: Cell<bool>,
     backend: IoBackend,
 }
@@ -111,7 +111,7 @@ impl Worker {
             turns: Turns::default(),
             ticks: Beat::default(),
             buffers: Buffers::default(),
-            sockets: RefCell::default(),
+            outlets: RefCell::default(),
             is_draining: Cell::new(false),
             backend,
         })
@@ -156,6 +156,9 @@ impl Worker {
                     Control::Client { socket, id } => {
                         drop(self.spawn(|worker| worker.serve(socket, id)))
                     }
+                    Control::Mail(client) => {
+                        self.outlets.borrow().get(&client.id).inspect(|it| it.forward_mail(&self));
+                    }
                     Control::Tick => {
                         self.core.maintain(Pace::Tick);
                         self.buffers.release_one();
@@ -164,10 +167,7 @@ impl Worker {
                     Control::Drain => {
                         self.is_draining.set(true);
                         // What has arrived can still be read, and after it comes the end.
-                        self.sockets
-                            .borrow()
-                            .iter()
-                            .for_each(|(_, &it)| sys::shut_down(it, Shutdown::Read));
+                        self.outlets.borrow().values().for_each(|it| it.shut_down(Shutdown::Read));
                     }
                     Control::Surrender(to) => drop(self.spawn(async move |worker| {
                         // This fails only if the main thread has given up.
@@ -197,7 +197,7 @@ impl Worker {
             Ok(stream) => connection::serve(&self, stream, id).await,
             Err(error) => tracing::warn!("cannot serve client {id}: {error}"),
         }
-        self.core.server.clients[self.core.id].fetch_sub(1, Release);
+        self.core.server.connections[self.core.id].fetch_sub(1, Release);
         tracing::debug!("client {id} left");
     }
 }

@@ -11,6 +11,8 @@ use super::spell_double;
 const SHARE_FROM: usize = 16 << 10;
 /// The most copied bytes in the replies to one batch. Past it, the client is closed.
 const MAX_COPIED: usize = 1 << 30;
+/// The most memory that a reply keeps once another has absorbed it.
+const MAX_ABSORBED: usize = 4 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Resp {
@@ -204,6 +206,31 @@ impl Reply {
         strings.for_each(|string| self.bulk(string));
     }
 
+    /// Starts a message that no request has asked for.
+    pub fn push(&mut self, len: usize) {
+        self.header(if self.resp == Resp::Two { b'*' } else { b'>' }, len);
+    }
+
+    /// Bulk strings, for [`Reply::encoded`] to add to many replies.
+    pub fn encode(strings: &[&[u8]]) -> Bytes {
+        let bytes = Vec::with_capacity(strings.iter().map(|string| string.len() + 16).sum());
+        let mut reply = Self { bytes, ..Self::default() };
+        for string in strings {
+            reply.header(b'$', string.len());
+            [string, &b"\r\n"[..]].iter().for_each(|it| reply.bytes.extend_from_slice(it));
+        }
+        reply.bytes.into()
+    }
+
+    #[inline]
+    pub fn encoded(&mut self, bytes: &Bytes) {
+        if bytes.len() < SHARE_FROM {
+            self.bytes.extend_from_slice(bytes)
+        } else {
+            self.shared.push((self.bytes.len(), bytes.clone()))
+        }
+    }
+
     pub fn set(&mut self, len: usize) {
         self.header(if self.resp == Resp::Two { b'*' } else { b'~' }, len);
     }
@@ -306,6 +333,21 @@ impl Reply {
         self.bytes.extend_from_slice(&other.bytes[from.bytes as usize..to.bytes as usize]);
     }
 
+    /// Moves all that `other` holds to the end.
+    pub fn absorb(&mut self, other: &mut Self) {
+        if self.is_empty() {
+            std::mem::swap(&mut self.bytes, &mut other.bytes);
+            std::mem::swap(&mut self.shared, &mut other.shared);
+            self.overflowed |= other.overflowed;
+        } else {
+            self.append(other, Mark::default(), other.mark());
+        }
+        other.clear();
+        if other.capacity() > MAX_ABSORBED {
+            (other.bytes, other.shared) = Default::default();
+        }
+    }
+
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.bytes.is_empty()
@@ -315,6 +357,12 @@ impl Reply {
     #[inline]
     pub fn len(&self) -> usize {
         self.bytes.len() + self.shared.iter().map(|(_, value)| value.len()).sum::<usize>()
+    }
+
+    #[inline]
+    pub fn len_since(&self, mark: Mark) -> usize {
+        let shared = self.shared[mark.shared as usize..].iter().map(|(_, value)| value.len());
+        self.bytes.len() - mark.bytes as usize + shared.sum::<usize>()
     }
 
     pub fn capacity(&self) -> usize {

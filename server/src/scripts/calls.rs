@@ -110,7 +110,7 @@ fn execute(run: &mut Run<'_, '_>, args: Args<'_>) -> Result<(), Vec<u8>> {
     let result = match command.run {
         _ if command.has(Flag::NoScript) => Err(NOT_ALLOWED),
         Needs::Session(_) if command.name == "select" => select(run, args),
-        Needs::Session(_) | Needs::Server(_) | Needs::Watch | Needs::Exec => Err(NOT_ALLOWED),
+        Needs::Session(_) | Needs::Watch | Needs::Exec => Err(NOT_ALLOWED),
         _ => on_keyspace(run, command, args),
     };
     result.map_err(|error| error.message(command.name))

@@ -2,9 +2,11 @@
 
 use std::ops::Range;
 
+use super::loans::Scope;
 use super::part::{Part, Step, Steps, Task};
 use super::route::{Reach, Route, route};
 use super::{Session, ShardId};
+use crate::clients::Slot;
 use crate::commands::{self, Answer, Command, Flag, Growth, Run};
 use crate::protocol::{Args, Mark, Reply, Requests};
 use crate::server::Server;
@@ -28,6 +30,8 @@ enum Piece {
 /// What became of a request that was offered to a batch.
 pub enum Offer {
     Taken,
+    /// It was taken and may block, so the batch ends with it.
+    Last,
     /// Offer it again once the batch has run.
     Later,
     /// It runs on its own, after the batch.
@@ -43,7 +47,13 @@ pub struct Batch {
     order: Vec<Piece>,
     own: Reply,
     /// Whether a step so far may free memory.
-    may_free: bool,
+    pub(super) may_free: bool,
+    /// The shard of the last write that was screened.
+    pub(super) last_written: Option<ShardId>,
+    /// Set if it consists of scripts, which are then all in one part.
+    pub scope: Option<Scope>,
+    /// The keys whose blocked clients their shards could not serve.
+    pub unserved: Vec<Slot>,
     /// By part: how many of its steps have been joined.
     joined: Vec<usize>,
 }
@@ -59,22 +69,79 @@ impl Batch {
     ) -> Offer {
         let args = requests.args(range.clone());
         match commands::resolve(args) {
-            Err((error, name)) => session.refuse(args, &error, name, &mut self.own),
-            Ok(command) if session.is_loading && !command.has(Flag::Loading) => {
-                session.refuse(args, &commands::LOADING, command.name, &mut self.own)
+            Err((error, name)) => self.answer(|own| session.refuse(args, &error, name, own)),
+            Ok(command) if session.is_screened | command.is_unusual => {
+                self.screen(session, command, requests, range)
             }
             Ok(command) if session.transaction.is_open() && !command.is_immediate => {
-                session.answer(command, &mut self.own, |session, reply| {
-                    session.enqueue(command, args, reply)
-                });
+                self.enqueue(session, command, args)
             }
-            Ok(command) if self.may_free && is_pressed(session, command, args) => {
-                return Offer::Later;
-            }
-            Ok(command) => return self.add(session, command, requests, range, false),
+            Ok(command) if self.may_free && is_pressed(session, command, args) => Offer::Later,
+            Ok(command) => self.add(session, command, requests, range, false),
         }
+    }
+
+    /// Adds a reply that is known already.
+    pub(super) fn answer(&mut self, write: impl FnOnce(&mut Reply)) -> Offer {
+        write(&mut self.own);
         self.push_own();
         Offer::Taken
+    }
+
+    pub(super) fn enqueue(
+        &mut self,
+        session: &mut Session,
+        command: &'static Command,
+        args: Args<'_>,
+    ) -> Offer {
+        self.answer(|own| {
+            session.answer(command, own, |session, reply| session.enqueue(command, args, reply))
+        })
+    }
+
+    /// Adds a script, if the batch has nothing else that is yet to run.
+    pub(super) fn add_script(
+        &mut self,
+        session: &mut Session,
+        command: &'static Command,
+        requests: &Requests,
+        args: Range<u32>,
+        scope: Scope,
+    ) -> Offer {
+        match (&mut self.scope, scope) {
+            (None, scope) if self.parts.is_empty() => self.scope = Some(scope),
+            (Some(Scope::All), Scope::All) => {}
+            (Some(Scope::Declared(shards)), Scope::Declared(more)) => {
+                shards.extend(more);
+                shards.sort_unstable();
+                shards.dedup();
+            }
+            _ => return Offer::Later,
+        }
+        // A script's reads are tracked or not by the mark that it came with.
+        let offer = if session.is_caching_marked { Offer::Last } else { Offer::Taken };
+        if session.is_caching_marked && !self.parts.is_empty() {
+            return Offer::Later;
+        }
+        let (db, resp) = (session.db, session.resp);
+        let step =
+            Step { command, args, hash: 0, key: 0, db, resp, is_share: false, is_admitted: false };
+        let part = self.push_step(&session.server, requests, 0, step);
+        self.push_replies(part);
+        if session.tracker.is_some() {
+            self.name_caller(session);
+        }
+        session.is_screened = true;
+        offer
+    }
+
+    /// Tells the parts whom they run for.
+    pub(super) fn name_caller(&mut self, session: &Session) {
+        for part in &mut self.parts {
+            if let Task::Steps(steps) = &mut part.task {
+                steps.caller.get_or_insert_with(|| session.caller());
+            }
+        }
     }
 
     /// Adds a request that is to run. With `is_admitted`, its memory has been granted.
@@ -92,6 +159,12 @@ impl Batch {
         match route(&session.server, command, args, is_admitted) {
             Route::Session(run) => {
                 session.answer(command, &mut self.own, |session, reply| run(session, args, reply));
+                self.push_own();
+            }
+            Route::Plain(run) => {
+                session.answer(command, &mut self.own, |session, reply| {
+                    run(&session.server, session.client.core, args, reply)
+                });
                 self.push_own();
             }
             Route::Shares(answer) => self.share_out(session, command, answer, requests, range),
@@ -205,27 +278,30 @@ impl Batch {
         }
         self.order.clear();
         self.own.clear();
-        self.may_free = false;
+        (self.may_free, self.last_written) = (false, None);
         let mut is_oversized =
             self.order.capacity().max(self.own.capacity() / 64) > MAX_REUSED_STEPS;
         for mut part in self.parts.drain(..) {
             if let Task::Steps(steps) = &mut part.task {
                 is_oversized |= steps.steps.capacity() > MAX_REUSED_STEPS;
                 is_oversized |= steps.reply.capacity() > MAX_REUSED_BYTES;
+                if !steps.unserved.is_empty() {
+                    self.unserved.append(&mut steps.unserved);
+                }
                 steps.clear();
                 part.written.clear();
                 self.spare.push(part);
             }
         }
         if is_oversized {
-            *self = Self::default();
+            *self = Self { unserved: std::mem::take(&mut self.unserved), ..Self::default() };
         }
     }
 
     fn interleave(&mut self, out: &mut Reply) {
         self.joined.clear();
         self.joined.resize(self.parts.len(), 0);
-        let (mut own_start, mut total) = (Mark::default(), Some(0));
+        let (mut own_start, mut total) = (Mark::default(), Ok(0));
         for piece in &self.order {
             let (part, count) = match *piece {
                 Piece::Replies { part, steps } => (part, steps),
@@ -235,9 +311,9 @@ impl Batch {
                     continue;
                 }
                 Piece::Total(answer) => {
-                    match total.replace(0) {
-                        Some(count) => answer.end(count, out),
-                        None => commands::OUT_OF_MEMORY.write("", out),
+                    match std::mem::replace(&mut total, Ok(0)) {
+                        Ok(count) => answer.end(count, out),
+                        Err((reply, start, end)) => out.append(reply, start, end),
                     }
                     continue;
                 }
@@ -251,7 +327,8 @@ impl Batch {
             let last = outcomes[self.joined[part] - 1];
             match piece {
                 Piece::Tally { .. } => {
-                    total = total.zip(last.counts).map(|(n, it)| n + usize::from(it))
+                    let counts = last.counts.ok_or((reply, start, last.end));
+                    total = total.and_then(|count| Ok(count + usize::from(counts?)));
                 }
                 _ => out.append(reply, start, last.end),
             }
@@ -261,7 +338,7 @@ impl Batch {
 
 /// Whether a command might be refused, or evict, for want of memory that an earlier step is about
 /// to free on another shard.
-fn is_pressed(session: &Session, command: &Command, args: Args<'_>) -> bool {
+pub(super) fn is_pressed(session: &Session, command: &Command, args: Args<'_>) -> bool {
     command.has(Flag::DenyOom)
         && session.server.shards() > 1
         && (command.growth == Growth::Unknown || session.server.budget.is_short(args.size()))

@@ -1,6 +1,7 @@
 //! One core's end of the traffic between shards.
 
 use std::cell::{Cell, RefCell, RefMut};
+use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::io;
 use std::sync::Arc;
@@ -12,13 +13,15 @@ use smallvec::SmallVec;
 use super::batch::Batch;
 use super::executor::Executor;
 use super::keyspace::{Context, Keyspace, Shortage};
+use super::loans::{Loans, Scope};
 use super::message::{Control, Message};
 use super::outbox::Outbox;
 use super::part::{Part, Task, WINDOW};
 use super::replicas::Replicas;
 use super::store::Store;
 use super::waiters::{Origin, Waiters};
-use super::{ShardId, Signal};
+use super::{Beat, ShardId, Signal};
+use crate::clients::Client;
 use crate::protocol::Requests;
 use crate::server::Server;
 
@@ -37,7 +40,12 @@ pub struct Core {
     /// By shard: other messages, on their way out.
     outgoing: RefCell<Vec<Vec<Message>>>,
     incoming: Cell<Vec<Message>>,
-    waiters: RefCell<Waiters>,
+    pub(super) waiters: RefCell<Waiters>,
+    pub(super) loans: RefCell<Loans>,
+    /// The blocked clients of this core that have a deadline, by that and their numbers.
+    pub(super) timeouts: RefCell<BTreeMap<(Millis, u64), Arc<Client>>>,
+    /// Struck by each slice of upkeep.
+    upkeep: Beat,
     spare_batches: RefCell<Vec<Box<Batch>>>,
     controls: RefCell<Vec<Control>>,
     /// Asks for a call of [`Core::pump`].
@@ -69,6 +77,9 @@ impl Core {
             outgoing: RefCell::new(server.inboxes.iter().map(|_| Vec::new()).collect()),
             incoming: Cell::default(),
             waiters: RefCell::default(),
+            loans: RefCell::default(),
+            timeouts: RefCell::default(),
+            upkeep: Beat::default(),
             spare_batches: RefCell::default(),
             controls: RefCell::default(),
             wants_pump: Signal::default(),
@@ -98,14 +109,23 @@ impl Core {
         if parts.is_empty() {
             return;
         }
-        let waiter = self.waiters.borrow_mut().add(parts.len());
-        // A short part gains more from being prefetched with other connections' than from haste.
-        let runs_now =
-            matches!(&parts[..], [part] if part.shard == self.id && part.steps_if_few().is_empty());
-        for (place, mut part) in parts.drain(..).enumerate() {
-            part.origin = Origin { core: self.id, waiter, place };
-            part.requests = Some(requests.clone());
-            if runs_now {
+        let waiter = self.send_off(parts, Some(requests));
+        poll_fn(|context| self.waiters.borrow_mut().poll(waiter, parts, context)).await;
+    }
+
+    /// Starts an exchange, and returns the number of its waiter.
+    #[inline]
+    pub(super) fn send_off(
+        &self,
+        parts: &mut Vec<Box<Part>>,
+        requests: Option<&Arc<Requests>>,
+    ) -> usize {
+        let (waiter, is_only_part) = (self.waiters.borrow_mut().add(parts.len()), parts.len() == 1);
+        for (place, mut part) in (0..).zip(parts.drain(..)) {
+            part.origin = Origin { core: self.id, waiter, place, is_only_part };
+            part.requests = requests.cloned();
+            // A short part gains more from being prefetched with other connections' than from haste.
+            if is_only_part && part.shard == self.id && part.steps_if_few().is_empty() {
                 part.now = self.catch_up(Some(&part));
                 self.executor.borrow_mut().submit(part);
                 self.dispatch();
@@ -114,7 +134,50 @@ impl Core {
                 self.wants_pump.notify();
             }
         }
+        waiter
+    }
+
+    /// Has a part run on the stores of `scope`, and gives it back.
+    pub(super) async fn run_on_loan(
+        &self,
+        scope: &Scope,
+        mut part: Box<Part>,
+        requests: &Arc<Requests>,
+        parts: &mut Vec<Box<Part>>,
+    ) {
+        let waiter = self.waiters.borrow_mut().add(1);
+        part.origin = Origin { core: self.id, waiter, ..Origin::default() };
+        part.requests = Some(requests.clone());
+        self.loans.borrow_mut().join(scope, part);
+        self.wants_pump.notify();
         poll_fn(|context| self.waiters.borrow_mut().poll(waiter, parts, context)).await;
+    }
+
+    pub(super) fn give_back(&self, mut stores: Vec<Box<Store>>) {
+        // The client's next write may come before the owners have reported what this freed.
+        stores
+            .iter_mut()
+            .filter(|store| store.is_dirty)
+            .for_each(|store| _ = store.engine.settle());
+        self.send(stores.into_iter().map(|it| (it.engine.number_in_budget(), Message::Return(it))));
+    }
+
+    /// Waits until the core has looked at its sockets.
+    pub(super) async fn next_turn(&self) {
+        self.wants_upkeep.notify();
+        self.upkeep.next().await;
+    }
+
+    pub(super) fn now(&self) -> Millis {
+        (self.clock)()
+    }
+
+    /// Follows whatever may have sent mail to this core's own clients.
+    #[inline]
+    pub(super) fn look_for_mail(&self) {
+        if self.server.clients.has_mail(self.id) {
+            self.wants_pump.notify();
+        }
     }
 
     /// Takes in what has been posted, which gives `part` the next place in the order. Returns the
@@ -137,6 +200,9 @@ impl Core {
     /// Finds the parts that need not leave this core.
     #[inline]
     pub(super) fn cover(&self) {
+        if !self.loans.borrow().is_empty() {
+            self.request_loans();
+        }
         let (mut outbox, mut replicas) = (self.outbox.borrow_mut(), self.replicas.borrow_mut());
         if self.server.sharing.is_on() && !outbox.is_empty() {
             replicas.set_time((self.clock)());
@@ -185,6 +251,16 @@ impl Core {
             self.collect(|inbox| inbox.fall_asleep());
         }
         self.dispatch();
+        if !self.loans.borrow().is_empty() {
+            self.run_loans(false);
+        }
+        if !self.timeouts.borrow().is_empty() {
+            self.time_out();
+        }
+        if self.server.clients.has_mail(self.id) {
+            let addressees = self.server.clients.take_addressees(self.id);
+            self.controls.borrow_mut().extend(addressees.into_iter().map(Control::Mail));
+        }
         self.controls.take()
     }
 
@@ -222,6 +298,8 @@ impl Core {
             Message::Plea => executor.plead(),
             Message::LoanPlea => executor.has_chores = true,
             Message::Transferred => executor.has_transfers = true,
+            Message::Mail => self.wants_pump.notify(),
+            Message::Busy { is_total } => executor.turn_away(is_total),
             Message::Relief => executor.retry_stalled(),
             Message::Control(control) => {
                 self.controls.borrow_mut().push(control);
@@ -235,8 +313,11 @@ impl Core {
         if !part.orders.is_empty() {
             self.replicas.borrow_mut().accept(&mut part);
         }
-        if matches!(part.task, Task::Lend(_)) && self.server.budget.has_waiters() {
-            self.wants_upkeep.notify();
+        if matches!(part.task, Task::Lend(_)) {
+            self.wants_pump.notify();
+            if self.server.budget.has_waiters() {
+                self.wants_upkeep.notify();
+            }
         }
         self.waiters.borrow_mut().deliver(part);
     }
@@ -280,6 +361,7 @@ impl Core {
         if !executor.io.is_empty() {
             self.wants_io.notify();
         }
+        self.look_for_mail();
     }
 
     /// Hands over the transfers that the SSD tier has asked for.
@@ -305,7 +387,13 @@ impl Core {
         if self.scratch().engine.maintain(pace) {
             self.wants_upkeep.notify();
         }
-        if pace == Pace::Tick {
+        self.upkeep.strike();
+        if pace == Pace::Turn {
+            self.run_loans(true);
+            self.look_for_mail();
+        } else {
+            self.clear_the_way();
+            self.server.clients.tracking.tick();
             self.replicas.borrow_mut().tick(now);
             // One a tick, so that what a burst left behind goes away without a cost under load.
             self.spare_batches.borrow_mut().pop();
@@ -316,7 +404,9 @@ impl Core {
 #[cfg(test)]
 impl Core {
     pub(super) fn is_at_rest(&self) -> bool {
-        self.executor.borrow().has_run_all() && self.scratch().engine.keys() == 0
+        self.executor.borrow().has_run_all()
+            && self.scratch().engine.keys() == 0
+            && self.loans.borrow().is_empty()
     }
 
     pub(super) fn with_engine<T>(

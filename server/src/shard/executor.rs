@@ -8,7 +8,8 @@ use shale_engine::internal::{Io, Millis, Pace};
 use super::ShardId;
 use super::claims::{Claims, Ticket};
 use super::handover::Release;
-use super::keyspace::{Context, Keyspace, Shortage};
+use super::keyspace::{Audience, Context, Extent, Keyspace, Shortage};
+use super::loans::busy_error;
 use super::message::Message;
 use super::part::{self, Part, Task};
 use super::store::Store;
@@ -119,6 +120,22 @@ impl Executor {
         self.advance();
     }
 
+    /// Refuses the parts that wait for a script that is busy, where that leaves no batch half done.
+    pub fn turn_away(&mut self, is_total: bool) {
+        if self.store.is_some() {
+            return;
+        }
+        let error = busy_error(&self.server);
+        for mut part in std::mem::take(&mut self.backlog) {
+            if is_total || part.origin.is_only_part {
+                part.refuse(&error, &self.server.stats[self.id]);
+                self.sent.push((part.origin.core, Message::Done(part)));
+            } else {
+                self.backlog.push_back(part);
+            }
+        }
+    }
+
     /// Runs a part, or queues it behind the claims on its keys.
     #[inline]
     fn start(&mut self, part: Box<Part>) {
@@ -145,11 +162,15 @@ impl Executor {
             shortage: Shortage::Wait,
         };
         let result = match (&mut part.task, &part.requests, &mut self.store) {
-            (Task::Steps(steps), Some(requests), Some(store)) => steps.run(
-                requests,
-                &mut Keyspace::new(std::slice::from_mut(store), context),
-                &mut part.hold,
-            ),
+            (Task::Steps(steps), Some(requests), Some(store)) => {
+                let caller = steps.caller.take();
+                let mut db = Keyspace::new(std::slice::from_mut(store), context);
+                db.act_for(caller.as_ref());
+                let result = steps.run(requests, &mut db, &mut part.hold);
+                drop(db);
+                steps.caller = caller;
+                result
+            }
             (Task::Claim(claim), _, Some(store)) => claim.hand_over(store, context, &mut part.hold),
             (Task::Lend(loan), _, store) => {
                 (*loan, self.borrower) = (store.take(), part.origin.core);
@@ -252,6 +273,26 @@ impl Executor {
         }
         self.sent.extend(store.engine.take_plea().map(|shard| (shard, Message::Plea)));
         self.io.extend(std::iter::from_fn(|| store.engine.take_io()));
+        if store.engine.has_losses() {
+            self.report_losses();
+        }
+    }
+
+    #[cold]
+    fn report_losses(&mut self) {
+        let Some(store) = &mut self.store else { return };
+        let context = Context {
+            server: &self.server,
+            core: self.id,
+            now: store.engine.now(),
+            shortage: Shortage::Wait,
+        };
+        let mut db = Keyspace::new(std::slice::from_mut(store), context);
+        db.report_losses();
+        // A client with keys elsewhere too learns of a loss with the next write, or not at all.
+        if self.claims.is_empty() {
+            db.serve(Extent::Nothing, &mut Vec::new());
+        }
     }
 
     /// Does a slice of upkeep, also on the stores of `loans`: a write elsewhere may need their
@@ -274,6 +315,7 @@ impl Executor {
         }
         if let Some(store) = &mut self.store {
             store.engine.set_time(now);
+            store.engine.name_losses(Audience::of(&self.server).wants_losses(&self.server));
             has_more |= store.engine.maintain(pace);
             if pace == Pace::Tick {
                 store.watches.forget_abandoned();

@@ -9,18 +9,24 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use ahash::AHashSet;
 use shale_engine::internal::{Db, Millis};
 
 use super::handover::{Claim, Claimed, Purpose, Release};
-use super::keyspace::{Context, Keyspace, Shortage};
+use super::keyspace::{Context, Extent, Keyspace, Shortage};
+use super::loans::busy_error;
 use super::message::Message;
 use super::part::{Part, Task};
 use super::store::Store;
 use super::watches::Watch;
-use super::{Core, Session, ShardId, transaction};
-use crate::commands::{self, Command, Flag, OUT_OF_MEMORY, Run};
+use super::{Core, Session, ShardId};
+use crate::clients::Slot;
+use crate::commands::{self, Command, Error, Flag, OUT_OF_MEMORY, Result, Run};
 use crate::protocol::{Reply, Requests};
+use crate::server::Server;
+
+/// How many blocked clients of one key a job prepares to serve, and how many keys it takes for them.
+const MAX_SERVED: usize = 8;
+const MAX_ADDED_KEYS: usize = 128;
 
 /// A request with its command.
 pub struct Call {
@@ -38,23 +44,37 @@ pub struct Job<'a> {
 
 impl Core {
     /// Has every shard lend its store. Returns them, and the time of their place in the order.
-    async fn borrow_stores(
-        &self,
-        requests: &Arc<Requests>,
-        may_write: bool,
-    ) -> (Vec<Box<Store>>, Millis) {
-        let mut parts: Vec<_> =
-            (0..self.server.shards()).map(|shard| Part::new(shard, Task::Lend(None))).collect();
-        parts.iter_mut().for_each(|part| part.may_write_any = may_write);
-        self.exchange(&mut parts, requests).await;
-        let now = parts.first().map_or(0, |part| part.now);
-        let loan = |part: Box<Part>| if let Task::Lend(store) = part.task { store } else { None };
-        (parts.into_iter().filter_map(loan).collect(), now)
+    async fn borrow_stores(&self, may_write: bool) -> Result<(Vec<Box<Store>>, Millis)> {
+        let mut parts = Part::loans(0..self.server.shards(), may_write);
+        self.exchange(&mut parts, &Arc::default()).await;
+        Some(Part::stores(parts))
+            .filter(|it| !it.0.is_empty())
+            .ok_or_else(|| busy_error(&self.server))
     }
 
-    /// The same for the main thread, which may keep them.
+    /// The same for the main thread, which may keep them. It gets none from a script that is busy.
     pub async fn borrow_all(&self) -> Vec<Box<Store>> {
-        self.borrow_stores(&Arc::default(), true).await.0
+        self.borrow_stores(true).await.unwrap_or_default().0
+    }
+
+    fn job_context(&self, stores: &[Box<Store>], now: Millis) -> Context<'_> {
+        Context { server: &self.server, core: self.id, now, shortage: Shortage::trust(stores) }
+    }
+
+    /// Serves the blocked clients that a write has left waiting, for want of their other keys.
+    pub(super) async fn serve(&self, mut unserved: Vec<Slot>) {
+        while !unserved.is_empty() {
+            let Ok((mut stores, now)) = self.borrow_stores(true).await else {
+                self.next_turn().await;
+                continue;
+            };
+            let context = self.job_context(&stores, now);
+            let mut db = Keyspace::new(&mut stores, context);
+            db.ready = std::mem::take(&mut unserved);
+            db.serve(Extent::Everything, &mut unserved);
+            drop(db);
+            self.give_back(stores);
+        }
     }
 }
 
@@ -76,7 +96,7 @@ impl Job<'_> {
         for Call { command, args } in self.calls {
             let args = self.requests.args(args.clone());
             let other_db = command.other_db.and_then(|find| find(args));
-            for position in command.key_positions(args) {
+            for position in command.key_positions(args).filter(|_| !command.has(Flag::PubSub)) {
                 [db].into_iter().chain(other_db).for_each(|db| visit(db, args.at(position)));
             }
             db = commands::selected_by(command, args).unwrap_or(db);
@@ -91,13 +111,17 @@ impl Job<'_> {
         db: Db,
         purpose: Purpose,
     ) -> (Vec<(ShardId, Claim)>, Millis) {
-        let (mut claims, mut seen) = (BTreeMap::<ShardId, Claim>::new(), AHashSet::new());
-        self.visit_keys(db, |db, key| {
-            if seen.insert((db, key)) {
-                let claimed = Claimed::new(db, core.server.hasher.key(key));
-                claims.entry(core.server.shard_of(key)).or_default().keys.push(claimed);
-            }
-        });
+        let mut keys = Vec::new();
+        self.visit_keys(db, |db, key| keys.push(Claimed::new(db, core.server.hasher.key(key))));
+        if purpose == Purpose::Write && core.server.clients.blocked.has_wide() {
+            add_keys_of_blocked(&core.server, &mut keys);
+        }
+        keys.sort_unstable_by(|a, b| (a.db, a.hash, &a.key).cmp(&(b.db, b.hash, &b.key)));
+        keys.dedup_by(|a, b| (a.db, &a.key) == (b.db, &b.key));
+        let mut claims = BTreeMap::<ShardId, Claim>::new();
+        for claimed in keys {
+            claims.entry(core.server.shard_of(&claimed.key)).or_default().keys.push(claimed);
+        }
         let needs = self
             .needs()
             .filter(|_| purpose != Purpose::Load)
@@ -119,62 +143,94 @@ impl Job<'_> {
     }
 
     pub async fn run_on_its_keys(&self, core: &Core, session: &mut Session, out: &mut Reply) {
-        let purpose = if self.any_has(Flag::Write) { Purpose::Write } else { Purpose::Read };
+        // A client blocks, and is told of a write, only while the keys are held.
+        let holds = self.any_has(Flag::Write)
+            || self.any_has(Flag::Blocking)
+            || self.watched.is_some() && session.tracker.is_some();
+        let purpose = if holds { Purpose::Write } else { Purpose::Read };
         let (mut claims, now) = self.claim(core, session.db, purpose).await;
-        let (mut scratch, mut is_refused) = (core.scratch(), false);
-        scratch.engine.set_time(now);
-        for (_, claim) in &mut claims {
-            is_refused |= claim.is_refused;
-            for claimed in &mut claim.keys {
-                let Some(record) = claimed.record.take() else { continue };
-                is_refused |=
-                    scratch.engine.set(claimed.db, claimed.key(), record.entry()).is_err();
-            }
-        }
-        self.run(core, session, std::slice::from_mut(&mut scratch), (now, is_refused), out);
-        let releases = take_results(claims, &mut scratch, now);
-        if scratch.engine.settle() {
+        let unserved = self.run_on_claims(core, session, (&mut claims, now), out);
+        let releases = take_results(claims, &mut core.scratch(), now);
+        if core.scratch().engine.settle() {
             core.wants_upkeep.notify();
         }
-        core.send(
-            releases
-                .into_iter()
-                .map(|(shard, release)| (shard, Message::Release(Box::new(release)))),
-        );
+        core.send(releases.into_iter().map(|(shard, it)| (shard, Message::Release(Box::new(it)))));
+        core.serve(unserved).await;
     }
 
-    pub async fn run_on_all_keys(&self, core: &Core, session: &mut Session, out: &mut Reply) {
-        if core.server.folder.is_some() {
-            // While the stores are lent, each read from the SSD blocks.
-            self.claim(core, session.db, Purpose::Load).await;
-        }
-        let (mut stores, now) = core.borrow_stores(self.requests, self.any_has(Flag::Write)).await;
-        self.run(core, session, &mut stores, (now, false), out);
-        // The client's next write may come before the owners have reported what this freed.
-        stores
-            .iter_mut()
-            .filter(|store| store.is_dirty)
-            .for_each(|store| _ = store.engine.settle());
-        core.send(stores.into_iter().map(Message::Return).enumerate());
-    }
-
-    fn run(
+    /// Returns the keys whose blocked clients are still to be served.
+    fn run_on_claims(
         &self,
         core: &Core,
         session: &mut Session,
-        stores: &mut [Box<Store>],
-        (now, is_refused): (Millis, bool),
+        (claims, now): (&mut [(ShardId, Claim)], Millis),
         out: &mut Reply,
-    ) {
-        let shortage =
-            Shortage::Trust { baseline: stores.iter().map(|store| store.engine.memory()).sum() };
-        let context = Context { server: &core.server, core: core.id, now, shortage };
+    ) -> Vec<Slot> {
+        let (mut scratch, mut refusal, mut unserved) = (core.scratch(), None, Vec::new());
+        scratch.engine.set_time(now);
+        for (_, claim) in claims.iter_mut() {
+            refusal = refusal.or(claim.refusal.take());
+            for claimed in &mut claim.keys {
+                let Some(record) = claimed.record.take() else { continue };
+                let stored = scratch.engine.set(claimed.db, claimed.key(), record.entry());
+                refusal = refusal.or(stored.err().map(Error::from));
+            }
+        }
+        if let Some(error) = refusal {
+            self.refuse(session, error, out);
+            return unserved;
+        }
+        let (stores, caller) = (std::slice::from_mut(&mut *scratch), session.caller());
+        let context = core.job_context(stores, now);
         let mut db = Keyspace::new(stores, context);
+        db.act_for(Some(&caller));
+        self.run(session, &mut db, out);
+        if db.has_ready() {
+            let keys = claims.iter().flat_map(|(_, claim)| &claim.keys);
+            let mut slots: Vec<_> = keys.map(|claimed| (claimed.db, claimed.hash)).collect();
+            slots.sort_unstable();
+            db.serve(Extent::Claimed(&slots), &mut unserved);
+        }
+        unserved
+    }
+
+    /// Has its keys brought into RAM, since each read from the SSD blocks while stores are lent.
+    pub async fn load_keys(&self, core: &Core, db: Db) {
+        if core.server.folder.is_some() {
+            self.claim(core, db, Purpose::Load).await;
+        }
+    }
+
+    pub async fn run_on_all_keys(&self, core: &Core, session: &mut Session, out: &mut Reply) {
+        self.load_keys(core, session.db).await;
+        let (mut stores, now) = match core.borrow_stores(self.any_has(Flag::Write)).await {
+            Ok(loan) => loan,
+            Err(error) => return self.refuse(session, error, out),
+        };
+        let (context, caller) = (core.job_context(&stores, now), session.caller());
+        let mut db = Keyspace::new(&mut stores, context);
+        db.act_for(Some(&caller));
+        self.run(session, &mut db, out);
+        db.serve(Extent::Everything, &mut Vec::new());
+        drop(db);
+        core.give_back(stores);
+    }
+
+    fn refuse(&self, session: &mut Session, error: Error, out: &mut Reply) {
+        match self.calls {
+            [call] if self.watched.is_none() => {
+                session.answer(call.command, out, |_, _| Err(error))
+            }
+            _ => session.abort(&error, out),
+        }
+    }
+
+    /// Runs it on a keyspace that has all that it needs.
+    pub fn run(&self, session: &mut Session, db: &mut Keyspace<'_>, out: &mut Reply) {
         if let Some(watches) = self.watched {
             out.resp = session.resp;
-            if is_refused || self.needs().is_some_and(|bytes| db.reserve(bytes).is_err()) {
-                session.stats().errors.add(1);
-                return transaction::aborted_by(&OUT_OF_MEMORY.message("")).write("", out);
+            if self.needs().is_some_and(|bytes| db.reserve(bytes).is_err()) {
+                return session.abort(&OUT_OF_MEMORY, out);
             }
             if watches
                 .iter()
@@ -185,16 +241,48 @@ impl Job<'_> {
             db.is_admitted = true;
             out.array(self.calls.len());
         }
-        for Call { command, args } in self.calls {
+        session.is_in_exec = self.watched.is_some();
+        for &Call { command, ref args } in self.calls {
             let args = self.requests.args(args.clone());
             db.select(session.db, None);
             session.answer(command, out, |session, reply| match command.run {
-                _ if is_refused => Err(OUT_OF_MEMORY),
                 Run::Session(run) => run(session, args, reply),
-                Run::Server(run) => run(session, &mut db, args, reply),
-                _ => command.execute(&mut db, args, reply),
+                _ => match command.execute(db, args, reply) {
+                    Err(Error::Blocked(block)) => {
+                        db.block((command, args), session.resp, *block);
+                        Ok(())
+                    }
+                    result => result,
+                },
+            });
+            if session.is_in_exec && !matches!(command.run, Run::Script(..)) {
+                db.track(command, args);
+            }
+        }
+        session.is_in_exec = false;
+    }
+}
+
+/// Adds the other keys of the first clients that are blocked on `keys`, so that a write can serve
+/// them at its own place in the order.
+fn add_keys_of_blocked(server: &Server, keys: &mut Vec<Claimed>) {
+    let (blocked, named, mut index) = (&server.clients.blocked, keys.len(), 0);
+    while let Some(slot) = keys.get(index).map(|claimed| (claimed.db, claimed.hash)) {
+        let first = blocked.has_wide_on(slot).then(|| blocked.next(slot, 0)).flatten();
+        for (_, client, _) in
+            std::iter::successors(first, |it| blocked.next(slot, it.0)).take(MAX_SERVED)
+        {
+            client.with_wait(|wait| {
+                for position in wait.command.key_positions(wait.args()) {
+                    let key = server.hasher.key(wait.args().at(position));
+                    let is_known = |it: &Claimed| (it.db, it.hash) == (wait.db, key.hash);
+                    if keys.len() - named < MAX_ADDED_KEYS && !keys[named..].iter().any(is_known) {
+                        keys.push(Claimed::new(wait.db, key));
+                    }
+                }
             });
         }
+        index += 1;
     }
 }
 

@@ -5,7 +5,7 @@ use shale_engine::internal::{Charge, Db, Entry, Garbage, Hold, Key, Millis, Need
 use super::ShardId;
 use super::claims::Ticket;
 use super::fetch::{Needs, fetch};
-use super::keyspace::{Context, Keyspace};
+use super::keyspace::{Audience, Context, Keyspace};
 use super::replicas::Replicas;
 use super::store::Store;
 use super::watches::Watch;
@@ -31,7 +31,7 @@ pub struct Claim {
     /// The memory to ask for.
     pub needs: Option<usize>,
     /// The rest is the owner's answer.
-    pub is_refused: bool,
+    pub refusal: Option<Error>,
     pub watches: Vec<Watch>,
     /// Whether the keys stay claimed until a [`Release`].
     pub holds: bool,
@@ -100,10 +100,11 @@ impl Claim {
         hold: &mut Hold,
     ) -> Result {
         store.engine.set_time(context.now);
+        store.engine.name_losses(Audience::of(context.server).wants_losses(context.server));
         match self.prepare(store, context, hold) {
             Err(Error::Wait) => return Err(Error::Wait),
-            Err(_) if self.purpose != Purpose::Watch => {
-                self.is_refused = true;
+            Err(error) if self.purpose != Purpose::Watch => {
+                self.refusal = Some(error);
                 return Ok(());
             }
             _ => {}

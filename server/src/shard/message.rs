@@ -1,11 +1,12 @@
 //! The messages between cores.
 
 use std::net::TcpStream;
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 
 use super::handover::Release;
 use super::part::Part;
 use super::store::Store;
+use crate::clients::Client;
 
 pub enum Message {
     /// Work for this shard.
@@ -23,6 +24,12 @@ pub enum Message {
     Relief,
     /// A transfer of this shard's SSD tier has ended.
     Transferred,
+    /// Clients of this core have mail.
+    Mail,
+    /// The script that has this shard's store has run for too long. With `is_total` it has all stores.
+    Busy {
+        is_total: bool,
+    },
     Control(Control),
 }
 
@@ -38,6 +45,8 @@ pub enum Control {
         socket: TcpStream,
         id: u64,
     },
+    /// A client of this core has mail.
+    Mail(Arc<Client>),
     Tick,
     /// Stop reading from clients.
     Drain,

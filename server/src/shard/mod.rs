@@ -12,7 +12,9 @@
 //!
 //! A command whose keys depend on each other across shards runs at its own core instead, on what
 //! the owners hand over: see `gather`. A part that only reads may never leave: see `replicas`.
+//! Scripts run on borrowed stores: see `loans`.
 
+mod attachments;
 mod batch;
 mod claims;
 mod core;
@@ -21,16 +23,19 @@ mod fetch;
 mod gather;
 mod handover;
 mod keyspace;
+mod loans;
 mod message;
 mod outbox;
 mod part;
 mod replicas;
 mod route;
+mod screening;
 mod session;
 mod signal;
 #[cfg(test)]
 mod simulation;
 mod store;
+mod sweep;
 mod transaction;
 mod waiters;
 mod watches;
@@ -40,7 +45,7 @@ pub use keyspace::{Cursor, Keyspace};
 pub use message::{Control, Inbox, Message};
 pub use replicas::Sharing;
 pub use session::Session;
-pub use signal::Signal;
+pub use signal::{Beat, Signal};
 pub use store::Store;
 
 pub type ShardId = usize;

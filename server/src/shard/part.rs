@@ -6,12 +6,16 @@ use std::sync::Arc;
 use shale_engine::internal::{Db, Hold, Key, KeyHasher, Millis, Shard};
 
 use super::ShardId;
+use super::attachments::Caller;
 use super::fetch::Ahead;
 use super::handover::{Claim, Purpose};
-use super::keyspace::Keyspace;
+use super::keyspace::{Extent, Keyspace};
 use super::replicas::{Order, Proof};
 use super::store::Store;
+use super::transaction::Exec;
 use super::waiters::Origin;
+use crate::admin::Stats;
+use crate::clients::Slot;
 use crate::commands::{Command, Error, Flag, Growth, Result, Run};
 use crate::protocol::{Mark, Reply, Requests, Resp};
 
@@ -45,6 +49,8 @@ pub enum Task {
     Claim(Claim),
     /// Hand over the whole store.
     Lend(Option<Box<Store>>),
+    /// Run a transaction with scripts in it, as part of a loan.
+    Transaction(Box<Exec>),
 }
 
 impl Part {
@@ -61,6 +67,39 @@ impl Part {
             orders: Vec::new(),
             hold: Hold::default(),
         })
+    }
+
+    /// The parts that ask for the stores of `shards`.
+    pub fn loans(shards: impl IntoIterator<Item = ShardId>, may_write: bool) -> Vec<Box<Self>> {
+        let mut parts: Vec<_> =
+            shards.into_iter().map(|it| Self::new(it, Task::Lend(None))).collect();
+        parts.iter_mut().for_each(|part| part.may_write_any = may_write);
+        parts
+    }
+
+    /// The stores that such parts have brought, which are all or none, and the time of the loan.
+    pub fn stores(parts: Vec<Box<Self>>) -> (Vec<Box<Store>>, Millis) {
+        let now = parts.first().map_or(0, |part| part.now);
+        let loan = |part: Box<Self>| if let Task::Lend(store) = part.task { store } else { None };
+        (parts.into_iter().filter_map(loan).collect(), now)
+    }
+
+    /// Answers with an error, and runs nothing.
+    #[cold]
+    pub fn refuse(&mut self, error: &Error, stats: &Stats) {
+        self.requests = None;
+        match &mut self.task {
+            Task::Steps(steps) => {
+                for _ in steps.outcomes.len()..steps.steps.len() {
+                    stats.errors.add(1);
+                    error.write("", &mut steps.reply);
+                    steps.outcomes.push(Outcome { end: steps.reply.mark(), counts: None });
+                }
+            }
+            Task::Claim(claim) => claim.refusal = Some(error.clone()),
+            Task::Transaction(exec) => exec.session.abort(error, &mut exec.reply),
+            Task::Lend(_) => {}
+        }
     }
 
     #[inline]
@@ -122,7 +161,7 @@ impl Part {
         match &self.task {
             Task::Steps(steps) => steps.has_scan,
             Task::Claim(_) => false,
-            Task::Lend(_) => true,
+            Task::Lend(_) | Task::Transaction(_) => true,
         }
     }
 }
@@ -168,6 +207,12 @@ pub struct Steps {
     /// One for each step that has run.
     pub outcomes: Vec<Outcome>,
     pub reply: Reply,
+    /// Set if a step may block, or the client tracks keys.
+    pub caller: Option<Caller>,
+    /// Whether blocked clients must wait for the last step.
+    pub is_transaction: bool,
+    /// The keys whose blocked clients could not be served here.
+    pub unserved: Vec<Slot>,
 }
 
 impl Steps {
@@ -206,27 +251,50 @@ impl Steps {
                 };
                 let counts = match result {
                     Ok(counts) => Some(counts),
-                    Err(error) => {
+                    Err(Error::Wait) => {
                         self.reply.truncate(start);
-                        if error == Error::Wait {
-                            return Err(error);
-                        }
-                        db.stats().errors.add(1);
-                        error.write(step.command.name, &mut self.reply);
-                        None
+                        // By the time that the rest has run, others may have claimed these keys.
+                        self.unserved.append(&mut db.ready);
+                        return Err(Error::Wait);
                     }
+                    Err(error) => step.fail(error, requests, db, (&mut self.reply, start)),
                 };
                 self.outcomes.push(Outcome { end: self.reply.mark(), counts });
+                if db.has_ready()
+                    && (!self.is_transaction || self.outcomes.len() == self.steps.len())
+                {
+                    db.serve(Extent::Nothing, &mut self.unserved);
+                }
             }
         }
         Ok(())
+    }
+
+    /// Runs the remaining steps on lent stores, as far as the first script that strays.
+    pub fn run_scripts<'a>(&mut self, requests: &'a Requests, db: &mut Keyspace<'a>) {
+        let extent = if db.is_confined() { Extent::Nothing } else { Extent::Everything };
+        for step in &self.steps[self.outcomes.len()..] {
+            let start = self.reply.mark();
+            db.select(step.db, None);
+            self.reply.resp = step.resp;
+            match step.command.execute(db, requests.args(step.args.clone()), &mut self.reply) {
+                Ok(()) => {}
+                Err(Error::Strayed) if db.is_confined() => return self.reply.truncate(start),
+                Err(error) => _ = step.fail(error, requests, db, (&mut self.reply, start)),
+            }
+            self.outcomes.push(Outcome { end: self.reply.mark(), counts: None });
+            if db.has_ready() {
+                db.serve(extent, &mut self.unserved);
+            }
+        }
     }
 
     pub fn clear(&mut self) {
         self.steps.clear();
         self.outcomes.clear();
         self.reply.clear();
-        (self.has_scan, self.needs_owner) = (false, false);
+        (self.has_scan, self.needs_owner, self.is_transaction) = (false, false, false);
+        self.caller = None;
     }
 }
 
@@ -249,6 +317,25 @@ fn run_with_tier<'a>(
 }
 
 impl Step {
+    /// Replaces what it wrote from `start` on with its error, or with nothing if it blocks.
+    #[cold]
+    fn fail(
+        &self,
+        error: Error,
+        requests: &Requests,
+        db: &mut Keyspace<'_>,
+        (reply, start): (&mut Reply, Mark),
+    ) -> Option<bool> {
+        reply.truncate(start);
+        if let Error::Blocked(block) = error {
+            db.block((self.command, requests.args(self.args.clone())), self.resp, *block);
+        } else {
+            db.stats().errors.add(1);
+            error.write(self.command.name, reply);
+        }
+        None
+    }
+
     #[inline(always)]
     fn has_one_key(&self) -> bool {
         self.is_share || self.command.single_key().is_some()

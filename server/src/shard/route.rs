@@ -1,17 +1,21 @@
 //! Where a request runs.
 
 use super::ShardId;
-use crate::commands::{self, Answer, Command, Flag, Run, SessionFn};
+use crate::commands::{self, Answer, Command, Flag, PlainFn, Run, SessionFn};
 use crate::protocol::Args;
 use crate::server::Server;
 
 pub enum Route {
     /// At once, on the connection.
     Session(SessionFn),
+    Plain(PlainFn),
     /// As a step for each key, on that key's shard.
     Shares(Answer),
     /// As one step. `key` is the position of the argument to hash.
-    Step { shard: ShardId, key: usize },
+    Step {
+        shard: ShardId,
+        key: usize,
+    },
     /// Outside any batch.
     Alone(Reach),
 }
@@ -20,6 +24,7 @@ pub enum Route {
 pub enum Reach {
     NamedKeys,
     AllKeys,
+    Sweep,
     Watch,
     Exec,
 }
@@ -45,7 +50,9 @@ pub fn route(server: &Server, command: &Command, args: Args<'_>, is_admitted: bo
             Some(shard) => Route::Step { shard: shard.min(server.shards() - 1), key: 0 },
             None => Route::Alone(Reach::AllKeys),
         },
-        Run::Script(..) | Run::Plain(_) | Run::KeysOrAll(..) | Run::AllKeys(_) | Run::Server(_) => {
+        Run::Plain(run) => Route::Plain(run),
+        Run::Sweep(_) if !is_admitted => Route::Alone(Reach::Sweep),
+        Run::KeysOrAll(..) | Run::AllKeys(_) | Run::Sweep(_) | Run::Script(..) => {
             Route::Alone(Reach::AllKeys)
         }
         Run::Watch => Route::Alone(Reach::Watch),
@@ -54,7 +61,7 @@ pub fn route(server: &Server, command: &Command, args: Args<'_>, is_admitted: bo
 }
 
 #[inline(always)]
-fn by_keys(server: &Server, command: &Command, args: Args<'_>) -> Route {
+pub fn by_keys(server: &Server, command: &Command, args: Args<'_>) -> Route {
     match command.single_key() {
         Some(key) => Route::Step { shard: server.shard_of(&args[key]), key },
         None => by_several_keys(server, command, args),

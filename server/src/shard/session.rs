@@ -2,76 +2,117 @@
 
 use std::sync::Arc;
 
-use shale_engine::internal::Db;
+use shale_engine::internal::{Db, Millis};
 
-use super::batch::Offer;
+use super::Core;
+use super::attachments::Subscriptions;
+use super::batch::{Batch, Offer};
 use super::gather::{Call, Job};
+use super::loans::Scope;
+use super::part::Task;
 use super::route::Reach;
-use super::transaction::{self, Transaction};
-use super::{Core, ShardId};
+use super::transaction::Transaction;
 use crate::admin::Stats;
-use crate::commands::{self, Command, Error, Result};
+use crate::clients::{Client, Peer, Tracker};
+use crate::commands::{self, Command, Error, Flag, Result};
 use crate::protocol::{Args, Reply, Requests, Resp};
 use crate::server::Server;
 
 pub struct Session {
     pub server: Arc<Server>,
-    core: ShardId,
+    pub client: Arc<Client>,
     pub id: u64,
     pub db: Db,
     pub resp: Resp,
-    pub name: Option<Box<[u8]>>,
-    pub library_name: Option<Box<[u8]>>,
-    pub library_version: Option<Box<[u8]>>,
     pub transaction: Transaction,
+    /// Whether its commands are those of a transaction, whose reply nothing may interrupt.
+    pub is_in_exec: bool,
     /// No further request is run, and the connection closes once its replies are sent.
     pub is_closing: bool,
+    pub(super) subscriptions: Option<Box<Subscriptions>>,
+    pub tracker: Option<Arc<Tracker>>,
+    /// Whether CLIENT CACHING has made an exception for the next command.
+    pub is_caching_marked: bool,
+    /// While it may be blocked: the deadline, if there is one.
+    pub(super) wait: Option<Option<Millis>>,
     /// Whether the server was still loading when last asked.
     pub(super) is_loading: bool,
+    /// Whether all its requests take the slow way into the current batch.
+    pub(super) is_screened: bool,
 }
 
 impl Session {
-    pub fn new(core: &Core, id: u64) -> Self {
+    /// [`Session::close`] must follow.
+    pub fn new(core: &Core, id: u64, peer: Peer) -> Self {
+        let client = Client::new(id, core.id, peer);
+        core.server.clients.add(&client);
+        Self::of(core.server.clone(), client)
+    }
+
+    pub(super) fn of(server: Arc<Server>, client: Arc<Client>) -> Self {
         Self {
-            server: core.server.clone(),
-            core: core.id,
-            id,
+            server,
+            id: client.id,
+            client,
             db: 0,
             resp: Resp::Two,
-            name: None,
-            library_name: None,
-            library_version: None,
             transaction: Transaction::default(),
+            is_in_exec: false,
             is_closing: false,
+            subscriptions: None,
+            tracker: None,
+            is_caching_marked: false,
+            wait: None,
             is_loading: true,
+            is_screened: true,
         }
     }
 
     pub(super) fn stats(&self) -> &Stats {
-        &self.server.stats[self.core]
+        &self.server.stats[self.client.core]
     }
 
-    /// Runs the requests in order, and appends their replies to `out`. The future must be run to
-    /// its end, or keys could stay claimed.
-    pub async fn run(&mut self, core: &Core, requests: &Arc<Requests>, out: &mut Reply) {
+    /// Runs the requests in order from `next` on, and appends their replies to `out`. It stops after
+    /// one that [blocks](Self::is_blocked), and returns the number of the one after the last. The
+    /// future must be run to its end, or keys could stay claimed.
+    pub async fn run(
+        &mut self,
+        core: &Core,
+        requests: &Arc<Requests>,
+        mut next: usize,
+        out: &mut Reply,
+    ) -> usize {
         self.is_loading = self.is_loading && self.server.is_loading();
-        let (mut batch, mut next) = (core.take_batch(), 0);
-        while next < requests.len() && !self.is_closing {
+        let mut batch = core.take_batch();
+        while next < requests.len() && !self.is_closing && self.wait.is_none() {
             let (first, mut offer) = (next, Offer::Taken);
+            self.is_screened = self.needs_screening();
             while next < requests.len() && matches!(offer, Offer::Taken) && !self.is_closing {
                 offer = batch.offer(self, requests, requests.range(next));
                 next += usize::from(!matches!(offer, Offer::Later));
             }
             self.stats().commands.add(next - first);
-            core.exchange(&mut batch.parts, requests).await;
+            // What is boxed here would make the state of every connection's task large.
+            match batch.scope.take() {
+                None => core.exchange(&mut batch.parts, requests).await,
+                Some(scope) => Box::pin(run_scripts(core, scope, &mut batch, requests)).await,
+            }
             batch.join(out);
-            if let Offer::Alone(command, reach) = offer {
-                let call = Call { command, args: requests.range(next - 1) };
-                // Boxed, to keep the state of every connection's task small.
-                Box::pin(self.run_alone(core, requests, call, reach, out)).await;
+            if !batch.unserved.is_empty() {
+                Box::pin(core.serve(std::mem::take(&mut batch.unserved))).await;
+            }
+            match offer {
+                Offer::Last => self.follow_blocking(core, out),
+                Offer::Alone(command, reach) => {
+                    let call = Call { command, args: requests.range(next - 1) };
+                    Box::pin(self.run_alone(core, requests, call, reach, out)).await;
+                }
+                Offer::Taken | Offer::Later => {}
             }
         }
         core.return_batch(batch);
+        core.look_for_mail();
+        next
     }
 
     async fn run_alone(
@@ -82,12 +123,29 @@ impl Session {
         reach: Reach,
         out: &mut Reply,
     ) {
-        let job = Job { requests, calls: std::slice::from_ref(&call), watched: None };
+        let (job, command) =
+            (Job { requests, calls: std::slice::from_ref(&call), watched: None }, call.command);
         match reach {
             Reach::NamedKeys => job.run_on_its_keys(core, self, out).await,
             Reach::AllKeys => job.run_on_all_keys(core, self, out).await,
+            Reach::Sweep => {
+                let deleted = self.delete_matches(core, requests.arg(call.args.start + 1)).await;
+                self.answer(command, out, |_, reply| deleted.map(|count| reply.integer(count)));
+            }
             Reach::Watch => self.watch(core, requests, call, out).await,
-            Reach::Exec => self.exec(core, call.command, out).await,
+            Reach::Exec => self.exec(core, command, out).await,
+        }
+        self.is_caching_marked &= self.transaction.is_open();
+        if command.has(Flag::Blocking) {
+            self.follow_blocking(core, out);
+        }
+    }
+
+    fn follow_blocking(&mut self, core: &Core, out: &mut Reply) {
+        self.note_wait(core);
+        // It may have been served already, and that reply goes before the next.
+        if self.wait.is_none() {
+            self.take_last_messages(out);
         }
     }
 
@@ -121,12 +179,33 @@ impl Session {
             self.is_closing = true;
             return;
         }
-        self.stats().errors.add(1);
         if command == "exec" {
             self.transaction.discard();
-            return transaction::aborted_by(&error.message(command)).write(command, reply);
+            self.update_profile();
+            return self.abort(error, reply);
         }
+        self.stats().errors.add(1);
         self.transaction.spoil();
         error.write(command, reply);
+    }
+}
+
+/// Runs the one part of a batch of scripts.
+async fn run_scripts(core: &Core, mut scope: Scope, batch: &mut Batch, requests: &Arc<Requests>) {
+    while let Some(Task::Steps(steps)) = batch.parts.first().map(|part| &part.task)
+        && let Some(first) = steps.steps.get(steps.outcomes.len())
+    {
+        if core.server.folder.is_some() {
+            let calls: Vec<_> = steps
+                .steps
+                .iter()
+                .map(|it| Call { command: it.command, args: it.args.clone() })
+                .collect();
+            Job { requests, calls: &calls, watched: None }.load_keys(core, first.db).await;
+        }
+        let part = batch.parts.swap_remove(0);
+        core.run_on_loan(&scope, part, requests, &mut batch.parts).await;
+        // What is left begins with a script that has strayed from its keys.
+        scope = Scope::All;
     }
 }

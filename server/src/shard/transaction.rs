@@ -7,10 +7,14 @@ use std::sync::Arc;
 
 use super::gather::{Call, Job};
 use super::handover::Purpose;
+use super::keyspace::{Extent, Keyspace};
+use super::loans::Scope;
+use super::part::{Part, Task};
 use super::route::{Reach, Route, route};
 use super::watches::Watch;
 use super::{Core, Session};
-use crate::commands::{Command, Error, Flag, OUT_OF_MEMORY, Result};
+use crate::clients::Events;
+use crate::commands::{Command, Error, Flag, OUT_OF_MEMORY, Result, Run};
 use crate::protocol::{Args, Reply, Requests};
 
 /// The most memory that a connection's queued commands may take.
@@ -58,16 +62,32 @@ impl Transaction {
     }
 }
 
-/// The reply to an EXEC that was itself refused.
-pub(super) fn aborted_by(error: &[u8]) -> Error {
-    Error::quoting(
-        "EXECABORT Transaction discarded because of: ",
-        error.strip_prefix(b"ERR ").unwrap_or(error),
-        "",
-    )
+/// A transaction with scripts, with all that it needs to run as part of a loan.
+pub struct Exec {
+    pub session: Session,
+    calls: Vec<Call>,
+    watches: Vec<Watch>,
+    pub reply: Reply,
+}
+
+impl Exec {
+    pub fn run(&mut self, requests: &Arc<Requests>, db: &mut Keyspace<'_>) {
+        let job = Job { requests, calls: &self.calls, watched: Some(&self.watches) };
+        job.run(&mut self.session, db, &mut self.reply);
+        db.serve(Extent::Everything, &mut Vec::new());
+    }
 }
 
 impl Session {
+    /// Answers an EXEC that was itself refused.
+    pub(super) fn abort(&self, error: &Error, reply: &mut Reply) {
+        const DISCARDED: &str = "EXECABORT Transaction discarded because of: ";
+        let cause = error.message("exec");
+        self.stats().errors.add(1);
+        Error::quoting(DISCARDED, cause.strip_prefix(b"ERR ").unwrap_or(&cause), "")
+            .write("", reply);
+    }
+
     pub(super) fn enqueue(
         &mut self,
         command: &'static Command,
@@ -110,10 +130,10 @@ impl Session {
         } else {
             let job = Job { requests, calls: std::slice::from_ref(&call), watched: None };
             let (claims, _) = job.claim(core, self.db, Purpose::Watch).await;
-            self.transaction
-                .watches
-                .extend(claims.into_iter().flat_map(|(_, claim)| claim.watches));
-            Ok(())
+            claims.into_iter().try_for_each(|(_, claim)| {
+                self.transaction.watches.extend(claim.watches);
+                claim.refusal.map_or(Ok(()), Err)
+            })
         };
         self.answer(call.command, out, |_, reply| result.map(|()| reply.ok()));
     }
@@ -124,6 +144,7 @@ impl Session {
         };
         let (requests, watches) =
             (&Arc::new(queue.requests), std::mem::take(&mut self.transaction.watches));
+        self.update_profile();
         if queue.is_spoiled {
             let error = Error::Fixed("EXECABORT Transaction discarded because of previous errors.");
             return self.answer(exec, out, |_, _| Err(error));
@@ -140,19 +161,69 @@ impl Session {
         };
         let reaches: Vec<_> = queue.calls.iter().filter_map(reach).collect();
         let surely_fits = job.needs().is_none_or(|bytes| core.server.budget.could_hold(bytes));
-        if reaches.contains(&Reach::AllKeys) {
+        if queue.calls.iter().any(|call| matches!(call.command.run, Run::Script(..))) {
+            job.load_keys(core, self.db).await;
+            self.exec_on_loan(core, requests, (queue.calls, watches), out).await;
+        } else if reaches.contains(&Reach::AllKeys) {
             job.run_on_all_keys(core, self, out).await;
-        } else if !reaches.is_empty() || !watches.is_empty() || !surely_fits {
+        } else if !reaches.is_empty()
+            || !watches.is_empty()
+            || !surely_fits
+            || self.is_observed(&job)
+        {
             job.run_on_its_keys(core, self, out).await;
         } else {
-            let mut batch = core.take_batch();
-            for Call { command, args } in &queue.calls {
-                batch.add(self, command, requests, args.clone(), true);
+            self.exec_as_batch(core, &job, out).await;
+        }
+    }
+
+    /// Whether a transaction has effects outside the keyspace, which must keep their order.
+    fn is_observed(&self, job: &Job<'_>) -> bool {
+        let may_wake =
+            |call: &Call| self.may_wake_wide(call.command, job.requests.args(call.args.clone()));
+        job.calls.iter().any(|call| call.command.follows_batch)
+            || self.tracker.is_some()
+            || self.is_screened
+                && (Events::audible(&self.server).has_actions() || job.calls.iter().any(may_wake))
+    }
+
+    async fn exec_as_batch(&mut self, core: &Core, job: &Job<'_>, out: &mut Reply) {
+        let mut batch = core.take_batch();
+        for Call { command, args } in job.calls {
+            batch.add(self, command, job.requests, args.clone(), true);
+        }
+        for part in &mut batch.parts {
+            if let Task::Steps(steps) = &mut part.task {
+                steps.is_transaction = true;
             }
-            core.exchange(&mut batch.parts, requests).await;
-            out.array(queue.calls.len());
-            batch.join(out);
-            core.return_batch(batch);
+        }
+        core.exchange(&mut batch.parts, job.requests).await;
+        out.array(job.calls.len());
+        batch.join(out);
+        core.serve(std::mem::take(&mut batch.unserved)).await;
+        core.return_batch(batch);
+    }
+
+    async fn exec_on_loan(
+        &mut self,
+        core: &Core,
+        requests: &Arc<Requests>,
+        (calls, watches): (Vec<Call>, Vec<Watch>),
+        out: &mut Reply,
+    ) {
+        let session = std::mem::replace(self, Self::of(self.server.clone(), self.client.clone()));
+        let exec = Box::new(Exec { session, calls, watches, reply: Reply::default() });
+        let mut parts = Vec::new();
+        core.run_on_loan(
+            &Scope::All,
+            Part::new(core.id, Task::Transaction(exec)),
+            requests,
+            &mut parts,
+        )
+        .await;
+        if let Some(Task::Transaction(mut exec)) = parts.pop().map(|part| part.task) {
+            out.absorb(&mut exec.reply);
+            *self = exec.session;
         }
     }
 }

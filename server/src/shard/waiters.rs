@@ -12,7 +12,8 @@ pub struct Origin {
     pub core: ShardId,
     pub waiter: usize,
     /// Its place among the waiter's parts.
-    pub place: usize,
+    pub place: u32,
+    pub is_only_part: bool,
 }
 
 #[derive(Default)]
@@ -44,7 +45,7 @@ impl Waiters {
 
     #[inline]
     pub fn deliver(&mut self, part: Box<Part>) {
-        let (waiter, place) = (&mut self.records[part.origin.waiter], part.origin.place);
+        let (waiter, place) = (&mut self.records[part.origin.waiter], part.origin.place as usize);
         waiter.parts[place] = Some(part);
         waiter.missing -= 1;
         if waiter.missing == 0 {
@@ -60,14 +61,22 @@ impl Waiters {
         parts: &mut Vec<Box<Part>>,
         context: &Context<'_>,
     ) -> Poll<()> {
-        let waiter = &mut self.records[number];
-        if waiter.missing > 0 {
-            waiter.waker = Some(context.waker().clone());
-            return Poll::Pending;
+        if self.take(number, parts) {
+            return Poll::Ready(());
         }
-        parts.extend(waiter.parts.drain(..).flatten());
-        self.vacant.push(number);
-        Poll::Ready(())
+        self.records[number].waker = Some(context.waker().clone());
+        Poll::Pending
+    }
+
+    /// The same for a waiter that is no task. Says whether they were back.
+    #[inline]
+    pub fn take(&mut self, number: usize, parts: &mut Vec<Box<Part>>) -> bool {
+        let waiter = &mut self.records[number];
+        if waiter.missing == 0 {
+            parts.extend(waiter.parts.drain(..).flatten());
+            self.vacant.push(number);
+        }
+        waiter.missing == 0
     }
 
     /// The stores that have been lent to waiters which still lack others.

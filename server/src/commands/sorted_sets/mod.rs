@@ -5,6 +5,7 @@ mod ranges;
 
 use shale_engine::internal::{Kind, Scored, SortedSet, SortedSetMut};
 
+use super::blocking::{self, TAKES_ANY, TAKES_STATED, first_present};
 use super::float::double;
 use super::members::{self, MultiPop, outermost};
 use super::prelude::*;
@@ -46,6 +47,18 @@ const COMMANDS: &[Command] = &[
     Command::on(ZSET, "zmpop", -4, zmpop, (WRITE, &[stated_keys(1, "RW access delete")])).doc(
         "numkeys key [key ...] MIN|MAX [COUNT count]",
         "Takes members from the first sorted set that exists.",
+    ),
+    Command::on(ZSET, "bzpopmin", -3, bzpop::<false>, (&[Write, Blocking, Fast], TAKES_ANY)).doc(
+        "key [key ...] timeout",
+        "Takes the lowest member of the first set that exists, or waits for one.",
+    ),
+    Command::on(ZSET, "bzpopmax", -3, bzpop::<true>, (&[Write, Blocking, Fast], TAKES_ANY)).doc(
+        "key [key ...] timeout",
+        "Takes the highest member of the first set that exists, or waits for one.",
+    ),
+    Command::on(ZSET, "bzmpop", -5, bzmpop, (&[Write, Blocking], TAKES_STATED)).doc(
+        "timeout numkeys key [key ...] MIN|MAX [COUNT count]",
+        "ZMPOP, once a sorted set exists.",
     ),
     Command::on(
         ZSET,
@@ -242,7 +255,7 @@ fn take(
     is_nested: bool,
     reply: &mut Reply,
 ) -> Result {
-    edit(db, key, if at_end { "zpopmax" } else { "zpopmin" }, |set| {
+    edit(db, key, popped(at_end), |set| {
         let ranks = outermost(count, set.view().len(), at_end);
         reply.array(ranks.len() * if is_nested { 1 } else { 2 });
         for (score, member) in set.view().range(ranks.clone(), at_end) {
@@ -271,12 +284,43 @@ fn zpop<const AT_END: bool>(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut R
     )
 }
 
-fn zmpop(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    let pop = MultiPop::parse(args, |word| match &*Keyword::new(word) {
+fn popped(at_end: bool) -> &'static str {
+    if at_end { "zpopmax" } else { "zpopmin" }
+}
+
+fn side(word: &[u8]) -> Result<bool> {
+    match &*Keyword::new(word) {
         b"min" => Ok(false),
         b"max" => Ok(true),
         _ => Err(SYNTAX),
-    })?;
+    }
+}
+
+fn zmpop(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    let pop = MultiPop::parse(args, side)?;
     let key = pop.begin(db, Kind::SortedSet, reply)?;
     key.map_or(Ok(()), |key| take(db, key, (pop.count, pop.at_end), true, reply))
+}
+
+fn bzmpop(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    blocking::multi_pop(db, args, reply, (Kind::SortedSet, side, zmpop))
+}
+
+fn bzpop<const AT_END: bool>(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    let timeout = args.len() - 1;
+    let Some(position) = first_present(db, args, 1..timeout, (Kind::SortedSet, timeout))? else {
+        reply.null_array();
+        return Ok(());
+    };
+    edit(db, &args[position], popped(AT_END), |set| {
+        let ranks = outermost(1, set.view().len(), AT_END);
+        for (score, member) in set.view().range(ranks.clone(), false) {
+            reply.array(3);
+            reply.bulk(&args[position]);
+            reply.bulk(member);
+            reply.double(score);
+        }
+        set.remove_ranks(ranks);
+        Ok(())
+    })
 }

@@ -15,6 +15,11 @@ pub struct Cursor {
     pub position: u32,
 }
 
+impl Cursor {
+    /// The start, for a scan that is to take one shard at a time from its first step on.
+    pub const FIRST_SHARD: u64 = (MAX_SHARDS as u64) << u32::BITS;
+}
+
 impl From<u64> for Cursor {
     fn from(number: u64) -> Self {
         Self { shard: number as usize % MAX_SHARDS, position: (number / MAX_SHARDS as u64) as u32 }
@@ -28,12 +33,21 @@ impl From<Cursor> for u64 {
 }
 
 impl Keyspace<'_> {
-    pub fn flush(&mut self, db: Db) {
-        self.stores.iter_mut().for_each(|store| store.flush(db));
+    pub fn flush(&mut self, databases: impl IntoIterator<Item = Db>) {
+        for db in databases {
+            self.stores.iter_mut().for_each(|store| store.flush(db));
+        }
+        self.sender().invalidate_all();
+        self.report_upheaval();
     }
 
     pub fn swap(&mut self, a: Db, b: Db) {
         self.stores.iter_mut().for_each(|store| store.swap(a, b));
+        self.report_upheaval();
+    }
+
+    pub fn pause_expiry(&mut self, is_paused: bool) {
+        self.stores.iter_mut().for_each(|store| store.engine.pause_expiry(is_paused));
     }
 
     pub fn shards(&self) -> impl Iterator<Item = &Shard> + Clone {

@@ -3,7 +3,7 @@
 
 use shale_engine::internal::{Room, Shard, Value};
 
-use super::Keyspace;
+use super::{Keyspace, Store};
 use crate::commands::{Error, OUT_OF_MEMORY, Result};
 
 /// A smaller write is not worth a look at what it replaces.
@@ -22,6 +22,12 @@ pub enum Shortage {
         /// The memory that the stores had when the job began.
         baseline: usize,
     },
+}
+
+impl Shortage {
+    pub fn trust(stores: &[Box<Store>]) -> Self {
+        Self::Trust { baseline: stores.iter().map(|store| store.engine.memory()).sum() }
+    }
 }
 
 impl Drop for Keyspace<'_> {

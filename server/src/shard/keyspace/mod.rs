@@ -1,21 +1,26 @@
 //! The one interface that commands see: keys and values, and nothing of shards.
 
+mod blocking;
 mod databases;
 mod memory;
+mod observers;
 mod scripts;
 mod streams;
 
+pub use blocking::Extent;
 pub use databases::Cursor;
 pub use memory::Shortage;
+pub use observers::Audience;
 use shale_engine::internal::{
     Collection, Contents, Db, Entry, Key, KeyHasher, Kind, Millis, Shard, Value,
 };
 
 use super::ShardId;
+use super::attachments::Caller;
 use super::replicas::Replicas;
 use super::store::Store;
 use crate::admin::Stats;
-use crate::clients::Class;
+use crate::clients::{Class, Slot};
 use crate::commands::{Result, WRONG_TYPE};
 use crate::config::Config;
 use crate::server::Server;
@@ -36,12 +41,20 @@ pub struct Keyspace<'a> {
     promised: usize,
     /// Whether the size of the request has been granted already, as for all of a transaction.
     pub(super) is_admitted: bool,
-    is_in_script: bool,
     db: Db,
     /// How many reads from the SSD the current command has blocked for, to list keys.
     names_read: usize,
     /// A key whose hash is known already.
     hashed: Key<'a>,
+    audience: Audience,
+    caller: Option<&'a Caller>,
+    /// The written keys that clients may be blocked on.
+    pub(super) ready: Vec<Slot>,
+    /// Whether the command is that of a blocked client.
+    is_serving: bool,
+    is_in_script: bool,
+    is_confined: bool,
+    pause: Option<&'a dyn Fn()>,
 }
 
 /// Where and when commands run.
@@ -58,7 +71,11 @@ impl<'a> Keyspace<'a> {
     #[inline]
     pub(super) fn new(stores: &'a mut [Box<Store>], context: Context<'a>) -> Self {
         let Context { server, core, now, shortage } = context;
-        stores.iter_mut().for_each(|store| store.engine.set_time(now));
+        let audience = Audience::of(server);
+        for store in stores.iter_mut() {
+            store.engine.set_time(now);
+            store.engine.name_losses(audience.wants_losses(server));
+        }
         let first = if stores.len() == 1 { core } else { 0 };
         let (stats, hashed) = (&server.stats[core], server.hasher.key(&[]));
         Self {
@@ -72,10 +89,16 @@ impl<'a> Keyspace<'a> {
             shortage,
             promised: 0,
             is_admitted: false,
-            is_in_script: false,
             db: 0,
             names_read: 0,
             hashed,
+            audience,
+            caller: None,
+            ready: Vec::new(),
+            is_serving: false,
+            is_in_script: false,
+            is_confined: false,
+            pause: None,
         }
     }
 
@@ -84,6 +107,11 @@ impl<'a> Keyspace<'a> {
         let mut keyspace = Self::new(&mut [], context);
         keyspace.replicas = Some(replicas);
         keyspace
+    }
+
+    #[inline]
+    pub(super) fn act_for(&mut self, caller: Option<&'a Caller>) {
+        self.caller = caller;
     }
 
     /// Prepares for the next command.
@@ -124,23 +152,45 @@ impl<'a> Keyspace<'a> {
     #[inline(always)]
     fn locate<'k>(&mut self, bytes: &'k [u8]) -> (&mut Store, Db, Key<'k>) {
         let key = self.key(bytes);
-        let index = if self.stores.len() == 1 { 0 } else { self.server.shard_of(bytes) };
+        let index = if self.stores.len() == 1 { 0 } else { self.index_of(bytes) };
         (&mut self.stores[index], self.db, key)
     }
 
-    /// Every write to a key passes here. `write` also says whether it changed anything.
+    fn index_of(&self, key: &[u8]) -> usize {
+        let shard = self.server.shard_of(key);
+        if self.stores.len() == self.server.shards() {
+            return shard;
+        }
+        // A script has the stores of its declared keys, and is kept to those.
+        self.stores.iter().position(|store| store.engine.number_in_budget() == shard).unwrap_or(0)
+    }
+
     #[inline(always)]
     fn write<T>(
         &mut self,
         key: &[u8],
         write: impl FnOnce(&mut Shard, Db, Key<'_>) -> Result<(T, bool)>,
     ) -> Result<T> {
+        Ok(self.write_and_tell(key, write)?.0)
+    }
+
+    /// Every write to a key passes here. `write` also says whether it changed anything.
+    #[inline(always)]
+    fn write_and_tell<T>(
+        &mut self,
+        key: &[u8],
+        write: impl FnOnce(&mut Shard, Db, Key<'_>) -> Result<(T, bool)>,
+    ) -> Result<(T, bool)> {
+        let is_new = self.would_be_new(key);
         let (store, db, key) = self.locate(key);
         let (result, is_changed) = write(&mut store.engine, db, key)?;
         if is_changed {
             store.note_write(db, key);
+            if self.audience.exists {
+                self.report_write(key, is_new);
+            }
         }
-        Ok(result)
+        Ok((result, is_changed))
     }
 
     /// The time of the command.
@@ -164,6 +214,7 @@ impl<'a> Keyspace<'a> {
     /// Looks a key up for the client: a hit or a miss, and a use of the key.
     #[inline(always)]
     pub fn read(&mut self, key: &[u8]) -> Option<Entry<'_>> {
+        self.notify_of_miss(key);
         let stats = self.stats;
         if let Some(replicas) = self.replicas {
             return stats.lookup(replicas.read(self.db, self.key(key)));
@@ -186,6 +237,7 @@ impl<'a> Keyspace<'a> {
 
     /// Looks a key up for the client, without counting that as a use.
     pub fn inspect(&mut self, key: &[u8]) -> Option<Entry<'_>> {
+        self.notify_of_miss(key);
         self.stats.lookup(self.peek(key))
     }
 
@@ -218,15 +270,6 @@ impl<'a> Keyspace<'a> {
         self.core
     }
 
-    /// Sends a keyspace notification, after the change that it is about.
-    #[inline]
-    pub fn notify(&mut self, _class: Class, _event: &'static str, _key: &[u8]) {}
-
-    /// Whether the command may end with `Error::Blocked`. It may not in a transaction or a script.
-    pub fn may_block(&self) -> bool {
-        false
-    }
-
     pub fn config(&self) -> &'a Config {
         &self.server.config
     }
@@ -241,6 +284,7 @@ impl<'a> Keyspace<'a> {
 
     /// [`Keyspace::exists`] for the client: a hit or a miss.
     pub fn probe(&mut self, key: &[u8]) -> bool {
+        self.notify_of_miss(key);
         self.stats.lookup(self.exists(key).then_some(())).is_some()
     }
 
@@ -267,19 +311,34 @@ impl<'a> Keyspace<'a> {
         self.write(key, |shard, db, key| Ok(if_found(shard.remove(db, key)))) == Ok(true)
     }
 
+    /// [`Keyspace::remove`], with the `del` event.
+    #[inline]
+    pub fn delete(&mut self, key: &[u8]) -> bool {
+        let existed = self.remove(key);
+        if existed {
+            self.notify(Class::Generic, "del", key);
+        }
+        existed
+    }
+
     /// Sets a key's deadline. One that has come deletes the key.
     pub fn expire_at(&mut self, key: &[u8], deadline: Millis) -> Result {
         if deadline <= self.now {
-            self.remove(key);
-            return Ok(());
+            self.delete(key);
+        } else if self.set_deadline(key, Some(deadline))? {
+            self.notify(Class::Generic, "expire", key);
         }
-        self.set_deadline(key, Some(deadline)).map(drop)
+        Ok(())
     }
 
     /// Clears a key's deadline, and says whether it had one.
     pub fn persist(&mut self, key: &[u8]) -> Result<bool> {
         let expires = self.peek(key).is_some_and(|entry| entry.deadline.is_some());
-        Ok(expires && self.set_deadline(key, None)?)
+        let is_cleared = expires && self.set_deadline(key, None)?;
+        if is_cleared {
+            self.notify(Class::Generic, "persist", key);
+        }
+        Ok(is_cleared)
     }
 
     fn set_deadline(&mut self, key: &[u8], deadline: Option<Millis>) -> Result<bool> {
@@ -293,15 +352,18 @@ impl<'a> Keyspace<'a> {
         &mut self,
         key: &[u8],
         collection: Collection,
-        _event: &'static str,
+        event: &'static str,
     ) -> Result<usize> {
         let len = collection.contents().len();
         if len == 0 {
-            self.remove(key);
+            self.delete(key);
             return Ok(0);
         }
         self.reserve_result(key, collection.size())?;
-        self.set(key, collection.into_record().entry()).map(|()| len)
+        let record = collection.into_record();
+        self.set(key, record.entry())?;
+        self.notify(Class::of(record.entry().kind), event, key);
+        Ok(len)
     }
 
     /// Changes a collection. An absent key is an empty one, and an emptied one is removed.
@@ -311,10 +373,15 @@ impl<'a> Keyspace<'a> {
         &mut self,
         key: &[u8],
         kind: Kind,
-        _event: &'static str,
+        event: &'static str,
         edit: impl FnOnce(&mut Collection) -> Result<T>,
     ) -> Result<T> {
-        self.write(key, |shard, db, key| Ok(shard.edit(db, key, kind, edit)?))?
+        let (result, is_changed) =
+            self.write_and_tell(key, |shard, db, key| Ok(shard.edit(db, key, kind, edit)?))?;
+        if is_changed && self.audience.exists {
+            self.report_edit(Class::of(kind), event, key);
+        }
+        result
     }
 }
 

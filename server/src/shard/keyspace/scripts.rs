@@ -1,24 +1,29 @@
 //! What a script needs of its keyspace.
 
-use super::Keyspace;
-use crate::commands::{Command, Result};
+use shale_engine::internal::Db;
+
+use super::{Caller, Keyspace};
+use crate::commands::{Command, Flag, Result};
 use crate::protocol::{Args, Reply};
 
-impl Keyspace<'_> {
+impl<'a> Keyspace<'a> {
+    /// Makes it the keyspace of a loan's scripts.
+    pub(in crate::shard) fn lent(mut self, is_confined: bool, pause: &'a dyn Fn()) -> Self {
+        (self.is_confined, self.pause) = (is_confined, Some(pause));
+        self
+    }
+
     /// Runs a script's body. Afterwards the caller's database is selected again.
     pub fn as_script<T>(&mut self, body: impl FnOnce(&mut Self) -> T) -> T {
+        let was_admitted = self.is_admitted;
         self.is_in_script = true;
         let result = self.within(self.db, body);
-        self.is_in_script = false;
+        (self.is_in_script, self.is_admitted) = (false, was_admitted);
         result
     }
 
-    pub fn is_in_script(&self) -> bool {
-        self.is_in_script
-    }
-
-    /// Runs a command for a script. It never waits or blocks. Unless `may_be_refused`, a write that
-    /// has been started on goes ahead in a full server too.
+    /// Runs a command for a script. It never waits or blocks. Unless `may_be_refused`, a write goes
+    /// ahead in a full server too, as far as it needs no more than its own size.
     pub fn call(
         &mut self,
         command: &Command,
@@ -27,11 +32,28 @@ impl Keyspace<'_> {
         reply: &mut Reply,
     ) -> Result {
         self.is_admitted = !may_be_refused;
-        command.execute(self, args, reply)
+        let result = command.execute(self, args, reply);
+        self.track(command, args);
+        result
+    }
+
+    /// Enters what a command of a script or a transaction has read for the client's cache.
+    #[inline]
+    pub(in crate::shard) fn track(&self, command: &Command, args: Args<'_>) {
+        if let Some(Caller { tracker: Some(tracker), .. }) = self.caller
+            && command.has(Flag::ReadOnly)
+        {
+            let keys = command.key_positions(args).map(|position| self.key(args.at(position)));
+            keys.for_each(|key| self.sender().note_read(tracker, key));
+        }
+    }
+
+    pub fn is_in_script(&self) -> bool {
+        self.is_in_script
     }
 
     /// A script's SELECT.
-    pub fn change_to(&mut self, db: shale_engine::internal::Db) {
+    pub fn change_to(&mut self, db: Db) {
         self.db = db;
     }
 
@@ -42,9 +64,11 @@ impl Keyspace<'_> {
 
     /// Whether the script was given only the shards of its declared keys.
     pub fn is_confined(&self) -> bool {
-        false
+        self.is_confined
     }
 
     /// Lets the core do a turn of its other work, during which another script may run on it.
-    pub fn pause(&mut self) {}
+    pub fn pause(&mut self) {
+        self.pause.inspect(|pause| pause());
+    }
 }

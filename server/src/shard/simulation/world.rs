@@ -137,7 +137,8 @@ fn is_set(signal: &Signal) -> bool {
 
 impl<'a> World<'a> {
     fn connect(&mut self, core: usize, script: Vec<Pipeline>) {
-        let session = Session::new(self.workers[core].core, self.clients.len() as u64);
+        let session =
+            Session::new(self.workers[core].core, self.clients.len() as u64, Default::default());
         let (activity, is_woken) = (Activity::Idle(Box::new(session)), Arc::new(Flag(true.into())));
         self.clients.push(Client {
             core,
@@ -270,7 +271,7 @@ impl<'a> World<'a> {
                     let requests = Arc::new(requests);
                     let run = async move {
                         let mut reply = Reply::default();
-                        session.run(core, &requests, &mut reply).await;
+                        session.run(core, &requests, 0, &mut reply).await;
                         (session, reply)
                     };
                     (Box::pin(run) as Pin<Box<dyn Future<Output = _>>>, pipeline, now)

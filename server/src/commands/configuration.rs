@@ -1,0 +1,75 @@
+//! CONFIG.
+
+use super::glob;
+use super::introspection::help;
+use super::prelude::*;
+use super::spec::Flag;
+use crate::admin;
+use crate::config::{Changes, SETTINGS};
+
+const ADMIN: &[Flag] = &[Admin, NoScript, Loading, Stale];
+
+pub const COMMANDS: &[Command] = &[Command::container(
+    "config",
+    &[
+        Command::new("config|get", -3, Run::Plain(get))
+            .is(ADMIN, &[])
+            .doc("parameter [parameter ...]", "Gives the settings that match the patterns."),
+        Command::new("config|set", -4, Run::Plain(set))
+            .is(ADMIN, &[])
+            .in_order()
+            .tips(&["request_policy:all_nodes", "response_policy:all_succeeded"])
+            .doc("parameter value [parameter value ...]", "Changes settings, all or none."),
+        help("config|help"),
+    ],
+)
+.doc("", "Commands about the settings.")];
+
+fn get(server: &Server, _: ShardId, args: Args<'_>, reply: &mut Reply) -> Result {
+    let patterns: Vec<_> = args.skip(2).iter().map(<[u8]>::to_ascii_lowercase).collect();
+    let mut settings = admin::settings(server);
+    settings
+        .retain(|(name, _)| patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes())));
+    reply.map(settings.len());
+    for (name, value) in settings {
+        // A setting that is asked for by name comes back in the client's spelling.
+        let spelled = args.skip(2).iter().find(|word| word.eq_ignore_ascii_case(name.as_bytes()));
+        reply.bulk(spelled.unwrap_or(name.as_bytes()));
+        reply.bulk(value);
+    }
+    Ok(())
+}
+
+fn set(server: &Server, _: ShardId, args: Args<'_>, reply: &mut Reply) -> Result {
+    if !args.len().is_multiple_of(2) {
+        return Err(SYNTAX);
+    }
+    let (current, mut changes, mut seen) = (admin::settings(server), Changes::new(), Vec::new());
+    for position in (2..args.len()).step_by(2) {
+        let (name, value) = (&args[position], String::from_utf8_lossy(&args[position + 1]));
+        let is_named = |known: &&str| name.eq_ignore_ascii_case(known.as_bytes());
+        let Some((known, now)) = current.iter().find(|(known, _)| is_named(known)) else {
+            return Err(Error::quoting(
+                "ERR Unknown option or number of arguments for CONFIG SET - '",
+                name,
+                "'",
+            ));
+        };
+        let setting = SETTINGS.iter().find(|setting| setting.names.iter().any(is_named));
+        let first_name = setting.map_or(*known, |setting| setting.names[0]);
+        let parsed = match setting {
+            _ if seen.contains(&first_name) => Err("duplicate parameter".into()),
+            Some(setting) => setting.parse(&value),
+            None if value.eq_ignore_ascii_case(now) => Ok(Changes::new()),
+            None => Err("can't set immutable config".into()),
+        };
+        changes.extend(parsed.map_err(|cause| {
+            let before = "ERR CONFIG SET failed (possibly related to argument '";
+            Error::quoting(before, name, &format!("') - {cause}"))
+        })?);
+        seen.push(first_name);
+    }
+    server.tunables.apply(&changes);
+    reply.ok();
+    Ok(())
+}

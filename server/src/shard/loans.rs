@@ -1,0 +1,262 @@
+//! Scripts run at their client's core, on stores that it has borrowed.
+//!
+//! ```text
+//! open ─ the post asks for the stores ─▶ awaited ─ they are here ─▶ running ⇄ paused ─▶ returned
+//! ```
+//!
+//! All the scripts that a core gets in one turn share one loan, so its round trip is paid once. They
+//! run on a stack of their own, which a long one leaves now and then for the core to go on working.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use corosensei::stack::DefaultStack;
+use corosensei::{Coroutine, CoroutineResult};
+use shale_engine::internal::{Millis, Pace};
+use shale_sync::Post;
+use smallvec::SmallVec;
+
+use super::keyspace::{Context, Keyspace, Shortage};
+use super::message::Message;
+use super::part::{Part, Task};
+use super::store::Store;
+use super::{Core, ShardId};
+use crate::commands::{Error, OUT_OF_MEMORY};
+use crate::server::Server;
+
+/// Address space, which is touched only as far as a script nests.
+const STACK_SIZE: usize = 8 << 20;
+/// The most slices of eviction that go before one client's scripts.
+const MAX_UPKEEP: usize = 256;
+
+/// The shards that some scripts need.
+#[derive(Clone, PartialEq, Eq)]
+pub enum Scope {
+    All,
+    /// In order.
+    Declared(SmallVec<[ShardId; 4]>),
+}
+
+impl Scope {
+    fn shards(&self, server: &Server) -> SmallVec<[ShardId; 4]> {
+        match self {
+            Self::All => (0..server.shards()).collect(),
+            Self::Declared(shards) => shards.clone(),
+        }
+    }
+}
+
+/// The parts that share a loan.
+#[derive(Default)]
+struct Guests {
+    waiting: VecDeque<Box<Part>>,
+    done: Vec<Box<Part>>,
+}
+
+enum Stage {
+    Open,
+    /// With the number of the waiter for the stores.
+    Awaited(usize),
+    Paused(Coroutine<(), (), Vec<Box<Store>>, DefaultStack>),
+}
+
+struct Loan {
+    scope: Scope,
+    guests: Rc<RefCell<Guests>>,
+    stage: Stage,
+}
+
+#[derive(Default)]
+pub struct Loans {
+    /// At most one for each connection. The open ones are last.
+    loans: Vec<Loan>,
+    spare_stack: Option<DefaultStack>,
+}
+
+impl Loans {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.loans.is_empty()
+    }
+
+    pub fn join(&mut self, scope: &Scope, part: Box<Part>) {
+        let mut open = self.loans.iter().rev().take_while(|loan| matches!(loan.stage, Stage::Open));
+        if let Some(loan) = open.find(|loan| loan.scope == *scope) {
+            return loan.guests.borrow_mut().waiting.push_back(part);
+        }
+        let guests = Rc::new(RefCell::new(Guests { waiting: [part].into(), done: Vec::new() }));
+        self.loans.push(Loan { scope: scope.clone(), guests, stage: Stage::Open });
+    }
+}
+
+/// The error for a request that a long script has held up.
+pub fn busy_error(server: &Server) -> Error {
+    let ended = Error::Fixed("BUSY Redis was busy running a script.");
+    server.scripts.busy().unwrap_or(ended)
+}
+
+impl Core {
+    /// Asks for the stores of the open loans. It goes before a post.
+    #[inline(never)]
+    pub(super) fn request_loans(&self) {
+        for loan in &mut self.loans.borrow_mut().loans {
+            if matches!(loan.stage, Stage::Open) {
+                let mut parts = Part::loans(loan.scope.shards(&self.server), true);
+                loan.stage = Stage::Awaited(self.send_off(&mut parts, None));
+            }
+        }
+    }
+
+    /// Starts the loans whose stores have come. With `resumes`, the paused ones go on too.
+    #[inline(never)]
+    pub(super) fn run_loans(&self, resumes: bool) {
+        let mut loans = std::mem::take(&mut self.loans.borrow_mut().loans);
+        loans.retain_mut(|loan| match loan.stage {
+            Stage::Open => true,
+            Stage::Awaited(waiter) => {
+                let mut parts = Vec::new();
+                let is_here = self.waiters.borrow_mut().take(waiter, &mut parts);
+                !is_here || self.start(loan, parts) && self.resume(loan)
+            }
+            Stage::Paused(_) => !resumes || self.resume(loan),
+        });
+        self.loans.borrow_mut().loans = loans;
+    }
+
+    /// Says whether the scripts can run.
+    fn start(&self, loan: &mut Loan, parts: Vec<Box<Part>>) -> bool {
+        let (mut stores, now) = Part::stores(parts);
+        let spare = self.loans.borrow_mut().spare_stack.take();
+        let stack = match spare.map_or_else(|| DefaultStack::new(STACK_SIZE), Ok) {
+            Ok(stack) if !stores.is_empty() => stack,
+            stack => {
+                let error = stack.map_or(OUT_OF_MEMORY, |_| busy_error(&self.server));
+                self.turn_away(loan, &error);
+                self.give_back(stores);
+                return false;
+            }
+        };
+        let (server, core, guests) = (self.server.clone(), self.id, loan.guests.clone());
+        let is_confined = loan.scope != Scope::All;
+        loan.stage = Stage::Paused(Coroutine::with_stack(stack, move |yielder, ()| {
+            let host =
+                Host { server: &server, core, now, is_confined, pause: &|| yielder.suspend(()) };
+            let next = || guests.borrow_mut().waiting.pop_front();
+            while let Some(mut part) = next() {
+                host.run(&mut part, &mut stores);
+                guests.borrow_mut().done.push(part);
+            }
+            // Under a stream of scripts, a store is hardly ever at home for its upkeep.
+            for store in &mut stores {
+                _ = store.engine.settle() && store.engine.maintain(Pace::Turn);
+            }
+            stores
+        }));
+        true
+    }
+
+    /// Says whether the loan goes on.
+    fn resume(&self, loan: &mut Loan) -> bool {
+        let Stage::Paused(mut scripts) = std::mem::replace(&mut loan.stage, Stage::Open) else {
+            return false;
+        };
+        let result = scripts.resume(());
+        let done = std::mem::take(&mut loan.guests.borrow_mut().done);
+        done.into_iter().for_each(|part| self.waiters.borrow_mut().deliver(part));
+        let CoroutineResult::Return(stores) = result else {
+            loan.stage = Stage::Paused(scripts);
+            self.wants_upkeep.notify();
+            return true;
+        };
+        self.loans.borrow_mut().spare_stack = Some(scripts.into_stack());
+        self.give_back(stores);
+        false
+    }
+
+    fn turn_away(&self, loan: &Loan, error: &Error) {
+        for mut part in loan.guests.borrow_mut().waiting.drain(..) {
+            part.refuse(error, &self.server.stats[self.id]);
+            self.waiters.borrow_mut().deliver(part);
+        }
+    }
+
+    /// Once a script has run for too long, has the requests that wait behind it answered with BUSY.
+    /// The message takes a place in the order, so all shards turn the same batches away.
+    pub(super) fn clear_the_way(&self) {
+        let Some(error) = self.server.scripts.busy() else { return };
+        for loan in
+            self.loans.borrow().loans.iter().filter(|it| matches!(it.stage, Stage::Paused(_)))
+        {
+            self.turn_away(loan, &error);
+            let shards = loan.scope.shards(&self.server);
+            let is_total = shards.len() == self.server.shards();
+            Post::lock(&self.server.inboxes, |shard| shards.contains(&shard))
+                .deliver(self.id, |_, inbox| inbox.extend([Message::Busy { is_total }]));
+            self.wants_pump.notify();
+        }
+    }
+}
+
+/// What the parts of one loan run with.
+struct Host<'a> {
+    server: &'a Arc<Server>,
+    core: ShardId,
+    now: Millis,
+    is_confined: bool,
+    pause: &'a dyn Fn(),
+}
+
+impl Host<'_> {
+    fn run(&self, part: &mut Part, stores: &mut [Box<Store>]) {
+        let Some(requests) = part.requests.take() else { return };
+        self.make_room(stores);
+        let context = Context {
+            server: self.server,
+            core: self.core,
+            now: self.now,
+            shortage: Shortage::trust(stores),
+        };
+        match &mut part.task {
+            Task::Steps(steps) => {
+                let caller = steps.caller.clone();
+                let mut db = Keyspace::new(stores, context).lent(self.is_confined, self.pause);
+                db.act_for(caller.as_ref());
+                steps.run_scripts(&requests, &mut db);
+            }
+            Task::Transaction(exec) => {
+                let caller = exec.session.caller();
+                let mut db = Keyspace::new(stores, context).lent(false, self.pause);
+                db.act_for(Some(&caller));
+                exec.run(&requests, &mut db);
+            }
+            _ => unreachable!("only scripts share loans"),
+        }
+    }
+
+    /// Nothing is evicted while a script runs, so that is done between two.
+    fn make_room(&self, stores: &mut [Box<Store>]) {
+        let budget = &self.server.budget;
+        for _ in 0..MAX_UPKEEP {
+            let before = budget.used();
+            if !budget.is_short(0) || !budget.might_hold(0) {
+                return;
+            }
+            for store in stores.iter_mut() {
+                store.engine.set_time(self.now);
+                store.engine.maintain(Pace::Turn);
+                store.engine.perform_io();
+            }
+            if budget.fits(0) {
+                return;
+            }
+            if budget.used() >= before {
+                // It may be the turn of a shard that is not here.
+                let pleas = stores.iter_mut().filter_map(|store| store.engine.take_plea());
+                pleas.for_each(|shard| self.server.inboxes[shard].send([Message::Plea]));
+                (self.pause)();
+            }
+        }
+    }
+}

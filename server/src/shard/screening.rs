@@ -1,0 +1,162 @@
+//! The slow way into a batch, for unusual commands, sessions and states of the server.
+//!
+//! A batch's parts run in any order in real time. So where a command has effects outside the
+//! keyspace, it starts a new batch rather than overtake the commands before it.
+
+use std::ops::Range;
+
+use super::Session;
+use super::batch::{Batch, Offer, is_pressed};
+use super::loans::Scope;
+use super::route::{Reach, Route, by_keys};
+use crate::clients::Events;
+use crate::commands::{self, Command, Error, Flag, Run};
+use crate::protocol::{Args, Requests, Resp};
+
+impl Session {
+    /// Whether all its requests need screening now.
+    #[inline]
+    pub(super) fn needs_screening(&self) -> bool {
+        let server = &*self.server;
+        self.is_loading
+            || self.tracker.is_some()
+            || self.subscriptions.is_some()
+            || server.clients.blocked.has_wide()
+            || Events::audible(server).has_actions()
+            || server.scripts.busy().is_some()
+    }
+
+    /// Whether it can be sent nothing but messages, since RESP2 could not tell them from replies.
+    pub fn only_listens(&self) -> bool {
+        self.resp == Resp::Two && self.subscriptions.is_some()
+    }
+
+    /// Why it may not run a command now.
+    fn objection(&self, command: &Command) -> Option<Error> {
+        let name = command.name;
+        if name == "debug"
+            && let Err(error) = commands::check_debug_allowed(self)
+        {
+            return Some(error);
+        }
+        let suits_listeners =
+            || name.ends_with("subscribe") || ["ping", "quit", "reset"].contains(&name);
+        if self.only_listens() && !suits_listeners() {
+            return Some(Error::quoting(
+                "ERR Can't execute '",
+                name.as_bytes(),
+                "': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context",
+            ));
+        }
+        if self.is_loading && !command.has(Flag::Loading) {
+            return Some(commands::LOADING);
+        }
+        self.server.scripts.busy().filter(|_| !command.has(Flag::AllowBusy))
+    }
+
+    /// Whether a write could wake a client that needs further keys.
+    pub(super) fn may_wake_wide(&self, command: &Command, args: Args<'_>) -> bool {
+        let (blocked, hasher) = (&self.server.clients.blocked, &self.server.hasher);
+        let other_db = || command.other_db.and_then(|find| find(args));
+        command.has(Flag::Write)
+            && blocked.has_wide()
+            && command.key_positions(args).any(|position| {
+                let hash = hasher.key(&args[position]).hash;
+                [self.db].into_iter().chain(other_db()).any(|db| blocked.has_wide_on((db, hash)))
+            })
+    }
+}
+
+impl Batch {
+    #[inline(never)]
+    pub(super) fn screen(
+        &mut self,
+        session: &mut Session,
+        command: &'static Command,
+        requests: &Requests,
+        range: Range<u32>,
+    ) -> Offer {
+        let args = requests.args(range.clone());
+        if let Some(error) = session.objection(command) {
+            return self.answer(|own| session.refuse(args, &error, command.name, own));
+        }
+        if session.transaction.is_open() && !command.is_immediate {
+            return self.enqueue(session, command, args);
+        }
+        if session.only_listens() && command.name == "ping" && args.len() <= 2 {
+            let words = [b"pong", args.get(1).unwrap_or_default()];
+            return self.answer(|own| own.bulks(2, words.into_iter()));
+        }
+        let offer = match command.run {
+            Run::Script(_, keeps_to_keys) => {
+                let scope = scope_of(session, command, args, keeps_to_keys(&session.server, args));
+                self.add_script(session, command, requests, range, scope)
+            }
+            _ if self.must_run_before(session, command, args) => Offer::Later,
+            _ => self.add_screened(session, command, requests, range),
+        };
+        // CLIENT CACHING is about the next command or transaction.
+        if matches!(offer, Offer::Taken | Offer::Last) && !session.transaction.is_open() {
+            session.is_caching_marked &= command.name.starts_with("client|");
+        }
+        offer
+    }
+
+    fn must_run_before(&self, session: &Session, command: &Command, args: Args<'_>) -> bool {
+        let is_tracked_read = session.tracker.is_some() && command.has(Flag::ReadOnly);
+        self.scope.is_some()
+            || !self.parts.is_empty() && command.follows_batch
+            || self.last_written.is_some() && is_tracked_read
+            || self.may_free && is_pressed(session, command, args)
+    }
+
+    fn add_screened(
+        &mut self,
+        session: &mut Session,
+        command: &'static Command,
+        requests: &Requests,
+        range: Range<u32>,
+    ) -> Offer {
+        let args = requests.args(range.clone());
+        if command.has(Flag::Write) && matches!(command.run, Run::Keys(_) | Run::EachKey(..)) {
+            // Events must come in the order of their commands, and of the keys in each.
+            let is_heard = Events::audible(&session.server).has_actions();
+            match by_keys(&session.server, command, args) {
+                _ if session.may_wake_wide(command, args) => {
+                    return Offer::Alone(command, Reach::NamedKeys);
+                }
+                Route::Step { shard, .. }
+                    if is_heard && self.last_written.is_some_and(|last| last != shard) =>
+                {
+                    return Offer::Later;
+                }
+                Route::Step { shard, .. } => self.last_written = Some(shard),
+                _ if is_heard => return Offer::Alone(command, Reach::NamedKeys),
+                _ => self.last_written = Some(usize::MAX),
+            }
+        }
+        session.track(command, args);
+        let offer = self.add(session, command, requests, range, false);
+        if session.tracker.is_some() || command.has(Flag::Blocking) {
+            self.name_caller(session);
+        }
+        match offer {
+            Offer::Taken if command.has(Flag::Blocking) => Offer::Last,
+            offer => offer,
+        }
+    }
+}
+
+fn scope_of(session: &Session, command: &Command, args: Args<'_>, keeps_to_keys: bool) -> Scope {
+    if !keeps_to_keys {
+        return Scope::All;
+    }
+    let shards =
+        command.key_positions(args).map(|position| session.server.shard_of(&args[position]));
+    let mut shards: smallvec::SmallVec<_> = shards.collect();
+    // Each running script then holds a shard, which bounds their number.
+    shards.extend(shards.is_empty().then_some(session.client.core));
+    shards.sort_unstable();
+    shards.dedup();
+    Scope::Declared(shards)
+}

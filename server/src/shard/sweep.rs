@@ -1,0 +1,62 @@
+//! DELMATCH outside a transaction: a scan of one shard after another, which deletes what it finds.
+//! Each step is an ordinary SCAN or UNLINK, so other clients get their turns in between.
+
+use std::sync::Arc;
+
+use redis_protocol::resp2::decode::decode;
+use redis_protocol::resp2::types::OwnedFrame;
+
+use super::{Core, Cursor, Session};
+use crate::commands::{Error, Result};
+use crate::protocol::{Reply, Requests};
+
+/// How many keys one step looks at.
+const STEP: &[u8] = b"256";
+
+impl Session {
+    pub(super) async fn delete_matches(&mut self, core: &Core, pattern: &[u8]) -> Result<i64> {
+        let (mut cursor, mut deleted) = (Cursor::FIRST_SHARD.to_string().into_bytes(), 0);
+        while cursor != b"0" {
+            let scan = [b"scan", &cursor[..], b"match", pattern, b"count", STEP];
+            let page = self.call(core, scan.into_iter()).await?;
+            let [OwnedFrame::BulkString(next), OwnedFrame::Array(keys)] = items(&page) else {
+                break;
+            };
+            if !keys.is_empty() {
+                let words = [&b"unlink"[..]].into_iter().chain(keys.iter().filter_map(text));
+                if let OwnedFrame::Integer(count) = self.call(core, words).await? {
+                    deleted += count;
+                }
+            }
+            cursor.clone_from(next);
+            core.next_turn().await;
+        }
+        Ok(deleted)
+    }
+
+    /// Runs a request of the server's own making.
+    async fn call<'a>(
+        &mut self,
+        core: &Core,
+        words: impl Iterator<Item = &'a [u8]>,
+    ) -> Result<OwnedFrame> {
+        let (mut requests, mut reply) = (Requests::default(), Reply::default());
+        requests.append(words);
+        Box::pin(self.run(core, &Arc::new(requests), 0, &mut reply)).await;
+        match decode(&reply.pieces().collect::<Vec<_>>().concat()) {
+            Ok(Some((OwnedFrame::Error(text), _))) => {
+                Err(Error::Composed(text.into_bytes().into()))
+            }
+            Ok(Some((frame, _))) => Ok(frame),
+            _ => Err(Error::Fixed("ERR the keys of one step are too long to list")),
+        }
+    }
+}
+
+fn items(frame: &OwnedFrame) -> &[OwnedFrame] {
+    if let OwnedFrame::Array(items) = frame { items } else { &[] }
+}
+
+fn text(frame: &OwnedFrame) -> Option<&[u8]> {
+    if let OwnedFrame::BulkString(text) = frame { Some(text) } else { None }
+}
