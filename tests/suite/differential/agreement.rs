@@ -64,6 +64,8 @@ impl Judge {
                 | "spop",
                 _,
             ) => sorted(&reply, 1),
+            // Each server chooses its own encodings.
+            ("dump", _) => shape(&reply),
             ("hgetall", _) => sorted(&reply, 2),
             ("scan" | "sscan" | "hscan" | "zscan", Value::List(kind, items)) => {
                 let width = if matches!(name, "scan" | "sscan") { 1 } else { 2 };

@@ -4,6 +4,7 @@
 //! and have their 7.2 answers spelled out in `commands.rs`.
 
 mod agreement;
+mod dump;
 mod encoded;
 mod requests;
 mod scripts;

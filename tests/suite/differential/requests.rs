@@ -152,6 +152,7 @@ impl Generator {
             }
             "$script" | "$caller" => super::scripts::draw(&mut self.rng, word),
             "$same" => return self.last_key.clone(),
+            "$payload" => return super::dump::payload(&mut self.rng),
             "$value" => return self.value(),
             "$junk" => return self.pick(JUNK.iter()).to_vec(),
             "$letters" => (0..self.rng.u32(..30)).map(|_| self.rng.char('a'..='d')).collect(),
