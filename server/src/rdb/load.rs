@@ -64,7 +64,7 @@ pub fn load<'a>(tag: u8, input: &mut Reader<'a>, limits: BlockLimits) -> Result<
         Layout::Packed(packing) => loader.packed(packing),
         Layout::Ziplists => loader.repeat(|it| it.packed(Packing::Ziplist)),
         Layout::Nodes => loader.repeat(|it| match it.input.length()? {
-            SINGLE_NODE => it.plain(tag),
+            SINGLE_NODE => it.single_item(),
             PACKED_NODE => it.packed(Packing::Listpack),
             _ => Err(Error::Damaged),
         }),
@@ -102,6 +102,12 @@ impl Loader<'_, '_> {
             }
             _ => self.add_item(&name),
         }
+    }
+
+    fn single_item(&mut self) -> Result {
+        let item = self.input.string()?;
+        ensure(!item.is_empty())?;
+        self.add_item(&item)
     }
 
     fn packed(&mut self, packing: Packing) -> Result {
