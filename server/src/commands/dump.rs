@@ -4,7 +4,7 @@ use shale_engine::internal::{BlockLimits, Entry, Kind, Millis};
 
 use super::error::OUT_OF_MEMORY;
 use super::prelude::*;
-use crate::config::Tunable;
+use super::streams::block_limits;
 use crate::rdb::{self, Loaded, Reader, Writer, payload};
 
 const BAD_FOOTER: Error = Error::Fixed("ERR DUMP payload version or checksum are wrong");
@@ -32,14 +32,6 @@ impl From<rdb::Error> for Error {
             rdb::Error::Damaged => Self::Fixed("ERR Bad data format"),
             rdb::Error::TooLarge => OUT_OF_MEMORY,
         }
-    }
-}
-
-fn block_limits(db: &Keyspace<'_>) -> BlockLimits {
-    let get = |tunable| db.server().tunables.get(tunable) as usize;
-    BlockLimits {
-        entries: get(Tunable::StreamNodeMaxEntries),
-        bytes: get(Tunable::StreamNodeMaxBytes),
     }
 }
 

@@ -155,4 +155,5 @@ pub const ALL: &[Templates] = &[
     super::encoded::HYPERLOGLOGS,
     super::encoded::PLACES,
     TRANSACTIONS,
+    super::dump::DUMPS,
 ];
