@@ -91,7 +91,8 @@ fn deadline(word: &[u8], start: Millis) -> Result<Option<Millis>> {
 
 fn restore(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let (key, options) = (&args[1], restore_options(args)?);
-    if !options.replaces && db.exists(key) {
+    let existed = db.exists(key);
+    if existed && !options.replaces {
         return Err(Error::Fixed("BUSYKEY Target key name already exists."));
     }
     let deadline = deadline(&args[2], if options.is_absolute { 0 } else { db.now() })?;
@@ -104,6 +105,10 @@ fn restore(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let value = deserialise(&mut Reader::within(body, &fits), block_limits(db))?;
     if deadline.is_none_or(|deadline| deadline > db.now()) {
         store(db, key, value, deadline)?;
+        if existed {
+            // To Redis, what replaces a key is a new one.
+            db.notify(Class::New, "new", key);
+        }
         db.notify(Class::Generic, "restore", key);
     } else if db.remove(key) {
         db.notify(Class::Generic, "del", key);

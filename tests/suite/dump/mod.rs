@@ -180,3 +180,19 @@ fn a_payload_has_the_oldest_version_that_holds_its_value() {
         assert_eq!(payload.bytes()[payload.bytes().len() - 10], version, "{recipe}");
     }
 }
+
+#[test]
+fn restore_sends_the_events_that_it_sends_in_redis() {
+    let payload = seal(b"\0\x01v", 6);
+    let [ours, theirs] = [Server::start(""), Server::redis()].map(|server| {
+        let (mut client, mut listener) = (server.client(), server.client());
+        assert_eq!(client.run("CONFIG SET notify-keyspace-events Kgn"), "+OK");
+        listener.run("SUBSCRIBE __keyspace@0__:k");
+        for time in ["0", "0", "1", "1", "0"] {
+            client.call([b"RESTORE", &b"k"[..], time.as_bytes(), &payload, b"REPLACE", b"ABSTTL"]);
+        }
+        [(); 7].map(|()| listener.reply().items()[2].to_string())
+    });
+    assert_eq!(ours, ["new", "restore", "new", "restore", "del", "new", "restore"]);
+    assert_eq!(ours, theirs);
+}
