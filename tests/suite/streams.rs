@@ -146,3 +146,100 @@ fn a_full_server_refuses_entries_but_lets_consumers_drain_them() {
     assert_eq!(client.run("XTRIM s MAXLEN 0").integer(), Some(added as i64));
     assert!(client.run(&add) != OOM);
 }
+
+/// A client that is blocked in `request`.
+fn blocked(server: &Server, request: &str) -> Client {
+    let (mut client, mut observer) = (server.client(), server.client());
+    let before = observer.info("blocked_clients");
+    client.send(format!("{request}\r\n"));
+    eventually("it blocks", || observer.info("blocked_clients") > before);
+    client
+}
+
+#[test]
+fn a_blocked_read_of_several_shards_gets_the_entries_that_are_new_since_it_began() {
+    let server = Server::start("");
+    let (mut writer, keys) = (server.client(), keys_on_distinct_shards("s", 3));
+    writer.pipeline(keys[..2].iter().map(|key| format!("XADD {key} 1 old 1")));
+    let request = format!("XREAD BLOCK 0 STREAMS {} $ $ $", keys.join(" "));
+    for key in &keys {
+        let readers = [blocked(&server, &request), blocked(&server, &request)];
+        // This is a write too, but leaves nothing to read.
+        writer.run(&format!("XTRIM {key} MAXLEN 0"));
+        writer.run(&format!("XADD {key} 2 new 1"));
+        for mut reader in readers {
+            assert_eq!(reader.reply(), &*format!("*[*[{key}, *[*[2-0, *[new, 1]]]]]"));
+        }
+    }
+    assert_eq!(writer.run(&request.replace("BLOCK 0", "BLOCK 10")), "*-1");
+}
+
+#[test]
+fn blocked_consumers_get_an_entry_each_in_the_order_that_they_came() {
+    let server = Server::start("");
+    let (mut writer, keys) = (server.client(), keys_on_distinct_shards("s", 2));
+    writer.pipeline(keys.iter().map(|key| format!("XGROUP CREATE {key} g $ MKSTREAM")));
+    let read =
+        |n| format!("XREADGROUP GROUP g c{n} COUNT 1 BLOCK 0 STREAMS {} > >", keys.join(" "));
+    let consumers = [1, 2, 3, 4].map(|n| (n, blocked(&server, &read(n))));
+    for (n, mut consumer) in consumers {
+        let key = &keys[n % 2];
+        writer.run(&format!("XADD {key} {n} a 1"));
+        assert_eq!(consumer.reply(), &*format!("*[*[{key}, *[*[{n}-0, *[a, 1]]]]]"));
+    }
+    let pending = writer.run(&format!("XPENDING {} g", keys[0]));
+    assert_eq!(pending, "*[:2, 2-0, 4-0, *[*[c2, 1], *[c4, 1]]]");
+}
+
+#[test]
+fn a_blocked_consumer_is_told_when_its_group_or_stream_goes() {
+    let server = Server::start("");
+    let (mut writer, keys) = (server.client(), keys_on_distinct_shards("s", 2));
+    let request = format!("XREADGROUP GROUP g c BLOCK 0 STREAMS {} > >", keys.join(" "));
+    for (loss, code) in [
+        ("XGROUP DESTROY KEY g", "-NOGROUP"),
+        ("DEL KEY", "-NOGROUP"),
+        ("PEXPIRE KEY 1", "-NOGROUP"),
+        ("FLUSHALL", "-NOGROUP"),
+        ("SET KEY text", "-WRONGTYPE"),
+    ] {
+        writer.pipeline(keys.iter().map(|key| format!("XGROUP CREATE {key} g $ MKSTREAM")));
+        let mut consumer = blocked(&server, &request);
+        writer.run(&loss.replace("KEY", &keys[1]));
+        assert!(consumer.reply().to_string().starts_with(code), "{loss}");
+    }
+}
+
+#[test]
+fn changes_to_a_stream_send_the_events_that_they_do_in_redis() {
+    let [ours, theirs] = [Server::start(""), Server::redis()].map(|server| {
+        let (mut client, mut listener) = (server.client(), server.client());
+        client.run("CONFIG SET notify-keyspace-events Ktgn");
+        listener.run("SUBSCRIBE __keyspace@0__:s");
+        client.pipeline([
+            "XADD s NOMKSTREAM 1 a 1",
+            "XGROUP CREATE s g 0 MKSTREAM",
+            "XADD s 1 a 1",
+            "XADD s MAXLEN 1 2 a 1",
+            "XREADGROUP GROUP g ann STREAMS s >",
+            "XCLAIM s g bob 0 2",
+            "XAUTOCLAIM s g cy 0 0",
+            "XACK s g 2",
+            "XGROUP CREATECONSUMER s g ann",
+            "XGROUP CREATECONSUMER s g di",
+            "XGROUP DELCONSUMER s g ann",
+            "XGROUP SETID s g 0",
+            "XGROUP DESTROY s g",
+            "XDEL s 1",
+            "XDEL s 2",
+            "XSETID s 3",
+            "XADD s 4 a 1",
+            "XTRIM s MINID 9",
+            "DEL s",
+        ]);
+        let events = std::iter::repeat_with(|| listener.reply().items()[2].clone());
+        events.take_while(|event| *event != "del").collect::<Vec<_>>()
+    });
+    assert_eq!(ours, theirs);
+    assert_eq!(ours.len(), 16);
+}
