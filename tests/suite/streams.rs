@@ -96,6 +96,7 @@ fn a_consumer_reads_streams_of_several_shards_without_spoiling_a_watch() {
     assert_eq!(client.run(&read).items().len(), 3);
     assert_eq!(client.run(&read), "*-1");
     assert!(keys.iter().all(|key| client.run(&format!("XACK {key} g 1")) == ":1"));
+    assert_eq!(client.run(&format!("XGROUP DESTROY {} g", keys[0])), ":1");
     assert_eq!(watcher.pipeline(["MULTI", "EXEC"])[1], "*[]");
 }
 
@@ -199,7 +200,6 @@ fn a_blocked_consumer_is_told_when_its_group_or_stream_goes() {
     for (loss, code) in [
         ("XGROUP DESTROY KEY g", "-NOGROUP"),
         ("DEL KEY", "-NOGROUP"),
-        ("PEXPIRE KEY 1", "-NOGROUP"),
         ("FLUSHALL", "-NOGROUP"),
         ("SET KEY text", "-WRONGTYPE"),
     ] {
@@ -208,6 +208,10 @@ fn a_blocked_consumer_is_told_when_its_group_or_stream_goes() {
         writer.run(&loss.replace("KEY", &keys[1]));
         assert!(consumer.reply().to_string().starts_with(code), "{loss}");
     }
+    let mut consumer =
+        blocked(&server, &format!("XREADGROUP GROUP g c BLOCK 0 STREAMS {} >", keys[0]));
+    writer.run(&format!("PEXPIRE {} 1", keys[0]));
+    assert!(consumer.reply().to_string().starts_with("-NOGROUP"));
 }
 
 #[test]

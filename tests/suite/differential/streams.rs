@@ -36,7 +36,7 @@ pub const STREAMS: Templates = &[
         3,
         "XINFO GROUPS,$x|CONSUMERS,$x,$xgroup|STREAM,$x|STREAM,$x,FULL|STREAM,$x,FULL,COUNT,$count",
     ),
-    (1, "XGROUP,DESTROY,$xown,$xgroup|COPY,$x,$x,REPLACE|XLEN,$x|XLEN,$key"),
+    (1, "XGROUP,DESTROY,$x,$xgroup|COPY,$x,$x,REPLACE|XLEN,$x|XLEN,$key"),
 ];
 
 /// Enough entries between two trims to fill blocks, by number and by size.

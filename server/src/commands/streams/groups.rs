@@ -98,11 +98,12 @@ fn setid(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 
 fn destroy(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let key = &args[2];
-    // As a write, it wakes the group's blocked consumers to their error.
-    let remove = |stream: &mut Stream| Ok(stream.remove_group(&args[3]));
-    let was_there = db.edit_stream(key, false, remove)?.ok_or(NO_STREAM)?;
+    let was_there =
+        db.adjust_stream(key, |stream| stream.remove_group(&args[3]))?.ok_or(NO_STREAM)?;
     if was_there {
         db.notify(Class::Stream, "xgroup-destroy", key);
+        // The group's blocked consumers are to get their error.
+        db.wake(key);
     }
     reply.boolean(was_there);
     Ok(())

@@ -76,10 +76,19 @@ impl<'a> Keyspace<'a> {
     }
 
     fn report_change(&mut self, key: Key<'_>, writer: Option<u64>) {
-        let (clients, slot) = (&self.server.clients, (self.db, key.hash));
-        if clients.tracking.clients() > 0 {
+        if self.server.clients.tracking.clients() > 0 {
             self.sender().invalidate(key, writer);
         }
+        self.mark_ready(key);
+    }
+
+    /// Has the clients that wait for a key try again, though it was not written.
+    pub fn wake(&mut self, key: &[u8]) {
+        self.mark_ready(self.key(key));
+    }
+
+    fn mark_ready(&mut self, key: Key<'_>) {
+        let (clients, slot) = (&self.server.clients, (self.db, key.hash));
         if clients.blocked.may_wait_on(key.hash) && self.ready.last() != Some(&slot) {
             self.ready.push(slot);
         }
