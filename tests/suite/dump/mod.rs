@@ -6,6 +6,8 @@ pub mod payloads;
 use payloads::{listpack, packed, seal};
 use shale_tests::{Client, Server, Value};
 
+use crate::ssd::{Disk, push_out};
+
 fn restore(client: &mut Client, key: &str, payload: &[u8]) -> Value {
     client.call([b"RESTORE", key.as_bytes(), b"0", payload, b"REPLACE"])
 }
@@ -195,4 +197,20 @@ fn restore_sends_the_events_that_it_sends_in_redis() {
     });
     assert_eq!(ours, ["new", "restore", "new", "restore", "del", "new", "restore"]);
     assert_eq!(ours, theirs);
+}
+
+#[test]
+fn keys_on_the_ssd_are_dumped_guarded_and_replaced() {
+    let disk = Disk::new();
+    let server = Server::start(&disk.flags("--maxmemory 2mb --ssd-size 64mb"));
+    let mut client = server.client();
+    client.pipeline(["RPUSH list a b", "SET busy 1", "SET replaced 1"]);
+    push_out(&mut client);
+    let payload = client.run("DUMP list");
+    assert!(client.info("ssd_reads") > 0);
+    let refusal = client.call([&b"RESTORE"[..], b"busy", b"0", payload.bytes()]);
+    assert_eq!(refusal, "-BUSYKEY Target key name already exists.");
+    assert_eq!(restore(&mut client, "replaced", payload.bytes()), "+OK");
+    push_out(&mut client);
+    assert_eq!(client.run("LRANGE replaced 0 -1"), "*[a, b]");
 }
