@@ -1,11 +1,5 @@
 //! The memory limit that all shards share, and the choice of which shard gives memory up.
 //!
-//! ```text
-//! 0 ──────────────────── mark ──────── ceiling ─────── limit
-//!    writes just run       writes run,     spare pages
-//!                          shards reclaim
-//! ```
-//!
 //! A write asks for room before it starts and then never fails for lack of budget, so commands
 //! stay atomic. Every atomic here is a tally or a hint; none guards other memory.
 
@@ -13,11 +7,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use shale_numa::HUGE_PAGE;
-
 use crate::Error;
 use crate::eviction::Stage;
 use crate::expiry::Millis;
+use crate::limits::Limits;
+use crate::pool::arena_size;
 use crate::ssd::Turns;
 
 /// The least memory that a shard can work in, in pages.
@@ -26,9 +20,6 @@ const MIN_PAGES: usize = 64;
 pub(crate) const MAX_PAGE: usize = 64 << 10;
 /// Enough segments that the small queue and the open segments are fine-grained.
 const PAGES_PER_SHARD: usize = 256;
-/// Below this share, an unused part of a huge page would be a noticeable loss.
-const HUGE_PAGES_FROM: usize = 128 << 20;
-const MAX_HEADROOM: usize = 64 << 20;
 /// How far past the limit the commands that Redis allows in a full server may take it.
 pub(crate) const OVERDRAFT: usize = 8 << 20;
 
@@ -66,8 +57,10 @@ pub(crate) struct Front {
 #[derive(Clone, Copy)]
 pub(crate) struct Report {
     pub fronts: [Front; Stage::ALL.len()],
-    /// The bytes of index and history that would go with the fronts' items.
-    pub bookkeeping: usize,
+    /// The bytes that eviction may free, with the index and history that would go with them.
+    pub evictable: usize,
+    /// The same for the items that may not be evicted.
+    pub kept: usize,
     /// Bytes that are charged, hold nothing and are in no front's weight.
     pub gaps: usize,
     /// Bytes of removed values and flushed keys, which are being freed.
@@ -81,7 +74,8 @@ pub(crate) struct Report {
 struct Notice {
     weights: [AtomicUsize; Stage::ALL.len()],
     stamps: [AtomicU64; Stage::ALL.len()],
-    bookkeeping: AtomicUsize,
+    evictable: AtomicUsize,
+    kept: AtomicUsize,
     gaps: AtomicUsize,
     doomed: AtomicUsize,
     tidy_at: AtomicU64,
@@ -103,11 +97,9 @@ impl Drop for Charge {
 
 /// One memory limit for a group of shards.
 pub struct Budget {
-    limit: usize,
-    ceiling: usize,
-    mark: usize,
+    limits: Limits,
+    reach: usize,
     page_size: usize,
-    huge_pages: bool,
     used: AtomicUsize,
     clock: AtomicU64,
     /// Bytes that stalled writes are waiting for.
@@ -127,14 +119,15 @@ impl Budget {
         if limit < minimum {
             return Err(Error::BudgetTooSmall { minimum });
         }
-        let share = limit / shards;
-        let page_size = 1 << (share / PAGES_PER_SHARD).clamp(min_page, MAX_PAGE).ilog2();
-        let mut budget = Self {
-            limit,
-            ceiling: limit,
-            mark: limit,
+        let page_size = 1 << (limit / shards / PAGES_PER_SHARD).clamp(min_page, MAX_PAGE).ilog2();
+        Ok(Self::unused(Limits::new(limit, shards, page_size, true), limit, page_size, shards))
+    }
+
+    fn unused(limits: Limits, reach: usize, page_size: usize, shards: usize) -> Self {
+        Self {
+            limits,
+            reach,
             page_size,
-            huge_pages: share >= HUGE_PAGES_FROM,
             used: AtomicUsize::new(0),
             clock: AtomicU64::new(0),
             wanted: AtomicUsize::new(0),
@@ -144,34 +137,59 @@ impl Budget {
             notices: (0..shards)
                 .map(|_| Notice { tidy_at: Millis::MAX.into(), ..Notice::default() })
                 .collect(),
-        };
-        budget.ceiling -= shards * budget.spare_pages() * page_size;
-        budget.mark = budget.ceiling - (limit / 128).min(MAX_HEADROOM).max(shards * 2 * page_size);
-        Ok(budget)
+        }
+    }
+
+    /// Lets the limit be raised to `reach`, or to a part of that if the address space is short.
+    /// Each shard is taken to come with a [scratch](Budget::scratch) one.
+    pub fn with_reach(self, reach: usize) -> Self {
+        // As much again is left for the heap.
+        let is_affordable =
+            |&reach: &usize| shale_numa::can_reserve(4 * self.notices.len() * arena_size(reach));
+        let halves = std::iter::successors(Some(reach), |reach| Some(reach / 2));
+        let reach = halves.take_while(|&reach| reach > self.reach).find(is_affordable);
+        Self { reach: reach.unwrap_or(self.reach), ..self }
     }
 
     /// A budget of the same shape with a tally of its own, for values that are passing through.
     pub fn scratch(&self) -> Self {
-        Self {
-            huge_pages: false,
-            used: AtomicUsize::new(0),
-            clock: AtomicU64::new(0),
-            wanted: AtomicUsize::new(0),
-            promised: AtomicUsize::new(0),
-            on_loan: AtomicUsize::new(0),
-            turns: Arc::default(),
-            notices: Box::new([Notice::default()]),
-            ..*self
-        }
+        let limits = Limits::new(self.reach, 1, self.page_size, false);
+        Self::unused(limits, self.reach, self.page_size, 1)
     }
 
     pub fn limit(&self) -> usize {
-        self.limit
+        self.limits.limit()
+    }
+
+    /// The highest limit that the shards' arenas have room for.
+    pub fn reach(&self) -> usize {
+        self.reach
+    }
+
+    /// Moves the limit, up to the reach. Each shard must then [follow](crate::shard::Shard::retune).
+    pub fn set_limit(&self, limit: usize) {
+        self.limits.set(limit.min(self.reach), self.used());
+    }
+
+    /// Whether the use has yet to come under a limit that has fallen.
+    #[inline]
+    pub(crate) fn is_shrinking(&self) -> bool {
+        self.limits.is_shrinking()
+    }
+
+    /// Keeps new writes from taking what has been freed since the limit fell.
+    pub(crate) fn secure_gains(&self) {
+        self.limits.descend(self.used() + self.demand());
     }
 
     /// The limit, divided evenly among the shards.
     pub(crate) fn share(&self) -> usize {
-        self.limit / self.notices.len()
+        self.limit() / self.notices.len()
+    }
+
+    /// The same for sizing what reads work with, which they need under any limit.
+    pub(crate) fn working_share(&self) -> usize {
+        self.share().max(MIN_PAGES * shale_numa::page_size())
     }
 
     pub fn used(&self) -> usize {
@@ -184,12 +202,12 @@ impl Budget {
     }
 
     pub(crate) fn huge_pages(&self) -> bool {
-        self.huge_pages
+        self.limits.huge_pages()
     }
 
     /// How many free pages a shard may keep resident.
     pub(crate) fn spare_pages(&self) -> usize {
-        2 + if self.huge_pages { HUGE_PAGE / self.page_size } else { 0 }
+        self.limits.spare_pages()
     }
 
     pub(crate) fn charge(&self, bytes: usize) {
@@ -236,7 +254,7 @@ impl Budget {
 
     /// Whether `bytes` more would stay within the overdraft.
     pub fn could_overdraw(&self, bytes: usize) -> bool {
-        self.used() + bytes <= self.limit + OVERDRAFT
+        self.used() + bytes <= self.limit().max(self.limits.ceiling()) + OVERDRAFT
     }
 
     /// Changes the charge for memory that no shard holds, such as the allocator's unused slots.
@@ -256,13 +274,13 @@ impl Budget {
     /// Whether memory should be reclaimed before `bytes` more are used.
     #[inline]
     pub fn is_short(&self, bytes: usize) -> bool {
-        self.used() + bytes.max(self.wanted.load(Relaxed)) > self.mark
+        self.used() + bytes.max(self.wanted.load(Relaxed)) > self.limits.mark()
     }
 
     /// Whether `bytes` more can be used right now.
     #[inline]
     pub fn fits(&self, bytes: usize) -> bool {
-        self.used() + bytes <= self.ceiling
+        self.used() + bytes <= self.limits.ceiling()
     }
 
     /// Whether `bytes` fit now or once all that may be evicted is gone.
@@ -278,11 +296,15 @@ impl Budget {
     }
 
     fn holds_without(&self, bytes: usize, freed: usize, gaps_close: bool) -> bool {
-        let evictable: usize = Stage::ALL.map(|stage| self.weight(stage)).iter().sum();
-        let (gaps, bookkeeping) = (self.total(|it| &it.gaps), self.total(|it| &it.bookkeeping));
-        let fixed = self.used().saturating_sub(evictable + bookkeeping + freed + self.on_loan());
-        (gaps_close || fixed + bytes <= self.ceiling)
-            && fixed.saturating_sub(gaps) + bytes <= self.mark
+        let (evictable, gaps) = (self.total(|it| &it.evictable), self.total(|it| &it.gaps));
+        let fixed = if evictable > 0 && self.is_shrinking() {
+            // The overheads are still those of the old limit, and will fall with the data.
+            self.total(|it| &it.kept).saturating_sub(freed)
+        } else {
+            self.used().saturating_sub(evictable + freed + self.on_loan())
+        };
+        (gaps_close || fixed + bytes <= self.limits.target())
+            && fixed.saturating_sub(gaps) + bytes.max(1) <= self.limits.mark()
     }
 
     /// Sets room aside while a large value is being built, so that no other shard counts on it.
@@ -302,7 +324,7 @@ impl Budget {
     /// The size past which a growing value would only bring on its own eviction.
     #[inline]
     pub fn largest_evictable(&self) -> usize {
-        self.mark / 8 * 7
+        self.limits.mark() / 8 * 7
     }
 
     fn weight(&self, stage: Stage) -> usize {
@@ -319,7 +341,8 @@ impl Budget {
             notice.weights[stage].store(front.weight, Relaxed);
             notice.stamps[stage].store(front.stamp, Relaxed);
         }
-        notice.bookkeeping.store(report.bookkeeping, Relaxed);
+        notice.evictable.store(report.evictable, Relaxed);
+        notice.kept.store(report.kept, Relaxed);
         notice.gaps.store(report.gaps, Relaxed);
         notice.doomed.store(report.doomed, Relaxed);
         notice.tidy_at.store(report.tidy_at, Relaxed);
@@ -330,7 +353,7 @@ impl Budget {
     /// Garbage anywhere goes before any live key. After that the shards' queues act as one: the
     /// totals pick the stage, and the shard with that stage's oldest segment evicts.
     pub(crate) fn giver(&self, asker: usize, bytes: usize, now: Millis, probation: f64) -> Giver {
-        if bytes > self.mark {
+        if bytes > self.limits.mark() {
             return Giver::Nobody;
         }
         let shards = 0..self.notices.len();
@@ -360,6 +383,6 @@ impl Budget {
 
     /// What the stalled writes need, as far as it can be had at once.
     pub(crate) fn demand(&self) -> usize {
-        self.wanted.load(Relaxed).min(self.mark)
+        self.wanted.load(Relaxed).min(self.limits.mark())
     }
 }

@@ -38,6 +38,7 @@ mod heap;
 mod index;
 mod item;
 mod key;
+mod limits;
 mod miss_filter;
 mod pool;
 mod segment;

@@ -26,6 +26,12 @@ const OVERDRAFT: usize = 64 << 20;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OutOfMemory;
 
+/// The address space that a shard reserves, to be able to take all of `limit`.
+pub(crate) fn arena_size(limit: usize) -> usize {
+    let len = limit.saturating_add(limit / 8 + OVERDRAFT);
+    len.min(1 << ADDRESS_BITS).next_multiple_of(HUGE_PAGE)
+}
+
 pub(crate) struct Pool {
     arena: Region,
     budget: Arc<Budget>,
@@ -39,13 +45,14 @@ pub(crate) struct Pool {
     vacant: BinaryHeap<Reverse<Page>>,
     /// How many pages of each huge-page-sized chunk are resident.
     resident: Vec<u16>,
+    /// Whether it has ever asked for huge pages.
+    has_advised: bool,
     taken: usize,
 }
 
 impl Pool {
     pub fn new(budget: Arc<Budget>, node: Option<usize>) -> io::Result<Self> {
-        let len = budget.limit().saturating_add(budget.limit() / 8 + OVERDRAFT);
-        let len = len.min(1 << ADDRESS_BITS).next_multiple_of(HUGE_PAGE);
+        let len = arena_size(budget.reach());
         let page_bits = budget.page_size().ilog2();
         Ok(Self {
             arena: Region::new(len, node)?,
@@ -56,6 +63,7 @@ impl Pool {
             spare: Vec::new(),
             vacant: BinaryHeap::new(),
             resident: Vec::new(),
+            has_advised: false,
             taken: 0,
         })
     }
@@ -133,6 +141,17 @@ impl Pool {
         if self.spare.len() < self.budget.spare_pages() {
             return self.spare.push(page);
         }
+        self.vacate(page);
+    }
+
+    /// Lets go of the spare pages that a lower limit has no place for.
+    pub fn trim(&mut self) {
+        for page in self.spare.split_off(self.budget.spare_pages().min(self.spare.len())) {
+            self.vacate(page);
+        }
+    }
+
+    fn vacate(&mut self, page: Page) {
         let chunk = self.start(page) / HUGE_PAGE;
         if self.resident[chunk] == self.pages_per_chunk() {
             // Otherwise the kernel would fill the hole again to make a huge page.
@@ -177,8 +196,10 @@ impl Pool {
         (HUGE_PAGE >> self.page_bits) as u16
     }
 
-    fn advise(&self, chunk: usize, huge: bool) {
-        if self.budget.huge_pages() {
+    fn advise(&mut self, chunk: usize, huge: bool) {
+        let applies = if huge { self.budget.huge_pages() } else { self.has_advised };
+        if applies {
+            self.has_advised = true;
             self.arena.use_huge_pages(chunk * HUGE_PAGE..(chunk + 1) * HUGE_PAGE, huge);
         }
     }

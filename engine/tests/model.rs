@@ -156,6 +156,16 @@ impl World {
         self.shards.iter_mut().for_each(|shard| shard.set_time(self.now));
     }
 
+    fn retune(&mut self, limit: usize, evictable: Evictable) {
+        // What has been lost so far is judged by the old rule.
+        for db in 0..DBS {
+            self.model[usize::from(db)].clone().keys().for_each(|key| _ = self.check(db, key));
+        }
+        self.budget.set_limit(limit);
+        self.shards.iter_mut().for_each(|shard| shard.retune(evictable));
+        self.may_lose = evictable;
+    }
+
     fn run(&mut self, steps: usize) {
         self.advance(0);
         for _ in 0..steps {
@@ -251,6 +261,32 @@ fn keys_that_may_not_be_evicted_stay_and_writes_are_refused() {
             assert!(world.refusals > 0);
             assert_eq!(world.evicted() > 0, evictable == Evictable::Volatile);
         }
+    }
+}
+
+#[test]
+fn changes_of_limit_and_policy_lose_only_the_keys_that_may_go_by_then() {
+    let rules = [Evictable::All, Evictable::Volatile, Evictable::Nothing];
+    for (seed, eviction) in (0..).zip([Eviction::S3Fifo, Eviction::Sieve, Eviction::Fifo]) {
+        let tuning = Tuning { eviction, ..Tuning::default() };
+        let mut world = World::new(seed, 2 << 20, 6000, tuning, Evictable::All);
+        world.advance(0);
+        for _ in 0..40 {
+            let limit = [1, 100 << 10, 300 << 10, 2 << 20][world.rng.usize(..4)];
+            let rule = rules[world.rng.usize(..3)];
+            world.retune(limit, rule);
+            let refusals = world.refusals;
+            (0..world.rng.usize(..4000)).for_each(|_| world.step());
+            if world.may_lose == Evictable::All && limit >= 300 << 10 {
+                assert_eq!(world.refusals, refusals);
+                world.quiesce();
+                assert!(world.budget.used() <= limit);
+            }
+        }
+        assert!(world.evicted() > 0 && world.refusals > 0);
+        world.retune(2 << 20, Evictable::Nothing);
+        world.check_everything();
+        world.check_that_all_memory_comes_back();
     }
 }
 

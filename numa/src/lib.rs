@@ -20,7 +20,7 @@ mod topology;
 #[doc(hidden)]
 pub use mapping::Mapping;
 #[doc(hidden)]
-pub use memory::{HUGE_PAGE, Region, discard, page_size, prefetch, prefetch_all};
+pub use memory::{HUGE_PAGE, Region, can_reserve, discard, page_size, prefetch, prefetch_all};
 #[doc(hidden)]
 pub use topology::{Placement, Topology};
 

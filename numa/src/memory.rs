@@ -78,6 +78,13 @@ impl DerefMut for Region {
     }
 }
 
+/// Whether regions of `len` bytes in all could be made, and would cost only address space.
+pub fn can_reserve(len: usize) -> bool {
+    // Under strict accounting a reservation is taken from what all processes may commit.
+    let mode = std::fs::read_to_string("/proc/sys/vm/overcommit_memory").unwrap_or_default();
+    mode.trim() != "2" && MmapOptions::new().len(len).no_reserve_swap().map_anon().is_ok()
+}
+
 /// The size of an ordinary page.
 pub fn page_size() -> usize {
     // SAFETY: `sysconf` takes no pointers.

@@ -9,7 +9,7 @@ use shale_engine::internal::{Budget, Folder, Geometry, KeyHasher, Shard, Volume}
 
 use crate::admin::Stats;
 use crate::clients::Clients;
-use crate::config::{Config, IoBackend, Tunables};
+use crate::config::{self, Config, CurrentPolicy, IoBackend, Tunables};
 use crate::scripts::Scripts;
 use crate::shard::{Inbox, ShardId, Sharing, Store};
 
@@ -19,7 +19,9 @@ pub struct Server {
     pub config: Config,
     pub tunables: Tunables,
     pub scripts: Scripts,
+    /// It has the current `maxmemory`, where `config` has the first.
     pub budget: Arc<Budget>,
+    pub policy: CurrentPolicy,
     pub hasher: KeyHasher,
     pub sharing: Sharing,
     /// With an SSD tier.
@@ -53,7 +55,8 @@ impl Server {
         inboxes: Box<[Inbox]>,
         stop: mpsc::Sender<Stop>,
     ) -> Result<Self, shale_engine::Error> {
-        let budget = Arc::new(Budget::new(config.maxmemory, inboxes.len())?);
+        let budget = Budget::new(config.maxmemory, inboxes.len())?;
+        let budget = Arc::new(budget.with_reach(config::ram().unwrap_or(0)));
         let open = || {
             let geometry = Geometry::plan(config.ssd_size as u64, inboxes.len(), &budget)?;
             Folder::open(&config.dir, config.ssd_backend.into(), inboxes.len(), geometry)
@@ -62,6 +65,7 @@ impl Server {
         Ok(Self {
             sharing: Sharing::new(&config, inboxes.len(), &budget),
             budget,
+            policy: CurrentPolicy::new(config.maxmemory_policy),
             hasher: folder.as_ref().map_or_else(KeyHasher::default, |it| it.hasher.clone()),
             is_loading: folder.is_some().into(),
             folder,

@@ -12,6 +12,7 @@ mod lua_libraries;
 mod memory;
 mod protocol;
 mod replicas;
+mod resizing;
 mod scripts;
 mod ssd;
 mod streams;

@@ -90,7 +90,7 @@ pub(crate) trait Policy: Send {
     /// Starts loading what `admit` or `judge` will read for this hash.
     fn prefetch(&self, _pool: &Pool, _hash: u64) {}
 
-    /// Gives back one page of history, if there is one. For a shard that has been emptied.
+    /// Gives back one page of history, if there is one. For a shard with nothing to evict.
     fn forget(&mut self, _pool: &mut Pool) -> bool {
         false
     }

@@ -13,11 +13,13 @@ pub(super) struct Lists<const N: usize> {
     links: Vec<Link>,
     oldest: [Option<Page>; N],
     newest: [Option<Page>; N],
+    /// How far a walk from old to new has come. It moves on if its page is removed.
+    pub hand: Option<Page>,
 }
 
 impl<const N: usize> Lists<N> {
     pub fn new() -> Self {
-        Self { links: Vec::new(), oldest: [None; N], newest: [None; N] }
+        Self { links: Vec::new(), oldest: [None; N], newest: [None; N], hand: None }
     }
 
     pub fn oldest(&self, list: usize) -> Option<Page> {
@@ -27,6 +29,10 @@ impl<const N: usize> Lists<N> {
     #[inline]
     pub fn newest(&self, list: usize) -> Option<Page> {
         self.newest[list]
+    }
+
+    pub fn newer(&self, page: Page) -> Option<Page> {
+        self.links[page as usize].newer
     }
 
     pub fn push(&mut self, list: usize, page: Page) {
@@ -43,6 +49,9 @@ impl<const N: usize> Lists<N> {
 
     pub fn remove(&mut self, list: usize, page: Page) {
         let Link { older, newer } = self.links[page as usize];
+        if self.hand == Some(page) {
+            self.hand = newer;
+        }
         match older {
             Some(older) => self.links[older as usize].newer = newer,
             None => self.oldest[list] = newer,

@@ -4,11 +4,14 @@
 //! place in its queue is that of its newest item, so no item is evicted ahead of its turn.
 
 mod list;
+mod refile;
 
 use std::ops::Range;
 
 use list::Lists;
+use refile::Tally;
 
+use crate::eviction::Evictable;
 use crate::expiry::{CLASSES, Deadlines, Millis, Schedule};
 use crate::pool::{Address, OutOfMemory, Page, Pool};
 
@@ -38,6 +41,8 @@ pub(crate) struct Footprint {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Segment {
     pub queue: Queue,
+    /// Whether its items have deadlines.
+    expires: bool,
     /// The expiry class that it takes items of, while it is open.
     open_for: Option<u8>,
     /// Its list in `Segments::by_garbage`; 0 is none.
@@ -88,9 +93,11 @@ pub(crate) struct Segments {
     open: [[Option<Page>; CLASSES]; QUEUES],
     queues: Lists<QUEUES>,
     /// The bytes that each queue holds, heap values included.
-    weights: [usize; QUEUES],
+    weights: Tally,
     /// The garbage in each queue.
-    garbage: [usize; QUEUES],
+    garbage: Tally,
+    /// The rule that the segments are being sorted by, after it has changed.
+    refiling: Option<Evictable>,
     by_garbage: Lists<{ LEVELS + 1 }>,
     /// The levels that have a segment, a bit each.
     levels: u64,
@@ -109,8 +116,9 @@ impl Segments {
             records: Vec::new(),
             open: [[None; CLASSES]; QUEUES],
             queues: Lists::new(),
-            weights: [0; QUEUES],
-            garbage: [0; QUEUES],
+            weights: Tally::default(),
+            garbage: Tally::default(),
+            refiling: None,
             by_garbage: Lists::new(),
             levels: 0,
             flushed: Vec::new(),
@@ -134,12 +142,18 @@ impl Segments {
     }
 
     pub fn weight(&self, queue: Queue) -> usize {
-        self.weights[queue as usize]
+        self.weights[queue as usize].iter().sum()
     }
 
     /// The bytes that one segment holds, heap values included.
     pub fn weight_of(&self, page: Page) -> usize {
         self.size + self.get(page).heap
+    }
+
+    /// The same if it may not be evicted, and otherwise 0.
+    fn kept_weight_of(&self, page: Page) -> usize {
+        let segment = self.get(page);
+        if self.is_kept(segment.queue, segment.expires) { self.weight_of(page) } else { 0 }
     }
 
     /// Those that have items.
@@ -148,14 +162,19 @@ impl Segments {
     }
 
     pub fn evictable(&self) -> usize {
-        self.weight(Queue::Small) + self.weight(Queue::Main)
+        self.sum(&self.weights, false)
     }
 
-    /// The bytes of a queue that are garbage or not yet written.
-    pub fn gaps(&self, queue: Queue) -> usize {
-        let open = self.open[queue as usize].iter().flatten();
+    /// The bytes that may not be evicted.
+    pub fn kept(&self) -> usize {
+        self.sum(&self.weights, true)
+    }
+
+    /// The part of those that is garbage or not yet written.
+    pub fn kept_gaps(&self) -> usize {
+        let open = self.open[Queue::Kept as usize].iter().flatten();
         let unwritten = open.map(|&page| self.size.saturating_sub(self.get(page).filled));
-        self.garbage[queue as usize] + unwritten.sum::<usize>()
+        self.sum(&self.garbage, true) + unwritten.sum::<usize>()
     }
 
     /// The closed segment with the most garbage, if that is `min_level` of [`LEVELS`] or more.
@@ -210,11 +229,12 @@ impl Segments {
         if self.records.len() <= page as usize {
             self.records.resize(page as usize + 1, Segment::default());
         }
+        let expires = class > 0;
         self.records[page as usize] =
-            Segment { queue, open_for: Some(class as u8), ..Segment::default() };
+            Segment { queue, expires, open_for: Some(class as u8), ..Segment::default() };
         self.open[queue as usize][class] = Some(page);
         self.queues.push(queue as usize, page);
-        self.weights[queue as usize] += self.size;
+        self.weights[queue as usize][usize::from(expires)] += self.size;
         Ok(page)
     }
 
@@ -275,15 +295,14 @@ impl Segments {
     /// Disowns every item of `db`. Later items go to other segments, so the two never mix.
     pub fn flush(&mut self, db: u8) {
         for page in 0..self.records.len() as Page {
-            let segment = &mut self.records[page as usize];
+            let segment = self.get(page);
             if segment.may_have(db) {
                 if segment.flushed == 0 {
-                    let weight =
-                        if segment.queue == Queue::Kept { self.size + segment.heap } else { 0 };
+                    let weight = self.kept_weight_of(page);
                     self.flushed.push((page, weight));
                     self.flushed_weight += weight;
                 }
-                segment.flushed |= 1 << db;
+                self.records[page as usize].flushed |= 1 << db;
                 self.close(page);
             }
         }
@@ -309,10 +328,10 @@ impl Segments {
         self.note_swept(page, &mut []);
         self.set_level(page, 0);
         let segment = std::mem::take(&mut self.records[page as usize]);
-        let queue = segment.queue as usize;
+        let (queue, expires) = (segment.queue as usize, usize::from(segment.expires));
         self.queues.remove(queue, page);
-        self.weights[queue] -= self.size;
-        self.garbage[queue] -= segment.garbage(self.size);
+        self.weights[queue][expires] -= self.size;
+        self.garbage[queue][expires] -= segment.garbage(self.size);
         pool.give_back(page);
     }
 
@@ -320,11 +339,12 @@ impl Segments {
     #[inline(always)]
     fn change(&mut self, page: Page, edit: impl FnOnce(&mut Segment)) {
         let segment = &mut self.records[page as usize];
-        let (queue, heap, garbage) =
-            (segment.queue as usize, segment.heap, segment.garbage(self.size));
+        let (queue, expires) = (segment.queue as usize, usize::from(segment.expires));
+        let (heap, garbage) = (segment.heap, segment.garbage(self.size));
         edit(segment);
-        self.weights[queue] = self.weights[queue] - heap + segment.heap;
-        self.garbage[queue] = self.garbage[queue] - garbage + segment.garbage(self.size);
+        let (weight, gaps) = (&mut self.weights[queue][expires], &mut self.garbage[queue][expires]);
+        *weight = *weight - heap + segment.heap;
+        *gaps = *gaps - garbage + segment.garbage(self.size);
         if segment.open_for.is_none() {
             let level = (segment.garbage(self.size) * LEVELS) >> self.size.trailing_zeros();
             if level != usize::from(segment.level) {

@@ -8,12 +8,14 @@ use crate::expiry::Millis;
 use crate::heap::{Garbage, SHED_BYTES};
 use crate::item::Item;
 use crate::pool::{Address, Pool};
-use crate::segment::{LEVELS, Queue};
+use crate::segment::LEVELS;
 
 /// The work of one call, about 0.2 ms. The last segment may take it over that.
 const SLICE: Effort = 8192;
 /// What one tick spends on expired items that are too few to make their segment ripe.
 const STRAGGLER_EFFORT: Effort = 16384;
+/// Moving a segment to another queue.
+const REFILE_EFFORT: Effort = 8;
 
 /// Whether a call of [`Shard::maintain`] follows other work, or the clock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +53,10 @@ impl Shard {
         if self.reclaim.settled_at == Some(self.budget.used()) && self.budget.fits(bytes) {
             return Room::Ready;
         }
+        // What is over a limit that has fallen is left to the upkeep.
+        if self.budget.is_shrinking() && self.budget.fits(bytes) && self.budget.could_hold(bytes) {
+            return Room::Ready;
+        }
         // The keys of the command itself cannot make way for it.
         let own = self.tier.as_ref().map_or(0, |tier| tier.holds.running_bytes);
         let room = match self.reclaim(bytes) {
@@ -61,6 +67,22 @@ impl Shard {
             self.set_wanted(bytes.max(1));
         }
         room
+    }
+
+    /// Takes up the budget's current limit, and a rule for which keys may be evicted. Both hold at
+    /// once, and [`Shard::maintain`] does the work that follows from them.
+    pub fn retune(&mut self, evictable: Evictable) {
+        let old = match &mut self.tier {
+            Some(tier) => tier.retune(evictable),
+            None => std::mem::replace(&mut self.tuning.evictable, evictable),
+        };
+        if old != evictable {
+            // With a tier, the items that it once refused get another try.
+            self.segments.begin_refiling(self.tuning.evictable);
+        }
+        self.reclaim.settled_at = None;
+        self.pool.trim();
+        self.publish();
     }
 
     pub fn stop_waiting(&mut self) {
@@ -104,9 +126,13 @@ impl Shard {
         let mut more = self.absorb_io();
         if self.budget.is_short(0) {
             let before = self.progress();
-            self.reclaim(self.budget.demand());
-            more |= before != self.progress();
+            let room = self.reclaim(self.budget.demand());
+            if self.budget.is_shrinking() && (room == Room::Full || !self.budget.might_hold(0)) {
+                self.give_all_up();
+            }
+            more |= before != self.progress() || self.segments.is_refiling();
         }
+        self.budget.secure_gains();
         let mut effort = 0;
         while effort < SLICE
             && let Some(spent) = self.work_on_tier()
@@ -123,6 +149,16 @@ impl Shard {
         }
         self.publish();
         more
+    }
+
+    /// Evicts a slice for a limit so low that all must go. The order then does not matter.
+    fn give_all_up(&mut self) {
+        let mut effort = 0;
+        while effort < SLICE && !self.is_held_up {
+            let has_weight = |&stage: &Stage| self.policy.front(&self.segments, stage).1 > 0;
+            let Some(stage) = Stage::ALL.into_iter().find(has_weight) else { break };
+            effort += self.evict_oldest(stage, true);
+        }
     }
 
     /// Changes whenever reclaiming gets anywhere.
@@ -187,6 +223,11 @@ impl Shard {
                 }
             }
         }
+        if self.budget.is_shrinking() {
+            // The ceiling is then no proof that the write may stay.
+            let fits = self.budget.fits(bytes) && self.budget.could_hold(bytes);
+            return if fits { Room::Ready } else { Room::Busy };
+        }
         if self.tuning.evictable == Evictable::All {
             self.reclaim.settled_at = Some(self.budget.used());
         }
@@ -201,6 +242,7 @@ impl Shard {
     #[inline]
     fn has_garbage(&self, min_level: usize) -> bool {
         !self.retired.is_empty()
+            || self.segments.is_refiling()
             || self.heap.has_dying()
             || self.segments.has_flushed()
             || self.parked_segment().is_some()
@@ -209,6 +251,10 @@ impl Shard {
 
     /// Does one piece of work that frees memory and loses no live key, if there is any.
     pub(super) fn tidy(&mut self, min_level: usize) -> Option<Effort> {
+        if self.segments.is_refiling() {
+            self.segments.refile();
+            return Some(REFILE_EFFORT);
+        }
         if let Some(page) = self.retired.pop() {
             self.pool.give_back(page);
             return Some(PAGE_EFFORT);
@@ -248,8 +294,8 @@ impl Shard {
         if let Some(effort) = self.renew_filter() {
             return Some(effort);
         }
-        let is_empty = self.reclaim.is_quiet && self.keys() == 0;
-        (is_empty && self.policy.forget(&mut self.pool)).then_some(PAGE_EFFORT)
+        let is_useless = self.reclaim.is_quiet && self.segments.evictable() == 0;
+        (is_useless && self.policy.forget(&mut self.pool)).then_some(PAGE_EFFORT)
     }
 
     /// Evicts the oldest segment of each queue, however much its items are used.
@@ -258,6 +304,10 @@ impl Shard {
     }
 
     fn evict_oldest(&mut self, stage: Stage, ruthless: bool) -> Effort {
+        if self.segments.is_refiling() {
+            self.segments.refile();
+            return REFILE_EFFORT;
+        }
         let keys = self.resident_keys();
         self.policy.prepare(&mut self.pool, &self.segments, keys);
         let (queue, _) = self.policy.front(&self.segments, stage);
@@ -287,13 +337,14 @@ impl Shard {
             }
             ripe_at => ripe_at,
         };
-        let (evictable, kept) = (self.segments.evictable(), self.segments.weight(Queue::Kept));
-        // Some of it lingers, and part of it belongs to the keys that are kept.
-        let other = (self.resident_memory().saturating_sub(evictable + kept) * 3 / 4) as f64;
-        let bookkeeping = (other * evictable as f64 / (evictable + kept).max(1) as f64) as usize;
-        let gaps = self.segments.gaps(Queue::Kept);
+        let (evictable, kept) = (self.segments.evictable(), self.segments.kept());
+        let other = self.resident_memory().saturating_sub(evictable + kept);
+        let share = (other as f64 * evictable as f64 / (evictable + kept).max(1) as f64) as usize;
+        // Some of the evictable keys' share of the index and history lingers.
+        let (evictable, kept) = (evictable + share / 4 * 3, kept + other.saturating_sub(share));
+        let gaps = self.segments.kept_gaps();
         let retired = self.retired.len() * self.pool.page_size();
         let doomed = self.heap.dying_bytes + self.segments.flushed_weight + retired;
-        self.budget.publish(self.id, Report { fronts, bookkeeping, gaps, doomed, tidy_at });
+        self.budget.publish(self.id, Report { fronts, evictable, kept, gaps, doomed, tidy_at });
     }
 }

@@ -83,7 +83,7 @@ impl Tier {
     }
 
     pub fn may_evict(&self, deadline: Option<Millis>) -> bool {
-        self.evictable.covers(deadline)
+        self.catalog.space.evictable.covers(deadline)
     }
 
     /// How many bytes it can take for good.

@@ -68,15 +68,23 @@ pub(crate) struct Holds {
 
 impl Holds {
     pub(super) fn new(budget: &Budget) -> Self {
-        let allowance = MAX_ALLOWANCE.min(budget.share() / 8);
         Self {
             turns: budget.turns.clone(),
             counts: AHashMap::new(),
             bytes: 0,
-            allowance,
+            allowance: Self::allowance(budget),
             running: Vec::new(),
             running_bytes: 0,
         }
+    }
+
+    fn allowance(budget: &Budget) -> usize {
+        MAX_ALLOWANCE.min(budget.working_share() / 8)
+    }
+
+    /// Takes up the budget's current limit.
+    pub(super) fn follow(&mut self, budget: &Budget) {
+        self.allowance = Self::allowance(budget);
     }
 
     #[inline]

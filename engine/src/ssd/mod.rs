@@ -105,7 +105,6 @@ enum Loss {
 pub(crate) struct Tier {
     budget: Arc<Budget>,
     hasher: KeyHasher,
-    evictable: Evictable,
     pub stamps: Option<Arc<Stamps>>,
     /// As in the shard.
     pub names_losses: bool,
@@ -151,7 +150,7 @@ impl Tier {
             tickets: 0,
             names: names::Names::default(),
             holds: Holds::new(&budget),
-            index_limit: budget.share() / 8 * 5,
+            index_limit: Self::index_limit(&budget),
             retry_at: 0,
             charged: 0,
             stats: TierStats::default(),
@@ -162,10 +161,21 @@ impl Tier {
             now: 0,
             budget,
             hasher,
-            evictable,
         };
         tier.recharge();
         tier
+    }
+
+    fn index_limit(budget: &Budget) -> usize {
+        budget.share() / 8 * 5
+    }
+
+    /// Takes up the budget's current limit and a rule for eviction. Returns the old rule.
+    pub fn retune(&mut self, evictable: Evictable) -> Evictable {
+        self.index_limit = Self::index_limit(&self.budget);
+        self.holds.follow(&self.budget);
+        self.reclaim.try_again();
+        std::mem::replace(&mut self.catalog.space.evictable, evictable)
     }
 
     #[inline]

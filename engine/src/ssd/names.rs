@@ -71,7 +71,7 @@ impl Tier {
 
     /// Makes room for the names of a further scan.
     pub fn trim_names(&mut self) {
-        if self.names.memory > MAX_MEMORY.min(self.budget.share() / 16) {
+        if self.names.memory > MAX_MEMORY.min(self.budget.working_share() / 16) {
             self.names.clear();
         }
     }

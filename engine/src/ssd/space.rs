@@ -37,9 +37,10 @@ pub(super) struct Segment {
     /// From 1 to 3. Changing it makes all its records unread.
     mark: u8,
     live: u32,
-    /// The parts of `live` that may not be evicted, and that may but were read.
-    protected: u32,
-    read: u32,
+    /// The part of `live` that has no deadline.
+    lasting: u32,
+    /// The parts of `live` that were read, without and with a deadline.
+    read: [u32; 2],
 }
 
 pub(super) enum Choice {
@@ -52,7 +53,7 @@ pub(super) enum Choice {
 
 pub(super) struct Space {
     pub segment_size: usize,
-    evictable: Evictable,
+    pub evictable: Evictable,
     segments: Vec<Segment>,
     free: VecDeque<u32>,
     /// Oldest first. Entries whose serial is no longer their segment's are skipped.
@@ -60,7 +61,8 @@ pub(super) struct Space {
     pub last_serial: u64,
     searched: usize,
     pub live: u64,
-    protected: u64,
+    /// The part of `live` that has no deadline.
+    lasting: u64,
 }
 
 impl Space {
@@ -74,7 +76,7 @@ impl Space {
             last_serial,
             searched: 0,
             live: 0,
-            protected: 0,
+            lasting: 0,
         }
     }
 
@@ -100,9 +102,18 @@ impl Space {
         ((self.count() - LOW_WATER - super::writer::BUFFERS) * self.segment_size) as u64 / 8 * 7
     }
 
+    /// The bytes that may not be evicted.
+    fn protected(&self) -> u64 {
+        match self.evictable {
+            Evictable::All => 0,
+            Evictable::Volatile => self.lasting,
+            Evictable::Nothing => self.live,
+        }
+    }
+
     /// How many more bytes that may not be evicted it can take.
     pub fn room_for_protected(&self) -> u64 {
-        self.comfortable().saturating_sub(self.protected)
+        self.comfortable().saturating_sub(self.protected())
     }
 
     pub fn room_without_eviction(&self) -> u64 {
@@ -209,17 +220,18 @@ impl Space {
     }
 
     fn count_in(&mut self, place: Place, bytes: i32) {
-        let (is_protected, was_read) = (self.is_protected(place), self.was_read(place));
-        let number = self.number_of(place);
+        let (number, was_read) = (self.number_of(place), self.was_read(place));
         let segment = &mut self.segments[number];
         segment.live = segment.live.wrapping_add_signed(bytes);
         self.live = self.live.wrapping_add_signed(bytes.into());
-        if is_protected {
-            segment.protected = segment.protected.wrapping_add_signed(bytes);
-            self.protected = self.protected.wrapping_add_signed(bytes.into());
-        } else if was_read {
+        if !place.expires() {
+            segment.lasting = segment.lasting.wrapping_add_signed(bytes);
+            self.lasting = self.lasting.wrapping_add_signed(bytes.into());
+        }
+        if was_read {
             // An old mark comes round again after three changes.
-            segment.read = segment.read.saturating_add_signed(bytes);
+            let read = &mut segment.read[usize::from(place.expires())];
+            *read = read.saturating_add_signed(bytes);
         }
     }
 
@@ -247,7 +259,7 @@ impl Space {
                 None => {}
             }
         }
-        if self.protected == self.live || self.protected > self.comfortable() {
+        if self.protected() == self.live || self.protected() > self.comfortable() {
             return None;
         }
         // A segment whose records are mostly in use gets its second chance without being copied.
@@ -258,11 +270,15 @@ impl Space {
             }
             self.by_age.push_back(entry);
             let segment = &mut self.segments[entry.0 as usize];
-            let staying = segment.protected + segment.read;
+            let staying = match self.evictable {
+                Evictable::All => segment.read[0] + segment.read[1],
+                Evictable::Volatile => segment.lasting + segment.read[1],
+                Evictable::Nothing => segment.live,
+            };
             if segment.state == State::Stored && staying <= worthwhile && staying < segment.live {
                 return Some(Choice::Evict(entry.0 as usize));
             }
-            (segment.mark, segment.read) = (segment.mark % 3 + 1, 0);
+            (segment.mark, segment.read) = (segment.mark % 3 + 1, [0; 2]);
         }
         (!must_evict).then_some(Choice::NotYet)
     }

@@ -139,8 +139,8 @@ impl Report<'_, '_> {
         let config = &self.server.config;
         self.bytes("used_memory", self.server.budget.used());
         self.bytes("used_memory_rss", status_bytes("/proc/self/status", "VmRSS:").unwrap_or(0));
-        self.bytes("maxmemory", config.maxmemory);
-        self.field("maxmemory_policy", spelling(config.maxmemory_policy));
+        self.bytes("maxmemory", self.server.budget.limit());
+        self.field("maxmemory_policy", spelling(self.server.policy.get()));
         self.field("eviction", spelling(config.eviction));
         self.field("segment_size", self.server.budget.page_size());
     }

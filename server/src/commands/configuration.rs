@@ -5,7 +5,7 @@ use super::introspection::help;
 use super::prelude::*;
 use super::spec::Flag;
 use crate::admin;
-use crate::config::{Changes, SETTINGS};
+use crate::config::{self, Changes, MaxmemoryPolicy, SETTINGS};
 
 const ADMIN: &[Flag] = &[Admin, NoScript, Loading, Stale];
 
@@ -15,7 +15,7 @@ pub const COMMANDS: &[Command] = &[Command::container(
         Command::new("config|get", -3, Run::Plain(get))
             .is(ADMIN, &[])
             .doc("parameter [parameter ...]", "Gives the settings that match the patterns."),
-        Command::new("config|set", -4, Run::Plain(set))
+        Command::new("config|set", -4, Run::AllKeys(set))
             .is(ADMIN, &[])
             .in_order()
             .tips(&["request_policy:all_nodes", "response_policy:all_succeeded"])
@@ -40,10 +40,13 @@ fn get(server: &Server, _: ShardId, args: Args<'_>, reply: &mut Reply) -> Result
     Ok(())
 }
 
-fn set(server: &Server, _: ShardId, args: Args<'_>, reply: &mut Reply) -> Result {
+/// It has all the stores, so a new limit or policy holds for every shard from one instant.
+fn set(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     if !args.len().is_multiple_of(2) {
         return Err(SYNTAX);
     }
+    let server = db.server();
+    let (mut limit, mut policy) = (server.budget.limit(), server.policy.get());
     let (current, mut changes, mut seen) = (admin::settings(server), Changes::new(), Vec::new());
     for position in (2..args.len()).step_by(2) {
         let (name, value) = (&args[position], String::from_utf8_lossy(&args[position + 1]));
@@ -59,15 +62,28 @@ fn set(server: &Server, _: ShardId, args: Args<'_>, reply: &mut Reply) -> Result
         let first_name = setting.map_or(*known, |setting| setting.names[0]);
         let parsed = match setting {
             _ if seen.contains(&first_name) => Err("duplicate parameter".into()),
-            Some(setting) => setting.parse(&value),
-            None if value.eq_ignore_ascii_case(now) => Ok(Changes::new()),
+            Some(setting) => setting.parse(&value).map(|parsed| changes.extend(parsed)),
+            None if *known == "maxmemory" => {
+                config::parse_limit(&value, server.budget.reach()).map(|parsed| limit = parsed)
+            }
+            None if *known == "maxmemory-policy" => {
+                MaxmemoryPolicy::parse(&value).map(|parsed| policy = parsed)
+            }
+            None if value.eq_ignore_ascii_case(now) => Ok(()),
             None => Err("can't set immutable config".into()),
         };
-        changes.extend(parsed.map_err(|cause| {
+        parsed.map_err(|cause| {
             let before = "ERR CONFIG SET failed (possibly related to argument '";
             Error::quoting(before, name, &format!("') - {cause}"))
-        })?);
+        })?;
         seen.push(first_name);
+    }
+    if (limit, policy) != (server.budget.limit(), server.policy.get()) {
+        // Until the loading ends, the stores are stand-ins.
+        if server.is_loading() {
+            return Err(super::LOADING);
+        }
+        db.set_memory(limit, policy);
     }
     server.tunables.apply(&changes);
     reply.ok();

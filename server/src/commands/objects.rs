@@ -101,7 +101,7 @@ fn refcount(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result 
 
 fn freq(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let frequency = db.usage(&args[2]).map(|(_, frequency)| frequency.into());
-    if frequency.is_some() && !matches!(db.config().maxmemory_policy, AllkeysLfu | VolatileLfu) {
+    if frequency.is_some() && !matches!(db.server().policy.get(), AllkeysLfu | VolatileLfu) {
         return Err(Error::Fixed(
             "ERR An LFU maxmemory policy is not selected, access frequency not tracked. Please note that \
             when switching between policies at runtime LRU and LFU data will take some time to adjust.",

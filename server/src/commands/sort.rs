@@ -174,7 +174,7 @@ fn sort<const MAY_STORE: bool>(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mu
         }
         return Ok(());
     };
-    let (mut list, limit) = (Collection::new(Kind::List), db.config().maxmemory);
+    let (mut list, limit) = (Collection::new(Kind::List), db.server().budget.limit());
     for (rank, (get, element)) in results.enumerate() {
         ListMut(&mut list).insert(rank, look_up(db, get, element).unwrap_or_default());
         if list.size() > limit {

@@ -3,9 +3,13 @@
 use std::fs::read_to_string;
 use std::path::Path;
 
+pub fn ram() -> Option<usize> {
+    status_bytes("/proc/meminfo", "MemTotal:")
+}
+
 /// The RAM, or the tightest cgroup limit above this process if that is lower.
 pub fn usable_memory() -> Option<usize> {
-    let ram = status_bytes("/proc/meminfo", "MemTotal:")?;
+    let ram = ram()?;
     let membership = read_to_string("/proc/self/cgroup").unwrap_or_default();
     Some(ram.min(cgroup_limit(Path::new("/sys/fs/cgroup"), &membership).unwrap_or(ram)))
 }

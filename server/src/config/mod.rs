@@ -1,6 +1,7 @@
 //! The command line.
 
 mod machine;
+mod memory;
 mod tunables;
 mod values;
 
@@ -8,9 +9,10 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Arg, CommandFactory, FromArgMatches, Parser, ValueEnum};
-pub use machine::status_bytes;
+pub use machine::{ram, status_bytes};
+pub use memory::{CurrentPolicy, parse_limit};
 use shale_engine::internal::Tuning;
-use shale_engine::{Evictable, Eviction, SsdBackend};
+use shale_engine::{Eviction, SsdBackend};
 pub use tunables::{Changes, SETTINGS, Tunable, Tunables};
 pub use values::BindAddress;
 
@@ -116,7 +118,7 @@ pub enum DebugAccess {
     Local,
 }
 
-#[derive(Clone, Copy, Debug, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum MaxmemoryPolicy {
     AllkeysLru,
     AllkeysLfu,
@@ -186,7 +188,7 @@ impl Config {
             StartError::Flag(cause.split_whitespace().collect::<Vec<_>>().join(" "))
         })?;
         if config.maxmemory == 0 {
-            config.maxmemory = machine::usable_memory().ok_or(StartError::UnknownMemory)? / 2;
+            config.maxmemory = memory::default_limit().ok_or(StartError::UnknownMemory)?;
         }
         if config.replica_memory() > config.maxmemory / 4 {
             return Err(StartError::Flag(
@@ -224,19 +226,21 @@ impl Config {
         self.replica_memory.unwrap_or((self.maxmemory / 64).min(256 << 20))
     }
 
+    /// The same once the limit has moved: it falls in proportion, and rises no higher than it began.
+    pub fn replica_memory_under(&self, limit: usize) -> usize {
+        let scaled = self.replica_memory() as u128 * limit.min(self.maxmemory) as u128;
+        (scaled / self.maxmemory as u128) as usize
+    }
+
+    /// As at the start.
     pub fn tuning(&self) -> Tuning {
-        use MaxmemoryPolicy::*;
         Tuning {
             eviction: match self.eviction {
                 EvictionOrder::S3fifo => Eviction::S3Fifo,
                 EvictionOrder::Sieve => Eviction::Sieve,
                 EvictionOrder::Fifo => Eviction::Fifo,
             },
-            evictable: match self.maxmemory_policy {
-                AllkeysLru | AllkeysLfu | AllkeysRandom => Evictable::All,
-                VolatileLru | VolatileLfu | VolatileRandom | VolatileTtl => Evictable::Volatile,
-                Noeviction => Evictable::Nothing,
-            },
+            evictable: self.maxmemory_policy.evictable(),
             small_ratio: self.small_queue_ratio,
             ghost_ratio: self.ghost_ratio,
         }

@@ -2,6 +2,7 @@
 
 mod faults;
 mod limits;
+mod resizing;
 mod restart;
 mod streams;
 

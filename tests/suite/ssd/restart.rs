@@ -131,10 +131,16 @@ fn it_answers_loading_until_it_is_ready_and_a_kill_meanwhile_loses_nothing() {
     fill(&mut server.client(), 0..KEYS, 0);
     stop(server);
     let (mut process, mut client) = start_loading(&disk, "--shards 3");
-    let replies = client.pipeline(["GET k1", "SET k1 v", "PING", "INFO persistence"]);
+    let replies = client.pipeline([
+        "GET k1",
+        "SET k1 v",
+        "PING",
+        "CONFIG SET maxmemory 1",
+        "INFO persistence",
+    ]);
     process.kill().and_then(|()| process.wait()).unwrap();
-    assert!(replies[..3].iter().all(|it| *it == "-LOADING Redis is loading the dataset in memory"));
-    assert!(replies[3].to_string().contains("loading:1"));
+    assert!(replies[..4].iter().all(|it| *it == "-LOADING Redis is loading the dataset in memory"));
+    assert!(replies[4].to_string().contains("loading:1"));
     assert_eq!(count_intact(&mut disk.start("--shards 2").client(), 0..KEYS, 0), KEYS);
     assert_eq!(disk.files("ssd").len(), 2);
 }

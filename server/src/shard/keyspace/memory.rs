@@ -5,6 +5,7 @@ use shale_engine::internal::{Room, Shard, Value};
 
 use super::{Keyspace, Store};
 use crate::commands::{Error, OUT_OF_MEMORY, Result};
+use crate::config::MaxmemoryPolicy;
 
 /// A smaller write is not worth a look at what it replaces.
 const SMALL_WRITE: usize = 16 << 10;
@@ -104,8 +105,9 @@ impl Keyspace<'_> {
     /// Asks for what a request adds to a collection, which may not grow into its own eviction.
     #[inline]
     pub fn reserve_extension(&mut self, key: &[u8], bytes: usize) -> Result {
-        let (budget, evictable) = (&self.server.budget, self.server.config.tuning().evictable);
+        let budget = &self.server.budget;
         if budget.used() + bytes > budget.largest_evictable()
+            && let evictable = self.server.policy.get().evictable()
             && let Some(entry) = self.peek(key).filter(|entry| evictable.covers(entry.deadline))
             && let Value::Collection(collection) = entry.value
             && collection.size() + bytes > budget.largest_evictable()
@@ -126,6 +128,16 @@ impl Keyspace<'_> {
         match self.reserve(bytes) {
             Err(Error::Fixed(_)) if self.server.budget.could_overdraw(bytes) => Ok(()),
             result => result,
+        }
+    }
+
+    /// Changes `maxmemory` and its policy. The keyspace must have all the stores.
+    pub fn set_memory(&mut self, limit: usize, policy: MaxmemoryPolicy) {
+        self.server.budget.set_limit(limit);
+        self.server.policy.set(policy);
+        for store in self.stores.iter_mut() {
+            store.engine.retune(policy.evictable());
+            store.is_dirty = true;
         }
     }
 

@@ -22,7 +22,6 @@ use super::store::Store;
 use crate::admin::Stats;
 use crate::clients::{Class, Slot};
 use crate::commands::{Result, WRONG_TYPE};
-use crate::config::Config;
 use crate::server::Server;
 
 pub struct Keyspace<'a> {
@@ -268,10 +267,6 @@ impl<'a> Keyspace<'a> {
     /// The core that the command runs on.
     pub fn core(&self) -> ShardId {
         self.core
-    }
-
-    pub fn config(&self) -> &'a Config {
-        &self.server.config
     }
 
     pub fn exists(&mut self, key: &[u8]) -> bool {

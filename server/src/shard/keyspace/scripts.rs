@@ -59,7 +59,7 @@ impl<'a> Keyspace<'a> {
 
     /// Whether commands that need memory are being refused.
     pub fn is_full(&mut self) -> bool {
-        self.reserve(0).is_err()
+        self.reserve(1).is_err()
     }
 
     /// Whether the script was given only the shards of its declared keys.

@@ -105,7 +105,7 @@ pub struct Copies {
     hand: u64,
     broom: u64,
     size: usize,
-    capacity: usize,
+    pub capacity: usize,
 }
 
 impl Copies {

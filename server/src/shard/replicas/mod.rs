@@ -36,6 +36,8 @@ const LEASE_SHARE: usize = 32;
 const MAX_ORDERS: usize = 64;
 /// How many replicas, and how many sections of all filters, a tick looks at.
 const SWEEP: usize = 512;
+/// How many replicas a tick drops after `maxmemory` has fallen.
+const HASTY_SWEEP: usize = 4096;
 
 /// Why a key can be read here.
 #[derive(Clone, Copy)]
@@ -236,9 +238,12 @@ impl Replicas {
 
     /// Frees some of the replicas and filter sections that are out of date.
     pub fn tick(&mut self, now: Millis) {
-        let must_yield = !self.has_room();
+        let Server { config, budget, .. } = &*self.server;
+        self.copies.capacity = config.replica_memory_under(budget.limit()) / self.server.shards();
+        let is_over = self.copies.size() > self.copies.capacity;
+        let must_yield = is_over || !self.has_room();
         let invalidations = &self.server.stats[self.core].replica_invalidations;
-        self.copies.sweep(SWEEP, |replica| {
+        self.copies.sweep(if is_over { HASTY_SWEEP } else { SWEEP }, |replica| {
             let is_current = replica.is_current(&self.server.sharing, now);
             if !is_current {
                 self.heat.note_outcome(replica.hash, replica.reads());
