@@ -132,6 +132,14 @@ impl Client {
         self.try_reply().expect("the server replies")
     }
 
+    /// Whether any of a reply has arrived.
+    pub fn has_reply(&mut self) -> bool {
+        self.socket().set_nonblocking(true).unwrap();
+        let has_bytes = self.0.fill_buf().is_ok();
+        self.socket().set_nonblocking(false).unwrap();
+        has_bytes
+    }
+
     /// The replies until the server closes the connection.
     #[track_caller]
     pub fn remaining_replies(&mut self) -> Vec<Value> {
@@ -157,7 +165,7 @@ impl Client {
                 assert_eq!(bytes.split_off(len), b"\r\n");
                 Ok(Value::Bulk(kind, bytes))
             }
-            (kind @ (b'*' | b'~' | b'%'), Ok(len)) => {
+            (kind @ (b'*' | b'~' | b'%' | b'>'), Ok(len)) => {
                 let items = (0..if kind == b'%' { len * 2 } else { len }).map(|_| self.try_reply());
                 Ok(Value::List(kind, items.collect::<io::Result<_>>()?))
             }

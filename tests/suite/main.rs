@@ -1,6 +1,8 @@
 //! What a client or an operator can see of the server.
 
+mod administration;
 mod atomicity;
+mod blocking;
 mod clients;
 mod collections;
 mod commands;
@@ -8,9 +10,11 @@ mod differential;
 mod dump;
 mod encoded;
 mod lifecycle;
+mod long_scripts;
 mod lua_libraries;
 mod memory;
 mod protocol;
+mod pubsub;
 mod replicas;
 mod resizing;
 mod scripts;

@@ -133,6 +133,9 @@ impl Report<'_, '_> {
         let clients = &self.server.clients;
         self.field("blocked_clients", clients.blocked.count());
         self.field("tracking_clients", clients.tracking.clients());
+        let [keys, on_loss] = clients.blocked.keys();
+        self.field("total_blocking_keys", keys);
+        self.field("total_blocking_keys_on_nokey", on_loss);
     }
 
     fn memory(&mut self) {
@@ -142,6 +145,9 @@ impl Report<'_, '_> {
         self.bytes("maxmemory", self.server.budget.limit());
         self.field("maxmemory_policy", spelling(self.server.policy.get()));
         self.field("eviction", spelling(config.eviction));
+        let (scripts, bytes) = self.server.scripts.cache.usage();
+        self.field("number_of_cached_scripts", scripts);
+        self.field("used_memory_scripts_eval", bytes);
         self.field("segment_size", self.server.budget.page_size());
     }
 

@@ -183,7 +183,8 @@ fn broadcast(server: &Server, control: impl Fn() -> Control) {
 fn drain(server: &Server) {
     broadcast(server, || Control::Drain);
     let deadline = Instant::now() + DRAIN_LIMIT;
-    while server.connected_clients() > 0 {
+    // The client of a script that is busy would never be done.
+    while server.connected_clients() > usize::from(server.scripts.busy().is_some()) {
         if Instant::now() > deadline {
             return warn!(
                 "{} client(s) did not take their last replies",

@@ -27,6 +27,8 @@ pub struct Wait {
     pub request: Requests,
     pub db: Db,
     pub resp: Resp,
+    /// By CLIENT REPLY.
+    pub is_muted: bool,
     /// The hashes of the keys that it waits on, each with its position.
     pub keys: SmallVec<[(u64, usize); 2]>,
     pub kind: Kind,
@@ -112,6 +114,17 @@ impl Blocked {
         self.stripes.iter().flat_map(of).collect()
     }
 
+    /// How many keys are waited on, and how many of them for their loss too.
+    pub fn keys(&self) -> [usize; 2] {
+        self.stripes.iter().fold([0, 0], |[all, on_loss], stripe| {
+            let queues = lock(&stripe.queues);
+            [
+                all + queues.len(),
+                on_loss + queues.values().filter(|it| it.waking_on_loss > 0).count(),
+            ]
+        })
+    }
+
     pub fn add(&self, client: &Arc<Client>, mut wait: Wait) {
         let mut state = lock(&client.wait);
         wait.serial = self.serials.fetch_add(1, Relaxed);
@@ -184,7 +197,11 @@ impl Sender<'_> {
         self.end_wait(client, |wait| {
             let mut reply = Reply::default();
             reply.resp = wait.resp;
-            answer(wait, &mut reply).then(|| client.answer(self, &reply)).is_some()
+            let is_over = answer(wait, &mut reply);
+            if is_over {
+                client.answer(self, &if wait.is_muted { Reply::default() } else { reply });
+            }
+            is_over
         })
     }
 

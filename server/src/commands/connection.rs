@@ -104,7 +104,7 @@ fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
 fn reset(session: &mut Session, _: Args<'_>, reply: &mut Reply) -> Result {
     session.detach();
     session.take_last_messages(reply);
-    (session.db, session.resp) = Default::default();
+    (session.db, session.resp, session.replies) = Default::default();
     session.client.profile().name = None;
     session.transaction.discard();
     session.update_profile();

@@ -15,6 +15,10 @@ pub const COMMANDS: &[Command] = &[
         .is(&[Loading, Stale, Fast], &[])
         .tips(&["nondeterministic_output"])
         .doc("", "Gives the server's time, in seconds and microseconds."),
+    Command::new("wait", 3, Run::Plain(wait))
+        .is(&[], &[Category::Connection])
+        .tips(&["request_policy:all_shards", "response_policy:agg_min"])
+        .doc("numreplicas timeout", "Gives 0 at once, since there are no replica servers."),
     Command::new("shutdown", -1, Run::Session(shutdown))
         .in_order()
         .is(&[Admin, NoScript, Loading, Stale, NoMulti, AllowBusy], &[])
@@ -34,6 +38,16 @@ fn time(_: &Server, _: ShardId, _: Args<'_>, reply: &mut Reply) -> Result {
     reply.array(2);
     reply.bulk(now.as_secs().to_string());
     reply.bulk(now.subsec_micros().to_string());
+    Ok(())
+}
+
+fn wait(_: &Server, _: ShardId, args: Args<'_>, reply: &mut Reply) -> Result {
+    integer(&args[1])?;
+    match integer(&args[2]) {
+        Ok(0..) => reply.count(0),
+        Ok(_) => return Err(Error::Fixed("ERR timeout is negative")),
+        Err(_) => return Err(Error::Fixed("ERR timeout is not an integer or out of range")),
+    }
     Ok(())
 }
 

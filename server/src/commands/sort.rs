@@ -156,8 +156,10 @@ fn sort<const MAY_STORE: bool>(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mu
         (record.entry().kind, record.entry().value.contents())
     });
     let mut elements = elements(kind, contents, query.keeps_order && query.is_descending);
-    // A set has no order to keep, so what is stored from it is put in alphabetical order.
-    if !query.keeps_order || (kind == Kind::Set && query.destination.is_some()) {
+    // A set has no order to keep, so what is stored from it, or a script sees, is put in order.
+    if !query.keeps_order
+        || (kind == Kind::Set && (query.destination.is_some() || db.is_in_script()))
+    {
         arrange(db, &query, &mut elements)?;
     }
     let chosen = elements.into_iter().skip(query.offset).take(query.count.unwrap_or(usize::MAX));

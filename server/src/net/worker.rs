@@ -159,6 +159,9 @@ impl Worker {
                     Control::Mail(client) => {
                         self.outlets.borrow().get(&client.id).inspect(|it| it.forward_mail(&self));
                     }
+                    Control::Serve(slots) => {
+                        drop(self.spawn(async |worker| worker.core.serve(slots).await))
+                    }
                     Control::Tick => {
                         self.core.maintain(Pace::Tick);
                         self.buffers.release_one();

@@ -25,6 +25,7 @@ pub struct Caller {
     pub client: Arc<Client>,
     /// If what a script or a transaction reads is to be tracked.
     pub tracker: Option<Arc<Tracker>>,
+    pub is_muted: bool,
 }
 
 impl Session {
@@ -33,7 +34,11 @@ impl Session {
     }
 
     pub(super) fn caller(&self) -> Caller {
-        Caller { client: self.client.clone(), tracker: self.tracker_of_reads().cloned() }
+        Caller {
+            client: self.client.clone(),
+            tracker: self.tracker_of_reads().cloned(),
+            is_muted: self.is_muted,
+        }
     }
 
     /// Follows a change to anything that other cores see of it.

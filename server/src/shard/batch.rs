@@ -69,9 +69,13 @@ impl Batch {
     ) -> Offer {
         let args = requests.args(range.clone());
         match commands::resolve(args) {
-            Err((error, name)) => self.answer(|own| session.refuse(args, &error, name, own)),
+            Err((error, name)) => self.with_muting(session, "", |batch, session| {
+                batch.answer(|own| session.refuse(args, &error, name, own))
+            }),
             Ok(command) if session.is_screened | command.is_unusual => {
-                self.screen(session, command, requests, range)
+                self.with_muting(session, command.name, |batch, session| {
+                    batch.screen(session, command, requests, range)
+                })
             }
             Ok(command) if session.transaction.is_open() && !command.is_immediate => {
                 self.enqueue(session, command, args)
@@ -79,6 +83,10 @@ impl Batch {
             Ok(command) if self.may_free && is_pressed(session, command, args) => Offer::Later,
             Ok(command) => self.add(session, command, requests, range, false),
         }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.order.is_empty()
     }
 
     /// Adds a reply that is known already.

@@ -8,9 +8,9 @@ use shale_engine::internal::{Io, Millis, Pace};
 use super::ShardId;
 use super::claims::{Claims, Ticket};
 use super::handover::Release;
-use super::keyspace::{Audience, Context, Extent, Keyspace, Shortage};
+use super::keyspace::{Audience, Context, Keyspace, Shortage};
 use super::loans::busy_error;
-use super::message::Message;
+use super::message::{Control, Message};
 use super::part::{self, Part, Task};
 use super::store::Store;
 use crate::server::Server;
@@ -289,9 +289,9 @@ impl Executor {
         };
         let mut db = Keyspace::new(std::slice::from_mut(store), context);
         db.report_losses();
-        // A client with keys elsewhere too learns of a loss with the next write, or not at all.
-        if self.claims.is_empty() {
-            db.serve(Extent::Nothing, &mut Vec::new());
+        if db.has_ready() && self.server.clients.blocked.wants_losses() {
+            let serve = Control::Serve(std::mem::take(&mut db.ready));
+            self.sent.push((self.id, Message::Control(serve)));
         }
     }
 

@@ -62,7 +62,7 @@ impl Core {
     }
 
     /// Serves the blocked clients that a write has left waiting, for want of their other keys.
-    pub(super) async fn serve(&self, mut unserved: Vec<Slot>) {
+    pub async fn serve(&self, mut unserved: Vec<Slot>) {
         while !unserved.is_empty() {
             let Ok((mut stores, now)) = self.borrow_stores(true).await else {
                 self.next_turn().await;

@@ -6,7 +6,7 @@ use std::sync::{Arc, mpsc};
 use super::handover::Release;
 use super::part::Part;
 use super::store::Store;
-use crate::clients::Client;
+use crate::clients::{Client, Slot};
 
 pub enum Message {
     /// Work for this shard.
@@ -47,6 +47,8 @@ pub enum Control {
     },
     /// A client of this core has mail.
     Mail(Arc<Client>),
+    /// Serve the clients that are blocked on these keys, which went without a write.
+    Serve(Vec<Slot>),
     Tick,
     /// Stop reading from clients.
     Drain,

@@ -44,7 +44,7 @@ pub use self::core::Core;
 pub use keyspace::{Cursor, Keyspace};
 pub use message::{Control, Inbox, Message};
 pub use replicas::Sharing;
-pub use session::Session;
+pub use session::{Replies, Session};
 pub use signal::{Beat, Signal};
 pub use store::Store;
 

@@ -5,10 +5,10 @@
 
 use std::ops::Range;
 
-use super::Session;
 use super::batch::{Batch, Offer, is_pressed};
 use super::loans::Scope;
 use super::route::{Reach, Route, by_keys};
+use super::{Replies, Session};
 use crate::clients::Events;
 use crate::commands::{self, Command, Error, Flag, Run};
 use crate::protocol::{Args, Requests, Resp};
@@ -19,11 +19,16 @@ impl Session {
     pub(super) fn needs_screening(&self) -> bool {
         let server = &*self.server;
         self.is_loading
+            || self.replies != Replies::On
             || self.tracker.is_some()
             || self.subscriptions.is_some()
             || server.clients.blocked.has_wide()
             || Events::audible(server).has_actions()
             || server.scripts.busy().is_some()
+    }
+
+    pub fn set_replies(&mut self, replies: Replies) {
+        (self.replies, self.is_screened) = (replies, true);
     }
 
     /// Whether it can be sent nothing but messages, since RESP2 could not tell them from replies.
@@ -68,7 +73,31 @@ impl Session {
 }
 
 impl Batch {
+    /// Has `add` take a request, unless its reply and the batch's differ in whether they are sent.
     #[inline(never)]
+    pub(super) fn with_muting(
+        &mut self,
+        session: &mut Session,
+        name: &str,
+        add: impl FnOnce(&mut Self, &mut Session) -> Offer,
+    ) -> Offer {
+        let replies = session.replies;
+        let is_muted = replies != Replies::On
+            && !name.ends_with("subscribe")
+            && !["client|reply", "reset"].contains(&name);
+        if is_muted != session.is_muted && !self.is_empty() {
+            return Offer::Later;
+        }
+        session.is_muted = is_muted;
+        if replies == Replies::SkipNext {
+            session.replies = Replies::On;
+        }
+        let offer = add(self, session);
+        if let Offer::Later = offer {
+            session.replies = replies;
+        }
+        offer
+    }
     pub(super) fn screen(
         &mut self,
         session: &mut Session,

@@ -18,6 +18,15 @@ use crate::commands::{self, Command, Error, Flag, Result};
 use crate::protocol::{Args, Reply, Requests, Resp};
 use crate::server::Server;
 
+/// What CLIENT REPLY has asked for.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Replies {
+    #[default]
+    On,
+    Off,
+    SkipNext,
+}
+
 pub struct Session {
     pub server: Arc<Server>,
     pub client: Arc<Client>,
@@ -33,6 +42,9 @@ pub struct Session {
     pub tracker: Option<Arc<Tracker>>,
     /// Whether CLIENT CACHING has made an exception for the next command.
     pub is_caching_marked: bool,
+    pub replies: Replies,
+    /// Whether the replies of the current batch are dropped.
+    pub(super) is_muted: bool,
     /// While it may be blocked: the deadline, if there is one.
     pub(super) wait: Option<Option<Millis>>,
     /// Whether the server was still loading when last asked.
@@ -62,6 +74,8 @@ impl Session {
             subscriptions: None,
             tracker: None,
             is_caching_marked: false,
+            replies: Replies::On,
+            is_muted: false,
             wait: None,
             is_loading: true,
             is_screened: true,
@@ -97,17 +111,22 @@ impl Session {
                 None => core.exchange(&mut batch.parts, requests).await,
                 Some(scope) => Box::pin(run_scripts(core, scope, &mut batch, requests)).await,
             }
+            let start = out.mark();
             batch.join(out);
             if !batch.unserved.is_empty() {
                 Box::pin(core.serve(std::mem::take(&mut batch.unserved))).await;
             }
-            match offer {
-                Offer::Last => self.follow_blocking(core, out),
-                Offer::Alone(command, reach) => {
-                    let call = Call { command, args: requests.range(next - 1) };
-                    Box::pin(self.run_alone(core, requests, call, reach, out)).await;
-                }
-                Offer::Taken | Offer::Later => {}
+            let mut may_block = matches!(offer, Offer::Last);
+            if let Offer::Alone(command, reach) = offer {
+                let call = Call { command, args: requests.range(next - 1) };
+                Box::pin(self.run_alone(core, requests, call, reach, out)).await;
+                may_block = command.has(Flag::Blocking);
+            }
+            if std::mem::take(&mut self.is_muted) {
+                out.truncate(start);
+            }
+            if may_block {
+                self.follow_blocking(core, out);
             }
         }
         core.return_batch(batch);
@@ -136,9 +155,6 @@ impl Session {
             Reach::Exec => self.exec(core, command, out).await,
         }
         self.is_caching_marked &= self.transaction.is_open();
-        if command.has(Flag::Blocking) {
-            self.follow_blocking(core, out);
-        }
     }
 
     fn follow_blocking(&mut self, core: &Core, out: &mut Reply) {

@@ -4,6 +4,7 @@
 //! and have their 7.2 answers spelled out in `commands.rs`.
 
 mod agreement;
+mod conversations;
 mod dump;
 mod encoded;
 mod requests;
@@ -88,7 +89,7 @@ fn every_command_has_the_arity_keys_and_categories_that_it_has_in_redis() {
         let request = format!("COMMAND INFO {name}");
         let (ours, theirs) =
             (ours.run(&request).items()[0].clone(), theirs.run(&request).items()[0].clone());
-        if *name == "client|setinfo" {
+        if *name == "client|setinfo" || *name == "delmatch" {
             continue;
         }
         // 7.2 changed the arity of these.

@@ -26,6 +26,8 @@ pub struct Generator {
     last_key: Vec<u8>,
     durations: u64,
     stream_clock: u64,
+    /// Whether it keeps to its templates.
+    is_exact: bool,
 }
 
 impl Generator {
@@ -38,17 +40,24 @@ impl Generator {
             last_key: Vec::new(),
             durations: 0,
             stream_clock: 0,
+            is_exact: false,
         }
     }
 
+    pub fn exact(seed: u64, families: &[Templates]) -> Self {
+        Self { is_exact: true, ..Self::new(seed, families) }
+    }
+
     pub fn requests(&mut self) -> Vec<Request> {
-        if self.rng.u32(..150) == 0 {
+        if !self.is_exact && self.rng.u32(..150) == 0 {
             let template = self.pick(RARE.iter().copied());
             return vec![self.expand(template)];
         }
         let template = *self.rng.choice(&self.templates).unwrap();
         let mut requests: Vec<_> = template.split("; ").map(|it| self.expand(it)).collect();
-        if let [request] = &mut requests[..] {
+        if let [request] = &mut requests[..]
+            && !self.is_exact
+        {
             self.maybe_spoil(request);
         }
         requests
@@ -164,7 +173,7 @@ impl Generator {
             }
             "$db" => self.pick("0 0 1 1 15 16 -1".split(' ')).into(),
             "$seconds" | "$millis" | "$at" | "$atms" => self.time(word),
-            _ if self.rng.u32(..4) == 0 => word.to_lowercase(),
+            _ if !self.is_exact && self.rng.u32(..4) == 0 => word.to_lowercase(),
             _ => word.into(),
         };
         text.into_bytes()

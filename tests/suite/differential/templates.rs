@@ -154,6 +154,7 @@ pub const ALL: &[Templates] = &[
     super::encoded::BITMAPS,
     super::encoded::HYPERLOGLOGS,
     super::encoded::PLACES,
+    super::conversations::BLOCKING,
     TRANSACTIONS,
     super::dump::DUMPS,
 ];

@@ -9,6 +9,7 @@ use super::introspection::help;
 use super::prelude::*;
 use super::spec::SessionFn;
 use crate::clients::{Client, TrackingMode};
+use crate::shard::Replies;
 
 const CONNECTION: &[Category] = &[Category::Connection];
 const ON_ALL_NODES: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
@@ -31,7 +32,8 @@ pub const COMMANDS: &[Command] = &[Command::container(
             .is(&[Admin], CONNECTION)
             .tips(RANDOM)
             .doc("[TYPE NORMAL|MASTER|REPLICA|PUBSUB] [ID id [id ...]]", "Describes connections."),
-        client("client|unblock", -3, unblock)
+        client("client|reply", 3, set_replies).doc("ON|OFF|SKIP", "Stops or resumes the replies to the connection."),
+client("client|unblock", -3, unblock)
             .is(&[Admin], CONNECTION)
             .in_order()
             .doc("id [TIMEOUT|ERROR]", "Ends another client's wait."),
@@ -158,6 +160,20 @@ fn list(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
     }
     clients.iter().for_each(|client| describe(&session.server, client, &mut text));
     reply.verbatim(&text);
+    Ok(())
+}
+
+fn set_replies(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
+    let replies = match &*Keyword::new(&args[2]) {
+        b"on" => Replies::On,
+        b"skip" if session.replies != Replies::Off => Replies::SkipNext,
+        b"skip" | b"off" => Replies::Off,
+        _ => return Err(SYNTAX),
+    };
+    session.set_replies(replies);
+    if replies == Replies::On {
+        reply.ok();
+    }
     Ok(())
 }
 

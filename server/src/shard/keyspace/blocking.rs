@@ -38,7 +38,7 @@ impl Keyspace<'_> {
         resp: Resp,
         Block { keys, kind, wakes_on_loss, deadline, replacements }: Block,
     ) {
-        let Some(Caller { client, .. }) = self.caller else { return };
+        let Some(Caller { client, is_muted, .. }) = self.caller else { return };
         let mut words: Vec<_> = args.iter().collect();
         replacements.iter().for_each(|(position, word)| words[*position] = word);
         let mut request = Requests::default();
@@ -48,6 +48,7 @@ impl Keyspace<'_> {
             keys: keys.map(|position| (self.key(&args[position]).hash, position)).collect(),
             db: self.db,
             serial: 0,
+            is_muted: *is_muted,
             command,
             request,
             resp,

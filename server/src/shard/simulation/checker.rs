@@ -109,12 +109,15 @@ fn report(history: &History, taken: &[usize]) -> String {
     lines.sort_by_key(|(event, ..)| event.sent.step);
     lines.into_iter().fold(String::new(), |mut text, (event, client, is_left)| {
         let Event { request, reply, sent, answered } = event;
-        let [request, reply] = [request, reply].map(|it| it.replace("..", "").replace("\r\n", " "));
+        let request =
+            request.split(' ').filter(|word| !word.contains('\t')).collect::<Vec<_>>().join(" ");
+        let [request, reply] =
+            [&request, reply].map(|it| it.replace("..", "").replace("\r\n", " "));
         let (mark, from, to) = (if is_left { "left over" } else { "" }, sent.step, answered.step);
         let millis = (sent.now..=answered.now).map(|now| now % 1000).collect::<Vec<_>>();
         writeln!(
             text,
-            "{mark:9} {from}-{to} {millis:?} client {client}: {request:.50} => {reply:.90}"
+            "{mark:9} {from}-{to} {millis:?} client {client}: {request:.70} => {reply:.90}"
         )
         .unwrap();
         text

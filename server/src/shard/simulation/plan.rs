@@ -9,6 +9,16 @@ pub const KEYS: [&str; 5] = ["a", "b", "c", "d", "{a}e"];
 /// The keys that start with this take up memory, and are never read.
 pub const BALLAST: &str = "ballast";
 
+/// Runs the commands in its arguments, each ended by `;`. `SPIN` makes it long enough to pause.
+const SCRIPT: &str = "local replies, words = {}, {} for _, word in ipairs(ARGV) do \
+    if word == ';' then replies[#replies + 1] = redis.pcall(unpack(words)) words = {} \
+    elseif word == 'SPIN' then for _ = 1, 120000 do end \
+    else words[#words + 1] = word end end return replies";
+
+pub fn is_blocking(request: &str) -> bool {
+    request.starts_with("BL")
+}
+
 pub struct Plan {
     pub seed: u64,
     pub shards: usize,
@@ -16,6 +26,8 @@ pub struct Plan {
     pub evicts: bool,
     /// Whether the shards have a tier, which then takes all that RAM evicts.
     pub has_tier: bool,
+    /// Whether clients use lists, blocking commands and scripts.
+    pub has_apps: bool,
     pub clients: Vec<Vec<Pipeline>>,
 }
 
@@ -25,6 +37,7 @@ struct Author {
     /// DBSIZE counts expired keys until they are swept, so it cannot be foretold where there are any.
     has_deadlines: bool,
     has_ballast: bool,
+    has_apps: bool,
     /// No two writes have the same value.
     serial: usize,
 }
@@ -40,7 +53,9 @@ impl Plan {
         let flags =
             format!("--maxmemory {memory} --replica-memory {replicas} --miss-filter-bits {bits}");
         let (keys, has_deadlines) = (&KEYS[..rng.usize(2..=KEYS.len())], rng.u8(..3) == 0);
+        let has_apps = !evicts && seed % 5 < 2;
         let mut author = Author {
+            has_apps,
             rng: rng.fork(),
             keys,
             has_deadlines,
@@ -64,7 +79,7 @@ impl Plan {
             clients.push(ballast.iter().cycle().take(12).cloned().collect());
             clients.push((0..30).map(filler).collect());
         }
-        Self { seed, shards, flags, evicts, has_tier, clients }
+        Self { seed, shards, flags, evicts, has_tier, has_apps, clients }
     }
 }
 
@@ -88,13 +103,60 @@ impl Author {
         let (mut pipelines, longest) = (Vec::new(), self.rng.choice([1, 3, 8]).unwrap());
         while !commands.is_empty() {
             let len = self.rng.usize(1..=longest).min(commands.len());
+            // Holding back what follows one that blocks is up to the connection.
+            let len =
+                commands[..len].iter().position(|it| is_blocking(it)).map_or(len, |at| at + 1);
             pipelines.push(commands.drain(..len).collect());
         }
         pipelines
     }
 
     fn command(&mut self, write_percent: u8) -> String {
-        if self.rng.u8(..100) < write_percent { self.write() } else { self.read() }
+        let writes = self.rng.u8(..100) < write_percent;
+        match self.rng.u8(..if self.has_apps { 12 } else { 1 }) {
+            1 => self.blocking(),
+            2 | 3 if writes => self.script(),
+            4..10 if writes => self.on_list(),
+            4 => format!("LLEN {}", self.key()),
+            _ if writes => self.write(),
+            _ => self.read(),
+        }
+    }
+
+    fn blocking(&mut self) -> String {
+        let (key, timeout) = (self.key(), format!("0.00{}", self.rng.u8(1..=9)));
+        match self.rng.u8(..3) {
+            0 => format!("BLPOP {key} {timeout}"),
+            1 => format!("BLPOP {key} {} {timeout}", self.keys(2)),
+            _ => format!("BLMOVE {key} {} LEFT RIGHT {timeout}", self.key()),
+        }
+    }
+
+    fn on_list(&mut self) -> String {
+        let (key, value) = (self.key(), self.value());
+        match self.rng.u8(..8) {
+            0 => format!("LPOP {key}"),
+            1 | 2 => format!("DEL {key}"),
+            3 => format!("RPUSH {key} {value} {}", self.value()),
+            _ => format!("RPUSH {key} {value}"),
+        }
+    }
+
+    /// With no header, with one and all its keys, or with one and a first key that it does not declare.
+    fn script(&mut self) -> String {
+        let [a, b] = [self.key(), self.key()];
+        let (header, declared) = match self.rng.u8(..3) {
+            0 => (String::new(), "0".into()),
+            1 => ("#!lua\n".into(), format!("2 {a} {b}")),
+            _ => (format!("#!lua\n--{}\n", self.serial), format!("1 {b}")),
+        };
+        let (value, spin) = (self.value(), if self.rng.u8(..4) == 0 { "SPIN " } else { "" });
+        let calls = match self.rng.u8(..3) {
+            0 => format!("GET {a} ; SET {b} {value} ; {spin}APPEND {a} {value} ;"),
+            1 => format!("RPUSH {a} {value} ; {spin}LLEN {a} ; RPUSH {b} {value} ;"),
+            _ => format!("RPUSH {a} {value} ; {spin}LPOP {b} ; LLEN {a} ;"),
+        };
+        format!("EVAL {header}{} {declared} {calls}", SCRIPT.replace(' ', "\t"))
     }
 
     fn key(&mut self) -> &'static str {
@@ -137,7 +199,8 @@ impl Author {
             15 => format!("SADD {key}{}", (0..130).map(|n| format!(" m{n}")).collect::<String>()),
             16 => format!("SUNIONSTORE {key} {}", self.keys(2)),
             17 => self.rng.choice(["FLUSHALL", "FLUSHDB"]).unwrap().into(),
-            18 => "SWAPDB 0 1".into(),
+            // The order in which a swap serves the clients of different keys is not defined.
+            18 if !self.has_apps => "SWAPDB 0 1".into(),
             19 => format!("MOVE {key} {}", self.rng.u8(..2)),
             20 => format!("SELECT {}", self.rng.u8(..4) / 3),
             21..24 if self.has_deadlines => format!("SET {key} {value} PX {ttl}"),

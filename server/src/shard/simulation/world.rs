@@ -14,11 +14,13 @@ use shale_engine::internal::{Io, KeyHasher, Pace, Shard};
 
 use super::checker::{Event, History, Moment};
 use super::disk::{self, Disk};
-use super::plan::{BALLAST, KEYS, Pipeline, Plan};
+use super::model::AWAIT;
+use super::plan::{BALLAST, KEYS, Pipeline, Plan, is_blocking};
+use crate::clients::{Mail, Peer};
 use crate::config::Config;
 use crate::protocol::{Reply, Requests};
 use crate::server::Server;
-use crate::shard::{Core, Inbox, Message, Session, Signal};
+use crate::shard::{Control, Core, Inbox, Message, Session, Signal};
 
 /// A pipeline that takes more steps than this is starving.
 const PATIENCE: usize = 20_000;
@@ -59,6 +61,8 @@ struct Worker<'a> {
 enum Activity<'a> {
     Idle(Box<Session>),
     Running(Pin<Box<dyn Future<Output = (Box<Session>, Reply)> + 'a>>, Pipeline, Moment),
+    /// With the replies so far.
+    Blocked(Box<Session>, Reply, Pipeline, Moment),
     Gone,
 }
 
@@ -67,6 +71,8 @@ struct Client<'a> {
     script: VecDeque<Pipeline>,
     activity: Activity<'a>,
     is_woken: Arc<Flag>,
+    /// Set some steps before its session finds out.
+    has_hung_up: Arc<Flag>,
     events: Vec<Event>,
 }
 
@@ -85,6 +91,8 @@ struct World<'a> {
     workers: Vec<Worker<'a>>,
     clients: Vec<Client<'a>>,
     dropped_in_transaction: u64,
+    woken: u64,
+    dropped_while_blocked: u64,
 }
 
 pub fn run(plan: &Plan) -> (History, Coverage) {
@@ -112,6 +120,8 @@ pub fn run(plan: &Plan) -> (History, Coverage) {
         workers,
         clients: Vec::new(),
         dropped_in_transaction: 0,
+        woken: 0,
+        dropped_while_blocked: 0,
     };
     for script in &plan.clients {
         let core = world.rng.usize(..plan.shards);
@@ -137,14 +147,17 @@ fn is_set(signal: &Signal) -> bool {
 
 impl<'a> World<'a> {
     fn connect(&mut self, core: usize, script: Vec<Pipeline>) {
-        let session =
-            Session::new(self.workers[core].core, self.clients.len() as u64, Default::default());
+        let has_hung_up = Arc::new(Flag::default());
+        let flag = has_hung_up.clone();
+        let peer = Peer { has_hung_up: Box::new(move || flag.0.load(Relaxed)), ..Peer::default() };
+        let session = Session::new(self.workers[core].core, self.clients.len() as u64, peer);
         let (activity, is_woken) = (Activity::Idle(Box::new(session)), Arc::new(Flag(true.into())));
         self.clients.push(Client {
             core,
             script: script.into(),
             activity,
             is_woken,
+            has_hung_up,
             events: Vec::new(),
         });
     }
@@ -155,7 +168,7 @@ impl<'a> World<'a> {
 
     fn run_until_quiet(&mut self) {
         let mut last_answer = self.step;
-        while let Some(action) = self.choose() {
+        while let Some(action) = self.choose().or_else(|| self.let_time_pass()) {
             self.step += 1;
             match action {
                 Action::Pump(core) => self.pump(core),
@@ -174,6 +187,13 @@ impl<'a> World<'a> {
             match self.rng.u8(..100) {
                 0 | 1 => NOW.set(NOW.get() + 1),
                 2 if worker.stage == Stage::Between => worker.core.maintain(Pace::Tick),
+                12 => {
+                    let client = &self.clients[self.rng.usize(..self.clients.len())];
+                    if matches!(client.activity, Activity::Blocked(..)) && self.rng.u8(..3) == 0 {
+                        client.has_hung_up.wake_by_ref();
+                        client.is_woken.wake_by_ref();
+                    }
+                }
                 // The few keys of a plan would otherwise be too hot to leave RAM.
                 3..12
                     if worker.stage == Stage::Between
@@ -189,6 +209,13 @@ impl<'a> World<'a> {
         }
         assert!(self.clients.iter().all(|it| matches!(it.activity, Activity::Gone)), "a deadlock");
         assert!(self.workers.iter().all(|it| it.core.is_at_rest()), "something stays claimed");
+    }
+
+    /// When all is quiet, a blocked client's core gets a tick.
+    fn let_time_pass(&mut self) -> Option<Action> {
+        let client = self.clients.iter().find(|it| matches!(it.activity, Activity::Blocked(..)))?;
+        NOW.set(NOW.get() + 1);
+        Some(Action::Pump(client.core))
     }
 
     fn choose(&mut self) -> Option<Action> {
@@ -244,7 +271,11 @@ impl<'a> World<'a> {
                 Stage::Posted
             }
             Stage::Posted => {
-                core.receive();
+                for control in core.receive() {
+                    if let Control::Mail(client) = control {
+                        self.clients[client.id as usize].is_woken.wake_by_ref();
+                    }
+                }
                 Stage::Between
             }
         };
@@ -258,10 +289,27 @@ impl<'a> World<'a> {
         let (mut run, pipeline, sent) =
             match std::mem::replace(&mut client.activity, Activity::Gone) {
                 Activity::Gone => return,
+                Activity::Blocked(mut session, mut reply, pipeline, sent) => {
+                    if client.has_hung_up.0.load(Relaxed) {
+                        session.stop_waiting(core);
+                        client.script.clear();
+                    }
+                    if session.is_blocked(core) {
+                        client.activity = Activity::Blocked(session, reply, pipeline, sent);
+                        return;
+                    }
+                    if session.client.take_mail(&mut reply) == Mail::Abandoned {
+                        self.dropped_while_blocked += 1;
+                        reply.null_array();
+                    }
+                    self.woken += u64::from(!reply.pieces().last().unwrap().ends_with(b"*-1\r\n"));
+                    return client.finish(session, (pipeline, &reply), [sent, now]);
+                }
                 Activity::Running(run, pipeline, sent) => (run, pipeline, sent),
                 Activity::Idle(mut session) => {
                     let Some(pipeline) = client.script.pop_front() else {
                         self.dropped_in_transaction += u64::from(session.transaction.is_open());
+                        session.close();
                         return;
                     };
                     let mut requests = Requests::default();
@@ -278,19 +326,24 @@ impl<'a> World<'a> {
                 }
             };
         let waker = Waker::from(client.is_woken.clone());
-        client.activity = match run.as_mut().poll(&mut Context::from_waker(&waker)) {
-            Poll::Pending => Activity::Running(run, pipeline, sent),
-            Poll::Ready((session, reply)) => {
-                client.record(pipeline, &reply, sent, now);
+        match run.as_mut().poll(&mut Context::from_waker(&waker)) {
+            Poll::Pending => client.activity = Activity::Running(run, pipeline, sent),
+            Poll::Ready((session, reply)) if session.wait.is_some() => {
+                client.activity = Activity::Blocked(session, reply, pipeline, sent);
                 waker.wake();
-                Activity::Idle(session)
             }
-        };
+            Poll::Ready((session, reply)) => {
+                client.finish(session, (pipeline, &reply), [sent, now])
+            }
+        }
     }
 
     fn coverage(&self, server: &Server) -> Coverage {
         let total = |pick: fn(&crate::admin::Stats) -> u64| server.stats.iter().map(pick).sum();
         let events = || self.clients.iter().flat_map(|client| &client.events);
+        let count = |name, is_it: fn(&str) -> bool| {
+            events().filter(|it| it.request.starts_with(name) && is_it(&it.reply)).count() as u64
+        };
         let engines = || self.workers.iter().filter_map(|it| it.core.with_engine(|it| it.stats()));
         let tiers =
             || self.workers.iter().filter_map(|it| it.core.with_engine(|it| it.tier_stats())?);
@@ -303,19 +356,33 @@ impl<'a> World<'a> {
             ("promotions", tiers().map(|stats| stats.promotions).sum()),
             ("disk reads", tiers().map(|stats| stats.reads).sum()),
             ("expiries", engines().map(|stats| stats.expired).sum()),
-            ("broken watches", events().filter(|it| it.reply == "*-1\r\n").count() as u64),
+            ("broken watches", count("EXEC", |reply| reply == "*-1\r\n")),
+            ("scripts", count("EVAL", |reply| reply.starts_with('*'))),
+            ("timeouts", count(AWAIT, |reply| reply == "*-1\r\n")),
+            ("woken", self.woken),
+            ("dropped while blocked", self.dropped_while_blocked),
             ("dropped in a transaction", self.dropped_in_transaction),
         ])
     }
 }
 
 impl Client<'_> {
-    fn record(&mut self, pipeline: Pipeline, reply: &Reply, sent: Moment, answered: Moment) {
+    fn finish(
+        &mut self,
+        session: Box<Session>,
+        (pipeline, reply): (Pipeline, &Reply),
+        [sent, answered]: [Moment; 2],
+    ) {
+        self.activity = Activity::Idle(session);
+        self.is_woken.wake_by_ref();
         let mut bytes = &reply.pieces().collect::<Vec<_>>().concat()[..];
         for request in pipeline {
             let (_, len) = redis_protocol::resp2::decode::decode_range(bytes).unwrap().unwrap();
             let reply = String::from_utf8(bytes.split_off(..len).unwrap().into()).unwrap();
-            if !request[3..].trim_start().starts_with(BALLAST) {
+            if is_blocking(&request) && reply != "+QUEUED\r\n" {
+                self.events.push(Event { request, reply: String::new(), sent, answered });
+                self.events.push(Event { request: AWAIT.into(), reply, sent, answered });
+            } else if !request[3..].trim_start().starts_with(BALLAST) {
                 self.events.push(Event { request, reply, sent, answered });
             }
         }

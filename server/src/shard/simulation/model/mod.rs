@@ -1,7 +1,13 @@
 //! The commands of a plan, on one keyspace, one at a time. It shares no code with the server.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::rc::Rc;
+
+pub use queues::AWAIT;
+
+use super::plan::is_blocking;
+
+mod queues;
 
 const OK: &str = "+OK\r\n";
 const NULL: &str = "$-1\r\n";
@@ -16,6 +22,7 @@ type Reply = Result<String, &'static str>;
 enum Value<'a> {
     Text(Rc<str>),
     Set(Set<'a>),
+    List(Rc<VecDeque<&'a str>>),
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -31,6 +38,8 @@ struct Client<'a> {
     /// With whether the key existed.
     watches: Vec<(Name<'a>, bool)>,
     is_dirty: bool,
+    /// The reply to its blocking command, once there is one.
+    outcome: Option<String>,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -38,6 +47,8 @@ pub struct Model<'a> {
     pub now: u64,
     items: BTreeMap<Name<'a>, Item<'a>>,
     clients: Vec<Client<'a>>,
+    /// In the order that they came, each with its request.
+    blocked: Vec<(usize, &'a str)>,
 }
 
 /// One request on its way through the model.
@@ -47,6 +58,8 @@ pub struct Run<'m, 'a> {
     /// A bit for each look at a key that exists: whether it has just been evicted.
     evictions: u32,
     pub looks: u32,
+    /// The keys that blocked clients have yet to hear of.
+    written: Vec<Name<'a>>,
 }
 
 fn integer(number: impl TryInto<i64>) -> String {
@@ -63,19 +76,24 @@ fn array(replies: Vec<String>) -> String {
 
 impl<'a> Model<'a> {
     pub fn new(clients: usize) -> Self {
-        Self { now: 0, items: BTreeMap::new(), clients: vec![Client::default(); clients] }
+        Self {
+            now: 0,
+            items: BTreeMap::new(),
+            clients: vec![Client::default(); clients],
+            blocked: Vec::new(),
+        }
     }
 
     pub fn at<'m>(&'m mut self, now: u64, client: usize, evictions: u32) -> Run<'m, 'a> {
         self.now = now;
         self.items.retain(|_, item| item.deadline.is_none_or(|deadline| now <= deadline));
-        Run { model: self, client, evictions, looks: 0 }
+        Run { model: self, client, evictions, looks: 0, written: Vec::new() }
     }
 
     /// Whether a request changes nothing that other clients' requests depend on.
     pub fn is_passive(&self, client: usize, request: &str) -> bool {
         let name = request.split(' ').next().unwrap();
-        let reads = ["GET", "MGET", "EXISTS", "SCARD", "SINTERCARD", "PTTL", "DBSIZE"];
+        let reads = ["GET", "MGET", "EXISTS", "SCARD", "SINTERCARD", "LLEN", "PTTL", "DBSIZE"];
         let is_queued = self.clients[client].queue.is_some() && name != "EXEC";
         is_queued || reads.contains(&name) || ["MULTI", "SELECT"].contains(&name)
     }
@@ -89,8 +107,21 @@ impl<'a> Run<'_, 'a> {
                 queue.push(request);
                 "+QUEUED\r\n".into()
             }
-            _ => self.execute(&words).unwrap_or_else(String::from),
+            _ if request == AWAIT => self.await_outcome(),
+            _ => {
+                let reply = if is_blocking(request) {
+                    self.begin_waiting(request)
+                } else {
+                    self.outcome(&words)
+                };
+                self.serve();
+                reply
+            }
         }
+    }
+
+    fn outcome(&mut self, words: &[&'a str]) -> String {
+        self.execute(words).unwrap_or_else(String::from)
     }
 
     fn client(&mut self) -> &mut Client<'a> {
@@ -108,16 +139,16 @@ impl<'a> Run<'_, 'a> {
 
     fn text(&mut self, name: Name<'a>) -> Result<Option<Rc<str>>, &'static str> {
         match self.look(name).map(|item| item.value) {
-            Some(Value::Set(_)) => Err(WRONG_TYPE),
             Some(Value::Text(text)) => Ok(Some(text)),
+            Some(_) => Err(WRONG_TYPE),
             None => Ok(None),
         }
     }
 
     fn set(&mut self, name: Name<'a>) -> Result<Set<'a>, &'static str> {
         match self.look(name).map(|item| item.value) {
-            Some(Value::Text(_)) => Err(WRONG_TYPE),
             Some(Value::Set(set)) => Ok(set),
+            Some(_) => Err(WRONG_TYPE),
             None => Ok(Set::default()),
         }
     }
@@ -126,6 +157,7 @@ impl<'a> Run<'_, 'a> {
         for client in &mut self.model.clients {
             client.is_dirty |= client.watches.iter().any(|&(watched, _)| watched == name);
         }
+        self.written.push(name);
         self.model.items.remove(&name);
         self.model.items.extend(item.map(|item| (name, item)));
     }
@@ -149,6 +181,13 @@ impl<'a> Run<'_, 'a> {
         match *words {
             ["MULTI"] => self.client().queue = Some(Vec::new()),
             ["EXEC"] => return Ok(self.exec()),
+            ["EVAL", _, count, ref rest @ ..] => {
+                let words =
+                    rest[count.parse().unwrap()..].iter().copied().filter(|&word| word != "SPIN");
+                let words: Vec<_> = words.collect();
+                let calls = words.split(|&word| word == ";").filter(|call| !call.is_empty());
+                return Ok(array(calls.map(|call| self.outcome(call)).collect()));
+            }
             ["SELECT", db] => self.client().db = db.parse().unwrap(),
             ["WATCH", ref keys @ ..] => {
                 for &key in keys {
@@ -175,7 +214,13 @@ impl<'a> Run<'_, 'a> {
         if is_dirty || watches.iter().any(|&(name, existed)| self.look(name).is_some() != existed) {
             return "*-1\r\n".into();
         }
-        array(queue.unwrap().into_iter().map(|request| self.reply(request)).collect())
+        array(
+            queue
+                .unwrap()
+                .into_iter()
+                .map(|it| self.outcome(&it.split(' ').collect::<Vec<_>>()))
+                .collect(),
+        )
     }
 
     fn on_keys(&mut self, db: u8, words: &[&'a str]) -> Reply {
@@ -270,7 +315,7 @@ impl<'a> Run<'_, 'a> {
                 }
                 integer(len)
             }
-            _ => panic!("the model lacks {words:?}"),
+            _ => return self.on_lists(db, words),
         })
     }
 }

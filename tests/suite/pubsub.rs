@@ -1,0 +1,209 @@
+//! Messages, keyspace events and invalidations: their order, and their limits.
+
+use std::collections::BTreeSet;
+use std::thread;
+
+use shale_tests::{Client, Server, eventually};
+
+use crate::ssd::{Disk, push_out};
+
+fn listener(server: &Server, command: &str) -> Client {
+    let mut client = server.client();
+    client.run(command);
+    client
+}
+
+fn next_message(client: &mut Client) -> String {
+    client.reply().items().last().unwrap().to_string()
+}
+
+#[test]
+fn a_publishers_messages_come_in_order_and_after_its_writes() {
+    const MESSAGES: usize = 3000;
+    let server = Server::start("");
+    let script = "#!lua\nredis.call('set',KEYS[1],1)redis.call('publish','news',ARGV[1])";
+    let commands = (0..MESSAGES).flat_map(|n| {
+        let (set, publish) = (format!("SET k{n} 1"), format!("PUBLISH news {n}"));
+        match n % 4 {
+            0 => vec![set, publish],
+            1 => vec!["MULTI".into(), publish, set, "EXEC".into()],
+            _ => vec![format!("EVAL {script} 1 k{n} {n}")],
+        }
+    });
+    thread::scope(|scope| {
+        for _ in 0..3 {
+            let (mut subscriber, mut reader) =
+                (listener(&server, "SUBSCRIBE news"), server.client());
+            scope.spawn(move || {
+                for n in 0..MESSAGES {
+                    assert_eq!(next_message(&mut subscriber), n.to_string());
+                    assert_eq!(reader.run(&format!("GET k{n}")), "1");
+                }
+            });
+        }
+        server.client().pipeline(commands);
+    });
+}
+
+#[test]
+fn each_message_that_counted_a_subscriber_comes_before_its_unsubscribe_is_confirmed() {
+    let server = Server::start("");
+    let (mut subscriber, mut publisher, mut heard) = (server.client(), server.client(), 0);
+    let counted: i64 = thread::scope(|scope| {
+        let publish = |_| {
+            publisher
+                .pipeline(["PUBLISH c m"; 20])
+                .iter()
+                .filter_map(|it| it.integer())
+                .sum::<i64>()
+        };
+        let publishing = scope.spawn(|| (0..1500).map(publish).sum());
+        while !publishing.is_finished() {
+            assert_eq!(subscriber.run("SUBSCRIBE c"), "*[subscribe, c, :1]");
+            subscriber.send("UNSUBSCRIBE\r\n");
+            while subscriber.reply() == "*[message, c, m]" {
+                heard += 1;
+            }
+            assert_eq!(subscriber.run("PING"), "+PONG");
+        }
+        publishing.join().unwrap()
+    });
+    assert_eq!(heard, counted);
+}
+
+#[test]
+fn a_slow_subscriber_is_closed_at_its_limit_and_a_quick_one_is_not() {
+    let server = Server::start("");
+    let (mut slow, mut quick) =
+        (listener(&server, "SUBSCRIBE c"), listener(&server, "PSUBSCRIBE *"));
+    let (mut publisher, message) = (server.client(), "x".repeat(100_000));
+    assert_eq!(
+        publisher.call(["CONFIG", "SET", "client-output-buffer-limit", "pubsub 1mb 0 0"]),
+        "+OK"
+    );
+    let sent = (1..2000).find(|_| {
+        let count = publisher.run(&format!("PUBLISH c {message}"));
+        assert_eq!(next_message(&mut quick), message);
+        count == ":1"
+    });
+    assert!(slow.remaining_replies().len() < sent.unwrap());
+    assert_eq!(publisher.info("client_output_buffer_limit_disconnections"), 1);
+    assert_eq!(publisher.run("PUBSUB CHANNELS"), "*[]");
+}
+
+#[test]
+fn a_clients_own_message_follows_the_whole_reply() {
+    let server = Server::start("");
+    let mut client = listener(&server, "HELLO 3");
+    let replies = client.pipeline(["SUBSCRIBE c", "MULTI", "PUBLISH c m", "PING", "EXEC"]);
+    assert_eq!(
+        [&replies[0], &replies[4], &client.reply()].map(ToString::to_string),
+        [">[subscribe, c, :1]", "*[:1, +PONG]", ">[message, c, m]"]
+    );
+}
+
+#[test]
+fn replies_can_be_skipped_or_turned_off_but_messages_still_come() {
+    let server = Server::start("");
+    let mut client = listener(&server, "HELLO 3");
+    client.send("CLIENT REPLY SKIP\r\nINCR n\r\nINCR n\r\nCLIENT REPLY OFF\r\nINCR n\r\njunk\r\nBLPOP q 0.001\r\n");
+    client.send("MSETNX a 1 b 2\r\nSUBSCRIBE c\r\nCLIENT REPLY ON\r\nMGET n b\r\nQUIT\r\n");
+    assert_eq!(client.remaining_replies(), [":2", ">[subscribe, c, :1]", "+OK", "*[3, 2]", "+OK"]);
+}
+
+/// Has keys stored with `options`, and checks that `event` names each one that `lose` makes go.
+fn check_losses(server: &Server, event: &str, options: &str, lose: impl FnOnce(&mut Client)) {
+    let (mut client, mut events) =
+        (server.client(), listener(server, &format!("SUBSCRIBE __keyevent@3__:{event}")));
+    client.pipeline(["CONFIG SET notify-keyspace-events Exe", "SELECT 5"]);
+    let keys: Vec<_> = (0..600).map(|n| format!("key{n}")).collect();
+    client.pipeline(keys.iter().map(|key| format!("SET {key} {}{options}", "v".repeat(500))));
+    client.run("SWAPDB 3 5");
+    lose(&mut client);
+    client.run("SELECT 3");
+    let gone: BTreeSet<_> =
+        keys.iter().filter(|key| client.run(&format!("EXISTS {key}")) == ":0").cloned().collect();
+    assert!(gone.len() > 100, "{}", gone.len());
+    let mut named = BTreeSet::new();
+    while !gone.is_subset(&named) {
+        assert!(named.insert(next_message(&mut events)), "a key was named twice");
+    }
+}
+
+fn flood(client: &mut Client, megabytes: usize) {
+    for round in 0..megabytes {
+        client.pipeline((0..1000).map(|n| format!("SET filler{round}:{n} {}", "f".repeat(1000))));
+    }
+}
+
+fn await_expiry(client: &mut Client) {
+    eventually("the keys expire", || !client.run("INFO keyspace").to_string().contains("db3"));
+}
+
+#[test]
+fn keys_that_expire_or_are_evicted_are_named() {
+    check_losses(&Server::start(""), "expired", " PX 1500", await_expiry);
+    check_losses(&Server::start("--maxmemory 4mb"), "evicted", "", |client| flood(client, 8));
+}
+
+#[test]
+fn keys_that_expire_or_are_evicted_on_the_ssd_are_named() {
+    let disks = [Disk::new(), Disk::new()];
+    check_losses(
+        &Server::start(&disks[0].flags("--maxmemory 2mb")),
+        "expired",
+        " PX 3000",
+        |client| {
+            push_out(client);
+            await_expiry(client);
+        },
+    );
+    let server = Server::start(&disks[1].flags("--shards 1 --maxmemory 4mb --ssd-size 8mb"));
+    check_losses(&server, "evicted", "", |client| flood(client, 24));
+}
+
+#[test]
+fn a_cache_that_follows_its_invalidations_is_never_left_stale() {
+    let server = Server::start("");
+    let (mut reader, mut writer) = (listener(&server, "HELLO 3"), server.client());
+    reader.run("CLIENT TRACKING ON");
+    let mut cached = None;
+    let mut read = |cached: &mut Option<String>| {
+        reader.send(if cached.is_none() { "GET n\r\nPING\r\n" } else { "PING\r\n" });
+        for reply in std::iter::repeat_with(|| reader.reply()).take_while(|it| *it != "+PONG") {
+            *cached = (reply != ">[invalidate, *[n]]").then(|| reply.to_string());
+        }
+    };
+    for round in 1..=200 {
+        thread::scope(|scope| {
+            let writing = scope.spawn(|| (0..5).for_each(|_| drop(writer.run("INCR n"))));
+            while !writing.is_finished() {
+                read(&mut cached);
+            }
+        });
+        (0..3).for_each(|_| read(&mut cached));
+        assert_eq!(cached, Some((round * 5).to_string()));
+    }
+}
+
+#[test]
+fn invalidations_can_go_to_another_connection_and_follow_expiry_scripts_and_flushes() {
+    let server = Server::start("--tracking-table-max-keys 100");
+    let (mut client, mut target) = (server.client(), server.client());
+    let id = target.run("CLIENT ID").integer().unwrap();
+    target.run("SUBSCRIBE __redis__:invalidate");
+    client.pipeline([
+        "SET short 1 PX 300".into(),
+        format!("CLIENT TRACKING ON REDIRECT {id}"),
+        "GET short".into(),
+    ]);
+    assert_eq!(target.reply(), "*[message, __redis__:invalidate, *[short]]");
+    client.pipeline(["EVAL redis.call('get','read') 0", "SET read 1", "FLUSHALL"]);
+    assert_eq!([next_message(&mut target), next_message(&mut target)], ["*[read]", "$-1"]);
+    client.pipeline((0..1000).map(|n| format!("GET k{n}")));
+    assert!(
+        client.info("tracking_total_keys") < 200 && next_message(&mut target).starts_with("*[k")
+    );
+    client.run("CLIENT TRACKING OFF");
+    eventually("the table is freed", || client.info("tracking_total_keys") == 0);
+}
