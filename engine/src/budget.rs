@@ -59,7 +59,7 @@ pub(crate) struct Report {
     pub fronts: [Front; Stage::ALL.len()],
     /// The bytes that eviction may free, with the index and history that would go with them.
     pub evictable: usize,
-    /// The same for the items that may not be evicted.
+    /// The same for the items that may not be evicted, and what the SSD tier takes.
     pub kept: usize,
     /// Bytes that are charged, hold nothing and are in no front's weight.
     pub gaps: usize,
@@ -297,7 +297,7 @@ impl Budget {
 
     fn holds_without(&self, bytes: usize, freed: usize, gaps_close: bool) -> bool {
         let (evictable, gaps) = (self.total(|it| &it.evictable), self.total(|it| &it.gaps));
-        let fixed = if evictable > 0 && self.is_shrinking() {
+        let fixed = if evictable > self.limits.mark() && self.is_shrinking() {
             // The overheads are still those of the old limit, and will fall with the data.
             self.total(|it| &it.kept).saturating_sub(freed)
         } else {

@@ -45,12 +45,17 @@ impl Limits {
         self.limit.store(limit, Relaxed);
         let is_ample = limit / self.shards >= HUGE_PAGES_FROM;
         self.huge_pages.store(self.allows_huge_pages && is_ample, Relaxed);
-        // The pages may have been sized for a much higher limit.
-        let margin = |pages: usize| (self.shards * pages * self.page_size).min(limit / 16);
-        let usable = if limit < MIN_USEFUL_PAGES * self.page_size { 0 } else { limit };
-        let target = usable.saturating_sub(margin(self.spare_pages()));
-        let headroom = (limit / 128).min(MAX_HEADROOM).max(margin(2));
-        self.mark.store(target.saturating_sub(headroom), Relaxed);
+        let page_each = self.shards * self.page_size;
+        let headroom = (limit / 128).min(MAX_HEADROOM).max(2 * page_each);
+        // Pages that were sized for a much higher limit would leave no room for data. The
+        // ceiling is then above the limit, since a write may wait for ever without its headroom.
+        let margin = (self.spare_pages() * page_each + headroom).min(limit / 8);
+        let (mark, target) = if limit < MIN_USEFUL_PAGES * self.page_size {
+            (0, 0)
+        } else {
+            (limit - margin, limit - margin + headroom)
+        };
+        self.mark.store(mark, Relaxed);
         self.target.store(target, Relaxed);
         self.ceiling.fetch_max(target, Relaxed);
         self.descend(used);

@@ -340,8 +340,9 @@ impl Shard {
         let (evictable, kept) = (self.segments.evictable(), self.segments.kept());
         let other = self.resident_memory().saturating_sub(evictable + kept);
         let share = (other as f64 * evictable as f64 / (evictable + kept).max(1) as f64) as usize;
-        // Some of the evictable keys' share of the index and history lingers.
-        let (evictable, kept) = (evictable + share / 4 * 3, kept + other.saturating_sub(share));
+        let kept = self.memory().saturating_sub(evictable + share);
+        // Some of their share of the index and history lingers.
+        let evictable = evictable + share / 4 * 3;
         let gaps = self.segments.kept_gaps();
         let retired = self.retired.len() * self.pool.page_size();
         let doomed = self.heap.dying_bytes + self.segments.flushed_weight + retired;

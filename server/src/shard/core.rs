@@ -300,7 +300,7 @@ impl Core {
             Message::Transferred => executor.has_transfers = true,
             Message::Mail => self.wants_pump.notify(),
             Message::Busy { is_total } => executor.turn_away(is_total),
-            Message::Relief => executor.retry_stalled(),
+            Message::Relief => executor.is_relieved = true,
             Message::Control(control) => {
                 self.controls.borrow_mut().push(control);
                 self.wants_pump.notify();
@@ -341,6 +341,10 @@ impl Core {
         let (mut executor, mut outgoing) = (self.executor.borrow_mut(), self.outgoing.borrow_mut());
         if executor.has_transfers {
             executor.absorb_transfers();
+        }
+        // Once for all such messages, which may come faster than a retry takes.
+        if std::mem::take(&mut executor.is_relieved) {
+            executor.retry_stalled();
         }
         let mut receivers = SmallVec::<[ShardId; 8]>::new();
         for (shard, message) in executor.sent.drain(..) {

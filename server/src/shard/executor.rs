@@ -44,6 +44,8 @@ pub struct Executor {
     pub io: Vec<Io>,
     /// Whether [`Executor::absorb_transfers`] should be called.
     pub has_transfers: bool,
+    /// Whether [`Executor::retry_stalled`] should be called.
+    pub is_relieved: bool,
 }
 
 impl Executor {
@@ -59,6 +61,7 @@ impl Executor {
             stalled: BTreeMap::new(),
             io: Vec::new(),
             has_transfers: false,
+            is_relieved: false,
             sent: Vec::new(),
             has_chores: false,
         }
