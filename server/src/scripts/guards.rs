@@ -43,7 +43,8 @@ const GUARDS: &[(&str, &str, Native)] = &[
     ("string", "gfind", match_pattern),
     ("string", "gsub", match_pattern),
     ("coroutine", "create", start_coroutine),
-    ("coroutine", "wrap", start_coroutine),
+    ("coroutine", "wrap", wrap),
+    ("coroutine", "resume", resume),
 ];
 
 pub fn install(vm: &Vm) -> mlua::Result<()> {
@@ -167,30 +168,40 @@ fn load(stack: &mut Stack<'_>, run: &mut Run<'_, '_>) -> Outcome {
     if stack.kind(1) != Kind::Function {
         return Outcome::BadType(1, c"function");
     }
-    let (mut source, top) = (Vec::new(), stack.top());
+    let mut source = Vec::new();
+    let failure = read_source(stack, run, &mut source).err();
+    stack.refund(source.len());
+    failure.unwrap_or_else(|| compile(stack, &source, b"=(load)"))
+}
+
+/// What is in `source` is charged to the script, since the reader may call `load` in turn.
+fn read_source(
+    stack: &mut Stack<'_>,
+    run: &mut Run<'_, '_>,
+    source: &mut Vec<u8>,
+) -> Result<(), Outcome> {
+    let piece = stack.top() + 1;
     loop {
         stack.push_copy(1);
-        if !stack.call(run, top + 1, None) {
-            return fail_to_load(stack);
+        if !stack.call(run, piece, None) {
+            return Err(fail_to_load(stack));
         }
-        stack.truncate(top + 1);
-        let is_nil = stack.kind(top + 1) == Kind::Nil;
-        match stack.text(top + 1) {
-            Some([]) => break,
-            Some(piece) => source.extend_from_slice(piece),
-            None if is_nil => break,
-            None => {
-                stack.push_located(b"reader function must return a string");
-                return fail_to_load(stack);
-            }
+        stack.truncate(piece);
+        if stack.kind(piece) != Kind::Nil && stack.text(piece).is_none() {
+            stack.push_located(b"reader function must return a string");
+            return Err(fail_to_load(stack));
         }
-        stack.truncate(top);
-        if !stack.admits(source.len()) || !run.work(stack, 10) {
-            return run.raise_stop(stack);
+        let text = stack.string(piece).unwrap_or_default();
+        if !run.work(stack, 10) || !stack.charge(text.len()) {
+            return Err(run.raise_stop(stack));
+        }
+        source.extend_from_slice(text);
+        let is_last = text.is_empty();
+        stack.truncate(piece - 1);
+        if is_last {
+            return Ok(());
         }
     }
-    stack.truncate(top);
-    compile(stack, &source, b"=(load)")
 }
 
 /// The chunk's name is the second argument.
@@ -260,4 +271,18 @@ fn scan(stack: &mut Stack<'_>, run: &mut Run<'_, '_>) -> Outcome {
 
 fn start_coroutine(stack: &mut Stack<'_>, run: &mut Run<'_, '_>) -> Outcome {
     run.spend(stack, WORK_PER_COROUTINE, Outcome::Proceed)
+}
+
+fn wrap(stack: &mut Stack<'_>, run: &mut Run<'_, '_>) -> Outcome {
+    run.spend(stack, WORK_PER_COROUTINE, Outcome::ProceedAndGuard(resume_wrapped))
+}
+
+fn resume(stack: &mut Stack<'_>, run: &mut Run<'_, '_>) -> Outcome {
+    stack.prepare_resume();
+    run.spend(stack, 0, Outcome::Proceed)
+}
+
+fn resume_wrapped(stack: &mut Stack<'_>, run: &mut Run<'_, '_>) -> Outcome {
+    stack.prepare_wrapped_resume();
+    run.spend(stack, 0, Outcome::Proceed)
 }

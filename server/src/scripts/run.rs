@@ -10,7 +10,7 @@ use super::random::Random;
 use super::register::Registry;
 use super::running::{Status, Style};
 use super::sandbox::Sandbox;
-use super::vm::{Outcome, Stack};
+use super::vm::{Outcome, Stack, TICK};
 use crate::config::Tunable;
 use crate::protocol::{Args, Reply, Requests, Resp};
 use crate::shard::Keyspace;
@@ -18,8 +18,13 @@ use crate::shard::Keyspace;
 /// The time between two pauses, and about as much in units of work, which are Lua instructions.
 const TURN: Duration = Duration::from_micros(500);
 const WORK_PER_TURN: usize = 100_000;
-/// A run that has paused once goes by the clock, and looks at it after this much work.
+/// A run that has looked at the clock once goes by it, and looks again after this much work.
 const WORK_PER_LOOK: usize = 2_000;
+/// An instruction may be a slow call. So after this many ticks, each looks at the clock too.
+const UNTIMED_TICKS: usize = 4;
+/// After a turn that took this long, ticks are this short. Any other turn doubles them again.
+const LATE_TURN: Duration = Duration::from_millis(5);
+const SHORT_TICK: i32 = 4;
 /// Allocating or scanning this many bytes is a unit of work.
 pub const BYTES_PER_UNIT: usize = 4;
 /// Larger buffers are not kept for the next run.
@@ -102,8 +107,12 @@ pub struct Run<'r, 'k> {
     /// Whether it has changed something that later scripts would notice in this Lua state.
     pub has_spoiled_state: bool,
     pub has_configured_json: bool,
-    /// The first pause, and the end of the last.
-    pauses: Option<(Instant, Instant)>,
+    first_pause: Option<Instant>,
+    /// The end of the last pause, or else the first look at the clock.
+    turn_start: Option<Instant>,
+    /// The instructions between two calls of the hook, and how many calls there have been.
+    tick: i32,
+    ticks: usize,
     /// From the second pause on. The first may be due to the work of earlier scripts.
     status: Option<Arc<Status>>,
 }
@@ -135,7 +144,10 @@ impl<'r, 'k> Run<'r, 'k> {
             stop: None,
             has_spoiled_state: false,
             has_configured_json: false,
-            pauses: None,
+            first_pause: None,
+            turn_start: None,
+            tick: TICK,
+            ticks: 0,
             status: None,
         }
     }
@@ -153,10 +165,18 @@ impl<'r, 'k> Run<'r, 'k> {
         self.stop.is_none()
     }
 
-    /// Counts work that the next script will pause for.
+    /// Lua's hook.
     #[inline]
-    pub fn note_work(&mut self, units: usize) {
-        self.scratch.work += units;
+    pub fn on_tick(&mut self, stack: &mut Stack<'_>) -> Outcome {
+        self.ticks += 1;
+        if self.ticks > UNTIMED_TICKS
+            && self.turn_start.get_or_insert_with(Instant::now).elapsed() >= TURN
+        {
+            self.scratch.work = WORK_PER_TURN;
+            self.work(stack, 0);
+        }
+        let instructions = stack.replace_tick(self.tick);
+        self.spend(stack, instructions as usize, Outcome::Return(0))
     }
 
     /// A stop leaves threads behind that call the hook before every instruction.
@@ -190,16 +210,18 @@ impl<'r, 'k> Run<'r, 'k> {
     #[cold]
     fn pause_if_due(&mut self) {
         self.scratch.work = WORK_PER_TURN - WORK_PER_LOOK;
-        if self.pauses.is_some_and(|(_, last)| last.elapsed() < TURN) {
+        let turn = self.turn_start.map_or(TURN, |start| start.elapsed());
+        if turn < TURN {
             return;
         }
-        let first = self.pauses.map(|(first, _)| first);
-        if let (Some(started), None, None) = (first, &self.status, self.deadline) {
+        self.tick = if turn > LATE_TURN { SHORT_TICK } else { TICK.min(self.tick * 2) };
+        if let (Some(started), None, None) = (self.first_pause, &self.status, self.deadline) {
             self.become_visible(started);
         }
         self.db.pause();
         let now = Instant::now();
-        self.pauses = Some((first.unwrap_or(now), now));
+        self.first_pause.get_or_insert(now);
+        self.turn_start = Some(now);
         if self.deadline.is_some_and(|deadline| now > deadline) {
             self.stop = Some(Stop::LoadTimeout);
         }

@@ -10,6 +10,7 @@ use mlua::{Function, IntoLua, Table, Value};
 
 use super::failure::{note_place, raise_located};
 use super::run::Run;
+use super::to_reply::FieldNames;
 use super::vm::{Kind, Outcome, Ref, Slot, Stack, Vm};
 use super::{api, guards, libraries, random};
 
@@ -37,6 +38,7 @@ pub struct Sandbox {
     mode: Cell<Option<Mode>>,
     /// The strings `KEYS` and `ARGV`.
     pub argument_names: [Ref; 2],
+    pub field_names: FieldNames,
     pub error_handler: Ref,
     /// Gives cjson its default settings again.
     pub restore_json: Ref,
@@ -78,6 +80,7 @@ impl Sandbox {
             globals,
             mode: Cell::new(None),
             argument_names: [vm.keep("KEYS")?, vm.keep("ARGV")?],
+            field_names: FieldNames::new(vm)?,
             error_handler: vm.keep(vm.native(note_place)?)?,
             restore_json: vm.keep(restore_json)?,
             next: vm.keep(next)?,

@@ -1,7 +1,12 @@
 //! A script's result as a reply.
+//!
+//! Nothing here makes a Lua value, not even a field's name. That could run the collector, which
+//! could take items from a weak table after they were counted.
 
+use super::libraries::truncate;
+use super::run::{BYTES_PER_UNIT, Run};
 use super::until_nul;
-use super::vm::{Kind, MAX_MEMORY, Slot, Stack};
+use super::vm::{Kind, MAX_MEMORY, Ref, Slot, Stack, Vm};
 use crate::protocol::{Reply, Resp};
 
 const MAX_DEPTH: usize = 1000;
@@ -11,56 +16,101 @@ const SLOTS: i32 = 6;
 const OVERHEAD: usize = 32;
 /// A reply that is joined to more than this would not be sent.
 const MAX_PENDING: usize = 1 << 30;
+/// Finding out what a table stands for takes as long as this many Lua instructions.
+const WORK_PER_TABLE: usize = 20;
+/// A walk over a table's keys also passes its empty slots, of which only the state's memory tells.
+/// This much of that counts for a unit of work.
+const MEMORY_PER_UNIT: usize = 128;
 
-struct TooLarge;
-type Result<T = ()> = std::result::Result<T, TooLarge>;
+/// The reply is too large, or the script was stopped.
+struct Abandoned;
+type Result<T = ()> = std::result::Result<T, Abandoned>;
 
-/// `resp` is the protocol that the script has chosen. Returns the size that the result counts for.
+/// The fields by which a table stands for something else than an array.
+pub struct FieldNames {
+    err: Ref,
+    ok: Ref,
+    double: Ref,
+    big_number: Ref,
+    verbatim_string: Ref,
+    format: Ref,
+    string: Ref,
+    map: Ref,
+    set: Ref,
+}
+
+impl FieldNames {
+    pub fn new(vm: &Vm) -> mlua::Result<Self> {
+        Ok(Self {
+            err: vm.keep("err")?,
+            ok: vm.keep("ok")?,
+            double: vm.keep("double")?,
+            big_number: vm.keep("big_number")?,
+            verbatim_string: vm.keep("verbatim_string")?,
+            format: vm.keep("format")?,
+            string: vm.keep("string")?,
+            map: vm.keep("map")?,
+            set: vm.keep("set")?,
+        })
+    }
+}
+
+/// Writes nothing if the script is stopped meanwhile.
 #[inline]
-pub fn write(stack: &mut Stack<'_>, slot: Slot, resp: Resp, reply: &mut Reply) -> usize {
+pub fn write(stack: &mut Stack<'_>, run: &mut Run<'_, '_>, slot: Slot, reply: &mut Reply) {
     let start = reply.mark();
-    let mut writer = Writer { reply, resp, size: 0 };
+    let mut writer = Writer { reply, run, size: 0 };
     let (result, size) = (writer.value(stack, slot, 0), writer.size);
     if result.is_err() || (size > 1 << 16 && reply.len() > MAX_PENDING) {
         reply.truncate(start);
-        reply.error(b"ERR The reply of a script is limited to 256 MiB");
+        if run.stop.is_none() {
+            reply.error(b"ERR The reply of a script is limited to 256 MiB");
+        }
     }
-    size
 }
 
-struct Writer<'a> {
+struct Writer<'a, 'r, 'k> {
     reply: &'a mut Reply,
-    resp: Resp,
+    run: &'a mut Run<'r, 'k>,
     size: usize,
 }
 
-impl Writer<'_> {
+impl Writer<'_, '_, '_> {
     #[inline]
-    fn charge(&mut self, size: usize) -> Result {
+    fn work(&mut self, stack: &Stack<'_>, units: usize) -> Result {
+        if self.run.work(stack, units) { Ok(()) } else { Err(Abandoned) }
+    }
+
+    #[inline]
+    fn charge(&mut self, stack: &Stack<'_>, size: usize) -> Result {
         self.size += size;
-        if self.size > MAX_MEMORY { Err(TooLarge) } else { Ok(()) }
+        if self.size > MAX_MEMORY {
+            Err(Abandoned)
+        } else {
+            self.work(stack, size / BYTES_PER_UNIT)
+        }
     }
 
     /// Pays for all the items at once, since a table that holds itself is counted at every level.
-    fn open(&mut self, header: fn(&mut Reply, usize), len: usize) -> Result {
+    fn open(&mut self, stack: &Stack<'_>, header: fn(&mut Reply, usize), len: usize) -> Result {
         header(self.reply, len);
-        self.charge(len * OVERHEAD)
+        self.charge(stack, len * OVERHEAD)
     }
 
     /// The string in a slot, paid for.
     fn text<'s>(&mut self, stack: &'s Stack<'_>, slot: Slot) -> Result<&'s [u8]> {
         let text = stack.string(slot).unwrap_or_default();
-        self.charge(text.len()).map(|()| text)
+        self.charge(stack, text.len()).map(|()| text)
     }
 
     fn value(&mut self, stack: &mut Stack<'_>, slot: Slot, depth: usize) -> Result {
         match stack.kind(slot) {
-            Kind::Number => self.reply.integer(truncated(stack.number(slot))),
+            Kind::Number => self.reply.integer(truncate(stack.number(slot))),
             Kind::String => {
                 let text = self.text(stack, slot)?;
                 self.reply.bulk(text);
             }
-            Kind::Boolean if self.resp == Resp::Three => self.reply.truth(stack.is_true(slot)),
+            Kind::Boolean if self.run.resp == Resp::Three => self.reply.truth(stack.is_true(slot)),
             Kind::Boolean if stack.is_true(slot) => self.reply.count(1),
             Kind::Table if depth == MAX_DEPTH || !stack.reserve(SLOTS) => {
                 self.reply.error(b"ERR reached lua stack limit");
@@ -76,42 +126,58 @@ impl Writer<'_> {
     }
 
     fn table(&mut self, stack: &mut Stack<'_>, table: Slot, depth: usize) -> Result {
-        let field = stack.top() + 1;
-        if find(stack, table, "err", Kind::String) {
+        self.work(stack, WORK_PER_TABLE)?;
+        let (field, names) = (stack.top() + 1, &self.run.sandbox.field_names);
+        if find(stack, table, &names.err, Kind::String) {
             let mut message = until_nul(self.text(stack, field)?);
             while let [rest @ .., b'\r' | b'\n'] = message {
                 message = rest;
             }
             self.reply.error(message);
-        } else if find(stack, table, "ok", Kind::String) {
+        } else if find(stack, table, &names.ok, Kind::String) {
             let status = until_nul(self.text(stack, field)?);
             self.reply.status_bytes(status);
-        } else if find(stack, table, "double", Kind::Number) {
+        } else if find(stack, table, &names.double, Kind::Number) {
             match stack.number(field) {
                 number if number.is_nan() => self.reply.numeral(b',', b"nan"),
                 number => self.reply.double(number),
             }
-        } else if find(stack, table, "big_number", Kind::String) {
+        } else if find(stack, table, &names.big_number, Kind::String) {
             let mut digits = self.text(stack, field)?.to_vec();
             digits.iter_mut().filter(|it| matches!(it, b'\r' | b'\n')).for_each(|it| *it = b' ');
             self.reply.numeral(b'(', &digits);
-        } else if find_verbatim(stack, table) {
+        } else if find_verbatim(stack, table, names) {
             let (name, text) =
                 (until_nul(self.text(stack, field + 1)?), self.text(stack, field + 2)?);
             self.reply.formatted(std::array::from_fn(|at| *name.get(at).unwrap_or(&b' ')), text);
-        } else if find(stack, table, "map", Kind::Table) {
-            self.open(Reply::map, count_keys(stack, field))?;
-            stack.for_each(field, |stack, key, value| {
-                self.value(stack, key, depth)?;
-                self.value(stack, value, depth)
+        } else if find(stack, table, &names.map, Kind::Table) {
+            self.keyed(stack, field, Reply::map, |this, stack, key, value| {
+                this.value(stack, key, depth)?;
+                this.value(stack, value, depth)
             })?;
-        } else if find(stack, table, "set", Kind::Table) {
-            self.open(Reply::set, count_keys(stack, field))?;
-            stack.for_each(field, |stack, key, _| self.value(stack, key, depth))?;
+        } else if find(stack, table, &names.set, Kind::Table) {
+            self.keyed(stack, field, Reply::set, |this, stack, key, _| {
+                this.value(stack, key, depth)
+            })?;
         } else {
             self.array(stack, table, depth)?;
         }
         Ok(())
+    }
+
+    /// A map or a set, with an item for each key.
+    fn keyed(
+        &mut self,
+        stack: &mut Stack<'_>,
+        table: Slot,
+        header: fn(&mut Reply, usize),
+        item: impl Fn(&mut Self, &mut Stack<'_>, Slot, Slot) -> Result,
+    ) -> Result {
+        let (len, walk) = (count_keys(stack, table), stack.memory() / MEMORY_PER_UNIT);
+        self.work(stack, walk)?;
+        self.open(stack, header, len)?;
+        stack.for_each(table, |stack, key, value| item(self, stack, key, value))?;
+        self.work(stack, walk)
     }
 
     /// The items up to the first nil.
@@ -122,7 +188,7 @@ impl Writer<'_> {
             kind != Kind::Nil
         };
         let len = (1..).take_while(has_item).count();
-        self.open(Reply::array, len)?;
+        self.open(stack, Reply::array, len)?;
         for index in 1..=len {
             stack.push_item(table, index);
             self.value(stack, stack.top(), depth)?;
@@ -133,8 +199,9 @@ impl Writer<'_> {
 }
 
 /// Pushes a field if it is of the right kind.
-fn find(stack: &mut Stack<'_>, table: Slot, name: &str, kind: Kind) -> bool {
-    let is_found = stack.push_field(table, name) == kind;
+fn find(stack: &mut Stack<'_>, table: Slot, name: &Ref, kind: Kind) -> bool {
+    stack.push_kept(name);
+    let is_found = stack.look_up(table) == kind;
     if !is_found {
         stack.pop();
     }
@@ -142,11 +209,11 @@ fn find(stack: &mut Stack<'_>, table: Slot, name: &str, kind: Kind) -> bool {
 }
 
 /// Pushes a verbatim string's table, format and text, if all are there.
-fn find_verbatim(stack: &mut Stack<'_>, table: Slot) -> bool {
+fn find_verbatim(stack: &mut Stack<'_>, table: Slot, names: &FieldNames) -> bool {
     let top = stack.top();
-    let is_found = find(stack, table, "verbatim_string", Kind::Table)
-        && find(stack, top + 1, "format", Kind::String)
-        && find(stack, top + 1, "string", Kind::String);
+    let is_found = find(stack, table, &names.verbatim_string, Kind::Table)
+        && find(stack, top + 1, &names.format, Kind::String)
+        && find(stack, top + 1, &names.string, Kind::String);
     if !is_found {
         stack.truncate(top);
     }
@@ -160,10 +227,4 @@ fn count_keys(stack: &mut Stack<'_>, table: Slot) -> usize {
         Ok(())
     });
     count
-}
-
-/// What does not fit becomes the least integer, as in Redis on x86.
-#[inline]
-fn truncated(number: f64) -> i64 {
-    if number < i64::MAX as f64 { number as i64 } else { i64::MIN }
 }

@@ -93,6 +93,30 @@ fn a_payload_that_expands_beyond_the_budget_is_refused_before_it_does() {
     assert_eq!(client.run("STRLEN k").integer(), Some(1 + 264 * 8000));
 }
 
+/// Comparing the name once for each part would read 200 GB.
+#[test]
+fn a_group_or_consumer_with_a_very_long_name_is_restored_with_its_many_parts() {
+    const COUNT: usize = 20_000;
+    let (name, time) = (compressed(40_000, 1 + 264 * 40_000), &[0; 8][..]);
+    let each = |part: &dyn Fn(&[u8]) -> Vec<u8>| {
+        let parts = (1..=COUNT as u128).flat_map(|id| part(&id.to_be_bytes()));
+        length(COUNT).into_iter().chain(parts).collect::<Vec<_>>()
+    };
+    let consumers = each(&|id| [&string(id), time, b"\0"].concat());
+    let (pending, owned) = (each(&|id| [id, time, b"\x01"].concat()), each(&<[u8]>::to_vec));
+    let server = Server::start("");
+    let mut client = server.client();
+    for (key, group, field) in [
+        ("consumers", [&name[..], b"\0\0\0", &consumers].concat(), 3),
+        ("pending", [&b"\x01g\0\0"[..], &pending, b"\x01", &name, time, &owned].concat(), 5),
+    ] {
+        let body = stream(15, NODE, &[b"\x02\x03\0\x01", &group]);
+        assert_eq!(restore(&mut client, key, &seal(&body, 11)), "+OK");
+        let groups = client.call(["XINFO", "GROUPS", key]);
+        assert_eq!(groups.items()[0].items()[field].integer(), Some(COUNT as i64));
+    }
+}
+
 #[test]
 fn a_mutated_payload_is_refused_or_else_means_what_it_means_to_redis() {
     let (shale, (_redis, mut theirs)) = (Server::start(""), strict_redis());

@@ -46,6 +46,28 @@ fn an_endless_script_can_be_killed_however_it_resists() {
 }
 
 #[test]
+fn a_script_of_few_instructions_can_be_killed_between_slow_calls_and_during_its_reply() {
+    const SLOW_CALLS: &str = "
+        local find, text, pattern = string.find, ('a'):rep(16), ('a?'):rep(16) .. 'b'
+        for i = 1, 15000 do find(text, pattern) end";
+    const EMPTY_SLOTS: &str = "
+        local t = {}
+        for i = 1, 2000 do t[-i] = 1 end
+        for i = 1, 2000 do t[-i] = nil end
+        local r = {[ARGV[1]] = t}
+        for i = 1, 7 do r = {r, r, r, r, r, r, r, r} end
+        return r";
+    let server = impatient_server();
+    for (script, argument) in [(SLOW_CALLS, ""), (EMPTY_SLOTS, "map"), (EMPTY_SLOTS, "set")] {
+        let mut client = occupy(&server, &["EVAL", script, "0", argument]);
+        assert_eq!(server.client().run("SCRIPT KILL"), "+OK");
+        let reply = client.reply().to_string();
+        assert!(reply.starts_with(KILLED), "{script}: {reply:.300}");
+        assert_eq!(client.run("PING"), "+PONG");
+    }
+}
+
+#[test]
 fn every_core_answers_busy_and_a_script_that_has_written_yields_only_to_shutdown() {
     let mut server = impatient_server();
     let _client = occupy(&server, &["EVAL", "redis.call('set', 'k', 1) while true do end", "0"]);

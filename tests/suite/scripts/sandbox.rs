@@ -66,6 +66,95 @@ fn what_a_script_sets_up_ends_with_it() {
 }
 
 #[test]
+fn every_json_setting_ends_with_the_script_however_that_ends() {
+    const NAMES: &str = "encode_sparse_array encode_max_depth decode_max_depth \
+        encode_number_precision encode_keep_buffer encode_invalid_numbers decode_invalid_numbers";
+    let server = Server::start("");
+    let client = &mut server.client();
+    for name in NAMES.split(' ') {
+        let read = format!("return cjson.encode{{cjson.{name}()}}");
+        let default = eval(client, &read);
+        let change =
+            format!("local old = cjson.{name}() cjson.{name}(tonumber(old) and 3 or not old)");
+        assert_ne!(eval(client, &format!("{change} {read}")), default);
+        assert_eq!(eval(client, &read), default);
+        assert_fails(client, &format!("{change} error('late')"), "late");
+        assert_eq!(eval(client, &read), default);
+        define(client, name, &change);
+        assert!(client.call(["FCALL", name, "0"]).is_null());
+        assert_eq!(eval(client, &read), default);
+    }
+}
+
+#[test]
+fn memory_that_a_script_keeps_alive_is_not_taken_from_the_next() {
+    let server = Server::start("");
+    let client = &mut server.client();
+    client.run("SETRANGE large 70000000 x");
+    assert_eq!(eval(client, "setfenv(1, {redis.call('get', 'large')}) return 1"), ":1");
+    assert_eq!(eval(client, "return collectgarbage('count') < 1024"), ":1");
+}
+
+#[test]
+fn arguments_for_coroutines_meet_the_memory_limit_like_any_others() {
+    let server = Server::start("");
+    let client = &mut server.client();
+    // Lua makes room in a dead coroutine too, but does not touch that memory.
+    for (make, resume) in [("create", "coroutine.resume"), ("wrap", "pcall")] {
+        let script = format!(
+            "collectgarbage('stop')
+            local all = {{}}
+            for i = 1, 4000 do all[i] = coroutine.{make}(function() end) {resume}(all[i]) end
+            local function give(...) for i = 1, 4000 do {resume}(all[i], ...) end end
+            give(unpack({{}}, 1, 7000))"
+        );
+        assert_fails(client, &script, "limit of 256 MiB of Lua memory");
+    }
+    let sum = "local f = coroutine.wrap(function(a, b) return a + coroutine.yield(b) end)";
+    assert_eq!(eval(client, &format!("{sum} return {{f(1, 2), f(3)}}")), "*[:2, :4]");
+    assert_fails(client, "coroutine.wrap(1)", "bad argument #1 to 'wrap'");
+}
+
+#[test]
+fn source_that_nested_readers_have_given_counts_in_total() {
+    const NEST: &str = "
+        local piece = redis.call('get', 'large')
+        local function nest(depth)
+            local is_given = false
+            load(function()
+                if not is_given then is_given = true return piece end
+                if depth > 1 then nest(depth - 1) end
+                error('enough')
+            end)
+        end";
+    let server = Server::start("");
+    let client = &mut server.client();
+    client.run("SETRANGE large 55000000 x");
+    assert_eq!(eval(client, &format!("{NEST} nest(2) nest(2) return 1")), ":1");
+    assert_fails(client, &format!("{NEST} nest(4)"), "limit of 256 MiB of Lua memory");
+}
+
+#[test]
+fn a_weak_table_has_as_many_items_as_its_header_says() {
+    // The collector's next step is due at once, and is a whole cycle.
+    const WEAK: &str = "
+        collectgarbage('setstepmul', 0) collectgarbage() collectgarbage('stop')
+        local weak, pack = setmetatable({}, {__mode = 'v'}), cmsgpack.pack
+        for i = 1, 500 do weak[-i] = {} end
+        local map, set = {map = weak}, {set = weak}
+        collectgarbage('restart')";
+    let server = Server::start("");
+    let client = &mut server.client();
+    for (result, len) in [("map", 1000), ("set", 500)] {
+        let reply = client.call(["EVAL", &format!("{WEAK} return {result}"), "0"]);
+        assert!([0, len].contains(&reply.items().len()));
+        assert_eq!(client.run("PING"), "+PONG");
+    }
+    let packed = format!("{WEAK} local packed = pack(weak) return type(cmsgpack.unpack(packed))");
+    assert_eq!(eval(client, &packed), "table");
+}
+
+#[test]
 fn a_script_that_wants_too_much_memory_is_ended_whatever_it_catches() {
     let server = Server::start("");
     let client = &mut server.client();

@@ -64,7 +64,8 @@ impl Group {
         Self { last_id, entries_read, ..Self::default() }
     }
 
-    pub(super) fn size(&self) -> usize {
+    /// The memory that it takes beyond its place in a stream.
+    pub fn size(&self) -> usize {
         self.pending.size() + self.consumers.size() + self.consumer_sizes
     }
 
@@ -171,6 +172,23 @@ impl Group {
         {
             self.change(&earlier.consumer, |_, it| it.pending.remove(&id));
         }
+    }
+
+    /// [Assigns](Self::assign) entries that nobody has, and looks the consumer up only once. Says
+    /// whether all were such, and stops at the first that is not.
+    pub fn assign_new(&mut self, consumer: &[u8], entries: &[(StreamId, Delivery)]) -> bool {
+        let Some((name, consumer)) = self.consumers.pair_mut(consumer) else { return false };
+        let before = consumer.pending.size();
+        let are_new = entries.iter().all(|&(id, delivery)| {
+            let is_new = self.pending.get(&id).is_none();
+            if is_new {
+                self.pending.insert(id, Pending { consumer: name.clone(), delivery });
+                consumer.pending.insert(id, ());
+            }
+            is_new
+        });
+        self.consumer_sizes = self.consumer_sizes + consumer.pending.size() - before;
+        are_new
     }
 
     /// Says whether the entry was pending.

@@ -39,15 +39,15 @@ pub fn save(tag: u8, stream: &Stream, output: &mut Writer) -> Result {
     Ok(())
 }
 
-/// Adds one group.
+/// Adds one group. Names are looked up once each, since a few bytes can expand to a very long one.
 pub fn load(tag: u8, input: &mut Reader<'_>, stream: &mut Stream) -> Result {
     let (name, last_id) = (input.string()?, input.id()?);
     let entries_read = match tag {
         tag::STREAM_1 => estimate(last_id, stream.log()),
         _ => Some(input.length()?).filter(|&read| read != NONE),
     };
-    ensure(stream.add_group(&name, Group::new(last_id, entries_read)))?;
-    input.hold(stream.size())?;
+    let (mut group, held) = (Group::new(last_id, entries_read), stream.size() + name.len());
+    input.hold(held)?;
     let mut deliveries: Vec<(StreamId, Delivery)> = Vec::new();
     for _ in 0..input.count()? {
         let (id, at) = (input.raw_id()?, time(input)?.ok_or(Error::Damaged)?);
@@ -56,10 +56,11 @@ pub fn load(tag: u8, input: &mut Reader<'_>, stream: &mut Stream) -> Result {
         input.afford(deliveries.len() * Pending::SIZE)?;
     }
     for _ in 0..input.count()? {
-        stream.edit_group(&name, |it, _| load_consumer(tag, input, it, &deliveries)).transpose()?;
-        input.hold(stream.size())?;
+        load_consumer(tag, input, &mut group, &deliveries)?;
+        input.hold(held + group.size())?;
     }
-    ensure(stream.group(&name).is_some_and(|group| group.pending_count() == deliveries.len()))
+    ensure(group.pending_count() == deliveries.len() && stream.add_group(&name, group))?;
+    input.hold(stream.size())
 }
 
 fn load_consumer(
@@ -71,13 +72,14 @@ fn load_consumer(
     let (name, seen_at) = (input.string()?, time(input)?.ok_or(Error::Damaged)?);
     ensure(group.see(&name, seen_at))?;
     group.set_active(&name, if tag >= tag::STREAM_3 { time(input)? } else { Some(seen_at) });
-    for _ in 0..input.count()? {
+    let (count, mut own) = (input.count()?, Vec::new());
+    ensure(count <= deliveries.len())?;
+    for _ in 0..count {
         let id = input.raw_id()?;
         let found = deliveries.binary_search_by_key(&id, |&(id, _)| id).or(Err(Error::Damaged))?;
-        ensure(group.pending(id).is_none())?;
-        group.assign(id, &name, deliveries[found].1);
+        own.push(deliveries[found]);
     }
-    Ok(())
+    ensure(group.assign_new(&name, &own))
 }
 
 fn time(input: &mut Reader<'_>) -> Result<Option<Millis>> {

@@ -12,9 +12,9 @@ use scripts::Compiled;
 pub use scripts::NO_SCRIPT;
 
 use super::cache::Sha;
-use super::catalog::Library;
+use super::catalog::{Library, MAX_CATALOG_SIZE};
 use super::header::{self, Conduct, Flags, LibraryHeader};
-use super::run::{BYTES_PER_UNIT, Invocation, Run, Scratch, Stop};
+use super::run::{Invocation, Run, Scratch, Stop};
 use super::sandbox::Sandbox;
 use super::vm::{Slot, Stack, Vm};
 use super::{failure, to_reply};
@@ -25,8 +25,10 @@ use crate::shard::Keyspace;
 
 /// A thread needs another state only while a script of its own is pausing.
 const MAX_IDLE: usize = 4;
-/// A run that leaves this much garbage, and more than there was live data, has it collected at once.
+/// Garbage is collected after a run if it exceeds the live data, or half of `MAX_LIVE`, by this much.
 const MAX_GARBAGE: usize = 1 << 20;
+/// A state that keeps more than this alive is dropped, since later scripts would lack the memory.
+const MAX_LIVE: usize = 2 * MAX_CATALOG_SIZE;
 /// Starting a script takes as long as this many Lua instructions.
 const WORK_PER_RUN: usize = 100;
 
@@ -75,11 +77,7 @@ impl Interpreter {
     fn lend<T>(job: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let mut interpreter = IDLE.with_borrow_mut(Vec::pop).map_or_else(Self::new, Ok)?;
         let result = job(&mut interpreter);
-        let machine = &mut interpreter.machine;
-        if !machine.is_spoiled && !machine.vm.is_exhausted() {
-            if machine.vm.memory() > 2 * machine.live + MAX_GARBAGE {
-                machine.collect_garbage();
-            }
+        if interpreter.machine.tidy() {
             IDLE.with_borrow_mut(|idle| {
                 idle.truncate(MAX_IDLE - 1);
                 idle.push(interpreter);
@@ -90,6 +88,18 @@ impl Interpreter {
 }
 
 impl Machine {
+    /// Says whether it is fit for another script.
+    #[inline]
+    fn tidy(&mut self) -> bool {
+        if self.is_spoiled || self.vm.is_exhausted() {
+            return false;
+        }
+        if self.vm.memory() > self.live + self.live.min(MAX_LIVE / 2) + MAX_GARBAGE {
+            self.collect_garbage();
+        }
+        self.live <= MAX_LIVE
+    }
+
     #[cold]
     fn collect_garbage(&mut self) {
         let mut stack = self.vm.stack();
@@ -235,9 +245,9 @@ fn call(
         return Err(Error::Strayed);
     }
     if has_returned && run.stop.is_none() {
-        let size = to_reply::write(stack, handler + 1, run.resp, reply);
-        run.note_work(size / BYTES_PER_UNIT);
-    } else {
+        to_reply::write(stack, run, handler + 1, reply);
+    }
+    if !has_returned || run.stop.is_some() {
         reply.error(&failure::report(stack, run));
     }
     if run.has_configured_json {

@@ -9,6 +9,8 @@ mod msgpack;
 mod native;
 mod structs;
 
+pub use native::truncate;
+
 /// Sets the globals `bit`, `cjson`, `cmsgpack` and `struct`.
 pub fn install(lua: &mlua::Lua) -> mlua::Result<()> {
     let libraries = [&bit::LIBRARY, &json::LIBRARY, &msgpack::LIBRARY, &structs::LIBRARY];

@@ -103,7 +103,7 @@ fn pack_narrowest(
 }
 
 fn pack_table(stack: &mut Stack<'_>, depth: usize, output: &mut Buffer<'_>) {
-    let (len, is_array) = survey(stack);
+    let (start, (len, is_array)) = (output.len(), survey(stack));
     let (small, large) = if is_array { (SMALL_ARRAY, ARRAY_16) } else { (SMALL_MAP, MAP_16) };
     match len {
         ..16 => output.push(small | len as u8),
@@ -116,11 +116,18 @@ fn pack_table(stack: &mut Stack<'_>, depth: usize, output: &mut Buffer<'_>) {
         }
         return;
     }
+    let mut packed = 0;
     stack.push(Value::Nil);
     while stack.next_pair() {
         stack.push_copy(1);
         pack_top(stack, depth, output);
         pack_top(stack, depth, output);
+        packed += 1;
+    }
+    // The collector has taken from a weak table. It runs only the few times that the output grows.
+    if packed != len {
+        output.truncate(start);
+        pack_table(stack, depth, output);
     }
 }
 

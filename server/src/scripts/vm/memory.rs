@@ -50,6 +50,15 @@ impl Meter {
         fits
     }
 
+    /// Counts memory that Rust holds for a script, if there is room for it.
+    pub fn charge(&self, bytes: usize) -> bool {
+        self.admits(bytes) && self.resize(0, bytes)
+    }
+
+    pub fn refund(&self, bytes: usize) {
+        self.resize(bytes, 0);
+    }
+
     #[inline]
     fn resize(&self, old: usize, new: usize) -> bool {
         if new > old {

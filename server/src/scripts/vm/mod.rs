@@ -6,6 +6,7 @@
 //! its error is raised once it has returned.
 #![allow(unsafe_code)]
 
+mod control;
 mod memory;
 mod stack;
 
@@ -22,8 +23,13 @@ pub use stack::{Kind, Ref, Slot, Stack};
 
 use super::run::Run;
 
-/// How many instructions a Lua thread runs between two calls of the hook.
-const TICK: c_int = 256;
+/// The most instructions that a Lua thread runs between two calls of the hook.
+pub const TICK: c_int = 256;
+
+/// Lua makes these strings where nothing would catch an error, and exits if memory is refused
+/// there. Making a string that exists takes none.
+const UNPROTECTED_MESSAGES: [&str; 3] =
+    ["error in error handling", "C stack overflow", "cannot resume non-suspended coroutine"];
 
 /// A function for Lua to call. Its arguments are all that is on the stack.
 pub type Native = fn(&mut Stack<'_>, &mut Run<'_, '_>) -> Outcome;
@@ -41,6 +47,8 @@ pub enum Outcome {
     BadType(Slot, &'static CStr),
     /// Leaves the call to the function that this one [guards](Vm::guard).
     Proceed,
+    /// The same, and puts this guard before the C function that it returns.
+    ProceedAndGuard(Native),
 }
 
 /// What the allocator, the hook and natives find through a state.
@@ -77,7 +85,11 @@ impl Vm {
             ffi::lua_sethook(state, Some(hook), ffi::LUA_MASKCOUNT, TICK);
             (allocator, data)
         };
-        Ok(Self { lua, state, original, host })
+        let vm = Self { lua, state, original, host };
+        for message in UNPROTECTED_MESSAGES {
+            vm.keep(message)?;
+        }
+        Ok(vm)
     }
 
     /// For setting the state up.
@@ -92,19 +104,7 @@ impl Vm {
     /// A native that stands before a C function.
     pub fn guard(&self, native: Native, guarded: Option<Function>) -> mlua::Result<Function> {
         // SAFETY: the closure owns nothing, and has a new frame's room for its four values.
-        unsafe {
-            self.lua.exec_raw(guarded, |state| {
-                // The guarded function will run in the guard's frame, and look for its upvalues.
-                for upvalue in 1..=PASSED_ON {
-                    if ffi::lua_getupvalue(state, upvalue, upvalue).is_null() {
-                        ffi::lua_pushnil(state);
-                    }
-                    ffi::lua_insert(state, upvalue);
-                }
-                ffi::lua_pushlightuserdata(state, native as *mut c_void);
-                ffi::lua_pushcclosure(state, trampoline, PASSED_ON + 2);
-            })
-        }
+        unsafe { self.lua.exec_raw(guarded, |state| guard_top(state, native)) }
     }
 
     pub fn keep(&self, value: impl IntoLua) -> mlua::Result<Ref> {
@@ -149,8 +149,27 @@ const PASSED_ON: c_int = 2;
 const GUARDED: c_int = ffi::lua_upvalueindex(PASSED_ON + 1);
 const NATIVE: c_int = ffi::lua_upvalueindex(PASSED_ON + 2);
 
+/// Replaces the top value by a native that guards it.
+///
+/// # Safety
+/// There must be a value and three free slots, and the caller's frames must own nothing.
+unsafe fn guard_top(state: *mut lua_State, native: Native) {
+    // SAFETY: the caller has promised the room, and that an error may be raised.
+    unsafe {
+        // The guarded function will run in the guard's frame, and look for its upvalues.
+        for upvalue in 1..=PASSED_ON {
+            if ffi::lua_getupvalue(state, -1, upvalue).is_null() {
+                ffi::lua_pushnil(state);
+            }
+            ffi::lua_insert(state, -2);
+        }
+        ffi::lua_pushlightuserdata(state, native as *mut c_void);
+        ffi::lua_pushcclosure(state, trampoline, PASSED_ON + 2);
+    }
+}
+
 unsafe extern "C-unwind" fn trampoline(state: *mut lua_State) -> c_int {
-    // SAFETY: only `Vm::guard` and `Stack::push_closure` make closures of this function, and both
+    // SAFETY: only `guard_top` and `Stack::push_closure` make closures of this function, and both
     // put a `Native` in this upvalue. This frame owns nothing.
     unsafe {
         let native = std::mem::transmute::<*mut c_void, Native>(ffi::lua_touserdata(state, NATIVE));
@@ -160,7 +179,7 @@ unsafe extern "C-unwind" fn trampoline(state: *mut lua_State) -> c_int {
 
 unsafe extern "C-unwind" fn hook(state: *mut lua_State, _: *mut ffi::lua_Debug) {
     // SAFETY: Lua gives a hook the room of a new frame. This frame owns nothing.
-    unsafe { enter(state, |stack, run| run.spend(stack, TICK as usize, Outcome::Return(0))) };
+    unsafe { enter(state, |stack, run| run.on_tick(stack)) };
 }
 
 /// # Safety
@@ -179,6 +198,7 @@ unsafe fn enter(state: *mut lua_State, native: Native) -> c_int {
         let mut stack = Stack::new(state, host);
         let (outcome, top) = (native(&mut stack, run), stack.top());
         host.meter.may_refuse.set(true);
+        let proceed = || ffi::lua_tocfunction(state, GUARDED).map_or(0, |run| run(state));
         match outcome {
             Outcome::Return(count) => count.clamp(0, top),
             Outcome::Raise | Outcome::Stop if top == 0 => 0,
@@ -189,7 +209,15 @@ unsafe fn enter(state: *mut lua_State, native: Native) -> c_int {
             }
             Outcome::BadArgument(slot, why) => ffi::luaL_argerror(state, slot, why.as_ptr()),
             Outcome::BadType(slot, wanted) => ffi::luaL_typerror(state, slot, wanted.as_ptr()),
-            Outcome::Proceed => ffi::lua_tocfunction(state, GUARDED).map_or(0, |run| run(state)),
+            Outcome::Proceed => proceed(),
+            Outcome::ProceedAndGuard(guard) => {
+                assert!(proceed() == 1);
+                // Its result alone stays, which leaves a new frame's room.
+                ffi::lua_insert(state, 1);
+                ffi::lua_settop(state, 1);
+                guard_top(state, guard);
+                1
+            }
         }
     }
 }

@@ -3,13 +3,12 @@
 //! Each `unsafe` block here rests on three things: `top` and `room` mirror the frame, slots are
 //! checked against them, and memory is not refused while Rust runs, so that nothing is raised.
 
-use std::ffi::{CStr, c_int};
+use std::ffi::c_int;
 use std::ptr;
 
 use mlua::ffi::{self, lua_State};
 
 use super::{GUARDED, Host, Native, PASSED_ON, trampoline};
-use crate::scripts::run::Run;
 
 /// A position in the frame, from 1.
 pub type Slot = c_int;
@@ -33,9 +32,9 @@ pub enum Kind {
 }
 
 pub struct Stack<'a> {
-    state: *mut lua_State,
-    host: &'a Host,
-    top: Slot,
+    pub(super) state: *mut lua_State,
+    pub(super) host: &'a Host,
+    pub(super) top: Slot,
     /// The last slot that may be filled.
     room: Slot,
 }
@@ -57,7 +56,7 @@ impl<'a> Stack<'a> {
     }
 
     #[inline]
-    fn holds(&self, slot: Slot) -> bool {
+    pub(super) fn holds(&self, slot: Slot) -> bool {
         (1..=self.top).contains(&slot)
     }
 
@@ -151,7 +150,7 @@ impl Stack<'_> {
 
     /// Accounts for a value that is about to be pushed.
     #[inline]
-    fn claim(&mut self) -> *mut lua_State {
+    pub(super) fn claim(&mut self) -> *mut lua_State {
         assert!(self.top < self.room);
         self.top += 1;
         self.state
@@ -354,85 +353,5 @@ impl Stack<'_> {
             visit(self, before + 3, before + 2).inspect_err(|_| self.truncate(before))?;
             self.truncate(before + 1);
         }
-    }
-}
-
-/// Running code.
-impl Stack<'_> {
-    /// Pushes the function that `source` compiles to, or says that it pushed an error instead.
-    pub fn compile(&mut self, source: &[u8], name: &CStr) -> bool {
-        if source.first() == Some(&0x1b) {
-            self.push_string(b"attempt to load a binary chunk");
-            return false;
-        }
-        self.host.meter.may_refuse.set(true);
-        // SAFETY: there is room, and Lua's parser is protected.
-        let status = unsafe {
-            ffi::luaL_loadbuffer(self.claim(), source.as_ptr().cast(), source.len(), name.as_ptr())
-        };
-        self.host.meter.may_refuse.set(false);
-        status == 0
-    }
-
-    /// Calls the value in `function` with those above it, and replaces them all by its results. If
-    /// it fails, they are replaced by the error, which `handler` has seen.
-    #[inline]
-    pub fn call(&mut self, run: &mut Run<'_, '_>, function: Slot, handler: Option<Slot>) -> bool {
-        assert!(self.holds(function) && handler.is_none_or(|slot| (1..function).contains(&slot)));
-        let outer = self.host.run.replace(ptr::from_mut(run).cast());
-        if outer.is_null() {
-            self.host.base.set(ptr::from_ref(&outer).addr());
-        }
-        self.host.meter.may_refuse.set(true);
-        // SAFETY: the slots are filled, the call is protected, and Lua makes room for the results.
-        let status = unsafe {
-            let count = self.top - function;
-            let status = ffi::lua_pcall(self.state, count, ffi::LUA_MULTRET, handler.unwrap_or(0));
-            self.top = ffi::lua_gettop(self.state);
-            status
-        };
-        self.host.meter.may_refuse.set(false);
-        self.host.run.set(outer);
-        status == 0
-    }
-
-    /// The source and line of the function that is `level` calls up, and whether it is a native.
-    pub fn caller(&self, level: c_int) -> Option<(Vec<u8>, c_int, bool)> {
-        // SAFETY: all zeros is a valid record, and `S` sets both strings.
-        unsafe {
-            let mut record: ffi::lua_Debug = std::mem::zeroed();
-            (ffi::lua_getstack(self.state, level, &mut record) != 0).then(|| {
-                ffi::lua_getinfo(self.state, c"Sl".as_ptr(), &mut record);
-                let source = CStr::from_ptr(record.source).to_bytes().to_vec();
-                (source, record.currentline, CStr::from_ptr(record.what) == c"C")
-            })
-        }
-    }
-
-    /// How much of the machine's stack the running script takes.
-    pub fn machine_depth(&self) -> usize {
-        self.host.base.get().saturating_sub(ptr::from_ref(self).addr())
-    }
-
-    pub fn collect_garbage(&mut self) {
-        // SAFETY: scripts cannot make finalizers, and mlua's do not fail.
-        unsafe { ffi::lua_gc(self.state, ffi::LUA_GCCOLLECT, 0) };
-    }
-
-    /// Whether the state has memory for more. If not, it is exhausted from then on.
-    #[inline]
-    pub fn admits(&self, bytes: usize) -> bool {
-        self.host.meter.admits(bytes)
-    }
-
-    #[inline]
-    pub fn is_exhausted(&self) -> bool {
-        self.host.meter.is_exhausted()
-    }
-
-    /// The bytes allocated since this was last asked.
-    #[inline]
-    pub fn take_allocated(&self) -> usize {
-        self.host.meter.take_allocated()
     }
 }

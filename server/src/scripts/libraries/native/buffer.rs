@@ -61,6 +61,10 @@ impl<'a, T: Copy, const INLINE: usize> Buffer<'a, T, INLINE> {
         self.len = 0;
     }
 
+    pub fn truncate(&mut self, len: usize) {
+        self.len = self.len.min(len);
+    }
+
     #[cold]
     fn grow(&mut self, needed: usize) {
         let limit = MAX_LEN / size_of::<T>();
