@@ -7,7 +7,7 @@ use crate::ssd::{Disk, push_out};
 #[test]
 fn delmatch_deletes_what_matches_on_all_shards_and_both_tiers() {
     let disk = Disk::new();
-    let server = Server::start(&disk.flags("--maxmemory 2mb"));
+    let server = Server::start(&disk.flags("--maxmemory 2mb --ssd-size 64mb"));
     let mut client = server.client();
     let fill = |keys: std::ops::Range<usize>| keys.map(|n| format!("MSET user:{n} 1 page:{n} 1"));
     client.pipeline(fill(0..2000));
@@ -25,7 +25,7 @@ fn delmatch_deletes_what_matches_on_all_shards_and_both_tiers() {
 #[test]
 fn delmatch_reads_no_name_while_others_wait_and_tells_watchers() {
     let disk = Disk::new();
-    let server = Server::start(&disk.flags("--maxmemory 2mb"));
+    let server = Server::start(&disk.flags("--maxmemory 2mb --ssd-size 64mb"));
     let (mut client, mut watcher) = (server.client(), server.client());
     client.pipeline((0..3000).map(|n| format!("SET k{n} {}", "v".repeat(300))));
     push_out(&mut client);

@@ -126,7 +126,7 @@ fn a_swap_of_databases_wakes_a_waiter() {
 #[test]
 fn lists_on_the_ssd_are_popped_and_moved_to() {
     let disk = Disk::new();
-    let server = Server::start(&disk.flags("--maxmemory 2mb"));
+    let server = Server::start(&disk.flags("--maxmemory 2mb --ssd-size 64mb"));
     let mut client = server.client();
     client.pipeline(["RPUSH stored a", "RPUSH target b"]);
     let mut waiter = blocked(&server, "BLMOVE source target LEFT RIGHT 0", 1);

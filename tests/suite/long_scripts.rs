@@ -38,7 +38,7 @@ fn a_script_that_keeps_to_its_keys_leaves_the_other_shards_running() {
 #[test]
 fn requests_that_were_waiting_behind_an_endless_script_get_busy_and_change_nothing() {
     for shards in [1, 4] {
-        let server = Server::start(&format!("--shards {shards} --busy-reply-threshold 0"));
+        let server = Server::start(&format!("--shards {shards} --busy-reply-threshold 700"));
         let mut runner = endless(&server, "", "k");
         let commands = [
             "SET a 1",
@@ -55,13 +55,20 @@ fn requests_that_were_waiting_behind_an_endless_script_get_busy_and_change_nothi
             client.send(encode(command.split(' ')));
             client
         });
-        server.client().run("CONFIG SET busy-reply-threshold 200");
+        let mut transaction = server.client();
+        transaction.pipeline(["MULTI", "SET a 1", "SET b 1"]);
+        transaction.send("EXEC\r\n");
+
         for (client, command) in clients.iter_mut().zip(commands) {
-            assert!(
-                client.reply().to_string().starts_with("-BUSY Redis is busy running a script"),
-                "{command}"
-            );
+            let reply = client.try_reply().expect(command).to_string();
+            assert!(reply.starts_with("-BUSY Redis is busy running a script"), "{command}");
         }
+        assert!(
+            transaction
+                .reply()
+                .to_string()
+                .starts_with("-EXECABORT Transaction discarded because of: BUSY")
+        );
         assert_eq!(clients[0].run("SCRIPT KILL"), "+OK");
         runner.reply();
         assert_eq!(runner.run("DBSIZE"), ":0");
@@ -84,4 +91,34 @@ fn a_stream_of_scripts_evicts_as_it_goes() {
         }
         assert!(client.info("evicted_keys") > 15_000);
     }
+}
+
+#[test]
+fn keys_expire_unasked_under_a_stream_of_scripts() {
+    let server = Server::start("--notify-keyspace-events Ex");
+    let (mut listener, mut runners) = (server.client(), [(); 8].map(|()| server.client()));
+    listener.run("SUBSCRIBE __keyevent@0__:expired");
+    let script = encode(["EVAL", "for _ = 1, 20000 do end", "0"]);
+    runners[0].run("SET k 1 PX 200");
+    runners.iter_mut().for_each(|runner| runner.send(&script));
+    let heard = (0..20_000).any(|_| {
+        for runner in &mut runners {
+            runner.reply();
+            runner.send(&script);
+        }
+        listener.has_reply()
+    });
+    assert!(heard);
+}
+
+#[test]
+fn a_script_that_keeps_to_its_keys_serves_a_client_that_waits_on_others_too() {
+    let server = Server::start("");
+    let (mut waiter, mut client) = (server.client(), server.client());
+    waiter.send("BLPOP a b c 0\r\n");
+    eventually("it blocks", || client.info("blocked_clients") == 1);
+    let scripts = ["'rpush',KEYS[1],1", "'lpop',KEYS[1]"]
+        .map(|call| format!("EVAL #!lua\nreturn(redis.call({call})) 1 a"));
+    assert_eq!(client.pipeline(scripts), [":1", "$-1"]);
+    assert_eq!(waiter.reply(), "*[a, 1]");
 }

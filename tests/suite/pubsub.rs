@@ -107,8 +107,11 @@ fn replies_can_be_skipped_or_turned_off_but_messages_still_come() {
     let server = Server::start("");
     let mut client = listener(&server, "HELLO 3");
     client.send("CLIENT REPLY SKIP\r\nINCR n\r\nINCR n\r\nCLIENT REPLY OFF\r\nINCR n\r\njunk\r\nBLPOP q 0.001\r\n");
-    client.send("MSETNX a 1 b 2\r\nSUBSCRIBE c\r\nCLIENT REPLY ON\r\nMGET n b\r\nQUIT\r\n");
-    assert_eq!(client.remaining_replies(), [":2", ">[subscribe, c, :1]", "+OK", "*[3, 2]", "+OK"]);
+    client.send("SET gone 1\r\nDELMATCH gone\r\nMSETNX a 1 b 2\r\nSUBSCRIBE c\r\nCLIENT REPLY ON\r\nMGET n b gone\r\nQUIT\r\n");
+    assert_eq!(
+        client.remaining_replies(),
+        [":2", ">[subscribe, c, :1]", "+OK", "*[3, 2, _]", "+OK"]
+    );
 }
 
 /// Has keys stored with `options`, and checks that `event` names each one that `lose` makes go.
@@ -150,7 +153,7 @@ fn keys_that_expire_or_are_evicted_are_named() {
 fn keys_that_expire_or_are_evicted_on_the_ssd_are_named() {
     let disks = [Disk::new(), Disk::new()];
     check_losses(
-        &Server::start(&disks[0].flags("--maxmemory 2mb")),
+        &Server::start(&disks[0].flags("--maxmemory 2mb --ssd-size 64mb")),
         "expired",
         " PX 3000",
         |client| {
@@ -206,4 +209,40 @@ fn invalidations_can_go_to_another_connection_and_follow_expiry_scripts_and_flus
     );
     client.run("CLIENT TRACKING OFF");
     eventually("the table is freed", || client.info("tracking_total_keys") == 0);
+}
+
+#[test]
+fn a_reply_that_ends_a_wait_arrives_although_mail_came_just_before_the_wait() {
+    let server = Server::start("");
+    let (mut client, mut other) = (listener(&server, "HELLO 3"), server.client());
+    client.run("SUBSCRIBE c");
+    client.send("PUBLISH c m\r\nBLPOP q 0\r\nECHO end\r\n");
+    assert_eq!([client.reply(), client.reply()], [":1", ">[message, c, m]"]);
+    eventually("it blocks", || other.info("blocked_clients") == 1);
+    other.run("RPUSH q job");
+    assert_eq!([client.reply(), client.reply()], ["*[q, job]", "end"]);
+}
+
+#[test]
+fn a_key_stays_tracked_when_it_is_read_just_after_a_write() {
+    let server = Server::start("");
+    let mut client = listener(&server, "HELLO 3");
+    client.pipeline([
+        "CLIENT TRACKING ON NOLOOP",
+        "RPUSH {s}a 1",
+        "SORT {s}a STORE {s}b",
+        "LLEN {s}b",
+    ]);
+    server.client().run("RPUSH {s}b 2");
+    assert_eq!(client.reply(), ">[invalidate, *[{s}b]]");
+}
+
+#[test]
+fn the_table_of_tracked_keys_keeps_to_its_share_of_memory() {
+    let server = Server::start("--maxmemory 8mb");
+    let mut client = listener(&server, "CLIENT TRACKING ON");
+    let before = client.info("used_memory");
+    client.pipeline((0..40_000).map(|n| format!("EXISTS absent{n}")));
+    assert!((500_000..2 << 20).contains(&(client.info("used_memory") - before)));
+    assert!(client.info("tracking_total_keys") < 12_000);
 }

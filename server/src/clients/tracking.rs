@@ -1,14 +1,14 @@
 //! Which clients may have which keys in a cache of their own. As in Redis, a key is its name alone,
 //! in whatever database.
 //!
-//! A key is entered before the read is sent to its shard, so no later write can miss it. An earlier
-//! write may invalidate it needlessly, which the client hears only after the reply.
+//! A key is entered while the command that reads it has it, so no later write can miss it. The
+//! client hears of that write only after the reply.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, RwLock};
 
 use ahash::AHashMap;
-use shale_engine::internal::Key;
+use shale_engine::internal::{Budget, Key};
 use smallvec::SmallVec;
 
 use super::{Client, Sender, lock, read, write};
@@ -16,8 +16,10 @@ use crate::config::Tunable;
 use crate::protocol::{Reply, Resp};
 
 const STRIPES: usize = 64;
-/// The most bytes of names in the table. Past it, keys are invalidated to make room.
-const MAX_NAME_BYTES: usize = 256 << 20;
+/// The table may take this share of `maxmemory`. Past it, keys are invalidated to make room.
+const MEMORY_SHARE: usize = 8;
+/// What a key takes besides its name, with its share of the spare slots.
+const KEY_OVERHEAD: usize = 96;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum TrackingMode {
@@ -48,7 +50,7 @@ pub struct Tracker {
 #[derive(Default)]
 struct Stripe {
     readers: AHashMap<Box<[u8]>, SmallVec<[Arc<Tracker>; 1]>>,
-    name_bytes: usize,
+    bytes: usize,
 }
 
 pub struct Tracking {
@@ -166,7 +168,7 @@ impl Tracking {
     }
 
     /// Frees a slice of the table, once no client tracks.
-    pub fn tick(&self) {
+    pub fn tick(&self, budget: &Budget) {
         const SLICE: usize = 4096;
         if self.keys() == 0 || self.clients() > 0 {
             return;
@@ -175,14 +177,20 @@ impl Tracking {
         let mut stripes = self.stripes.iter().map(lock).filter(|it| it.readers.capacity() > 0);
         if let Some(mut stripe) = stripes.next().filter(|_| trackers.is_empty()) {
             let names: Vec<_> = stripe.readers.keys().take(SLICE).cloned().collect();
-            names.iter().for_each(|name| drop(self.remove(&mut stripe, name)));
+            names.iter().for_each(|name| drop(self.remove(&mut stripe, name, budget)));
             stripe.readers.shrink_to_fit();
         }
     }
 
-    fn remove(&self, stripe: &mut Stripe, name: &[u8]) -> SmallVec<[Arc<Tracker>; 1]> {
+    fn remove(
+        &self,
+        stripe: &mut Stripe,
+        name: &[u8],
+        budget: &Budget,
+    ) -> SmallVec<[Arc<Tracker>; 1]> {
         let Some(readers) = stripe.readers.remove(name) else { return SmallVec::new() };
-        stripe.name_bytes -= name.len();
+        stripe.bytes -= name.len() + KEY_OVERHEAD;
+        budget.change_overhead(name.len() + KEY_OVERHEAD, 0);
         self.keys.fetch_sub(1, SeqCst);
         readers
     }
@@ -190,7 +198,7 @@ impl Tracking {
 
 impl Sender<'_> {
     pub fn note_read(self, tracker: &Arc<Tracker>, key: Key<'_>) {
-        let tracking = &self.server.clients.tracking;
+        let (tracking, budget) = (&self.server.clients.tracking, &self.server.budget);
         let most = self.server.tunables.get(Tunable::TrackingTableMaxKeys) as usize;
         let mut stripe = lock(&tracking.stripes[key.hash as usize % STRIPES]);
         if let Some(readers) = stripe.readers.get_mut(key.bytes) {
@@ -200,15 +208,16 @@ impl Sender<'_> {
         // Two for each new one, so that a lowered limit is reached too.
         for _ in 0..2 {
             let is_full = (1..=tracking.keys()).contains(&most)
-                || stripe.name_bytes > MAX_NAME_BYTES / STRIPES;
+                || stripe.bytes > budget.limit() / MEMORY_SHARE / STRIPES;
             let Some(name) = is_full.then(|| stripe.readers.keys().next().cloned()).flatten()
             else {
                 break;
             };
-            let readers = tracking.remove(&mut stripe, &name);
+            let readers = tracking.remove(&mut stripe, &name, budget);
             readers.iter().for_each(|reader| reader.tell(self, Some(&name), None));
         }
-        stripe.name_bytes += key.bytes.len();
+        stripe.bytes += key.bytes.len() + KEY_OVERHEAD;
+        budget.change_overhead(0, key.bytes.len() + KEY_OVERHEAD);
         stripe.readers.insert(key.bytes.into(), [tracker.clone()].into());
         tracking.keys.fetch_add(1, SeqCst);
     }
@@ -217,7 +226,7 @@ impl Sender<'_> {
     pub fn invalidate(self, key: Key<'_>, writer: Option<u64>) {
         let tracking = &self.server.clients.tracking;
         let stripe = &tracking.stripes[key.hash as usize % STRIPES];
-        let readers = tracking.remove(&mut lock(stripe), key.bytes);
+        let readers = tracking.remove(&mut lock(stripe), key.bytes, &self.server.budget);
         readers.iter().for_each(|reader| reader.tell(self, Some(key.bytes), writer));
         for tracker in read(&tracking.broadcasts).iter() {
             if read(&tracker.options).prefixes.iter().any(|it| key.bytes.starts_with(it)) {

@@ -31,7 +31,7 @@ pub fn check_debug_allowed(session: &Session) -> Result {
 }
 
 fn debug(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    match (&*Keyword::new(&args[1]), args.len()) {
+    match (&args[1].to_ascii_lowercase()[..], args.len()) {
         (b"sleep", 3) => {
             let seconds = lenient_double(&args[2]).unwrap_or(0.0);
             std::thread::sleep(Duration::from_secs_f64(

@@ -118,7 +118,7 @@ fn source(db: &mut Keyspace<'_>, key: &[u8]) -> Result<Record> {
 
 fn transfer(db: &mut Keyspace<'_>, key: &[u8], record: Record, target: Db, name: &[u8]) -> Result {
     db.overdraw(name.len())?;
-    db.within(target, |db| db.set(name, record.entry()))?;
+    db.within(target, |db| db.set_anew(name, record.entry()))?;
     db.remove(key);
     let [from, to] = if target == db.selected() {
         ["rename_from", "rename_to"]
@@ -155,7 +155,7 @@ fn copy(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let Some(record) = record else { return Ok(()) };
     db.reserve(args[2].len() + record.entry().value.size())?;
     db.within(target, |db| {
-        db.set(&args[2], record.entry())?;
+        db.set_anew(&args[2], record.entry())?;
         db.notify(Class::Generic, "copy_to", &args[2]);
         Ok(())
     })

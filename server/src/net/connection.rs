@@ -126,7 +126,7 @@ impl Connection<'_> {
         let scanned = self.input.scan();
         let (count, mut next) = (self.input.requests().len(), 0);
         let mut has_read = false;
-        while next < count && !self.session.is_closing {
+        while next < count {
             if self.session.is_blocked(&self.worker.core) {
                 Box::pin(self.wait_while_blocked()).await?;
                 has_read = true;
@@ -145,11 +145,12 @@ impl Connection<'_> {
             }
             self.work += reply.len() / BYTES_PER_WORK;
             self.output.push(reply, &self.worker.buffers);
+            if self.session.is_closing {
+                return Err(End::Orderly);
+            }
+            // The alert for mail that came meanwhile has been used up.
+            self.outlet.forward_mail(self.worker);
         }
-        if self.session.is_closing {
-            return Err(End::Orderly);
-        }
-        self.outlet.forward_mail(self.worker);
         scanned.map_err(|error| self.reject(error))?;
         if has_read || self.output.backlog() >= OUTPUT_LIMIT {
             self.input.compact();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{Core, Session};
 use crate::clients::{Client, Mail, Sender, Topic, Tracker, TrackingMode, TrackingOptions};
-use crate::commands::{Command, Error, Flag, Result};
+use crate::commands::{Error, Result};
 use crate::protocol::{Args, Reply};
 
 /// The most memory that one connection's subscriptions may take, and what each does besides its name.
@@ -23,7 +23,7 @@ pub struct Subscriptions {
 #[derive(Clone)]
 pub struct Caller {
     pub client: Arc<Client>,
-    /// If what a script or a transaction reads is to be tracked.
+    /// If what they read is to be tracked.
     pub tracker: Option<Arc<Tracker>>,
     pub is_muted: bool,
 }
@@ -113,14 +113,6 @@ impl Session {
         })
     }
 
-    /// Enters the keys that a command is about to read.
-    pub(super) fn track(&self, command: &Command, args: Args<'_>) {
-        if let Some(tracker) = self.tracker_of_reads().filter(|_| command.has(Flag::ReadOnly)) {
-            let keys = command.key_positions(args).map(|it| self.server.hasher.key(args.at(it)));
-            keys.for_each(|key| self.sender().note_read(tracker, key));
-        }
-    }
-
     /// Ends its subscriptions and its tracking.
     pub fn detach(&mut self) {
         for topic in [Topic::Channel, Topic::Pattern, Topic::ShardChannel] {
@@ -155,6 +147,7 @@ impl Session {
         if self.wait.is_some() {
             self.sender().abandon(&self.client);
             self.is_blocked(core);
+            core.look_for_mail();
         }
     }
 

@@ -48,7 +48,7 @@ pub struct Batch {
     own: Reply,
     /// Whether a step so far may free memory.
     pub(super) may_free: bool,
-    /// The shard of the last write that was screened.
+    /// While keyspace events are heard, the shard of the last write.
     pub(super) last_written: Option<ShardId>,
     /// Set if it consists of scripts, which are then all in one part.
     pub scope: Option<Scope>,
@@ -126,28 +126,21 @@ impl Batch {
             }
             _ => return Offer::Later,
         }
-        // A script's reads are tracked or not by the mark that it came with.
-        let offer = if session.is_caching_marked { Offer::Last } else { Offer::Taken };
-        if session.is_caching_marked && !self.parts.is_empty() {
-            return Offer::Later;
-        }
         let (db, resp) = (session.db, session.resp);
         let step =
             Step { command, args, hash: 0, key: 0, db, resp, is_share: false, is_admitted: false };
         let part = self.push_step(&session.server, requests, 0, step);
         self.push_replies(part);
-        if session.tracker.is_some() {
-            self.name_caller(session);
-        }
         session.is_screened = true;
-        offer
+        Offer::Taken
     }
 
-    /// Tells the parts whom they run for.
+    /// Tells the parts whom they run for. Replicas then do not answer for them.
     pub(super) fn name_caller(&mut self, session: &Session) {
         for part in &mut self.parts {
             if let Task::Steps(steps) = &mut part.task {
                 steps.caller.get_or_insert_with(|| session.caller());
+                steps.needs_owner = true;
             }
         }
     }

@@ -397,7 +397,7 @@ impl Core {
             self.look_for_mail();
         } else {
             self.clear_the_way();
-            self.server.clients.tracking.tick();
+            self.server.clients.tracking.tick(&self.server.budget);
             self.replicas.borrow_mut().tick(now);
             // One a tick, so that what a burst left behind goes away without a cost under load.
             self.spare_batches.borrow_mut().pop();

@@ -46,6 +46,8 @@ pub struct Executor {
     pub has_transfers: bool,
     /// Whether [`Executor::retry_stalled`] should be called.
     pub is_relieved: bool,
+    /// Upkeep that found the store away.
+    owed: Option<Pace>,
 }
 
 impl Executor {
@@ -64,6 +66,7 @@ impl Executor {
             is_relieved: false,
             sent: Vec::new(),
             has_chores: false,
+            owed: None,
         }
     }
 
@@ -120,7 +123,28 @@ impl Executor {
         self.has_chores |= self.server.budget.has_waiters();
         self.has_transfers = true;
         self.settle();
+        // Under a stream of scripts it is at home for no longer than this.
+        if !self.backlog.is_empty()
+            && let Some(pace) = self.owed.take().or(self.has_chores.then_some(Pace::Turn))
+        {
+            self.set_horizon(None);
+            self.owed = self.maintain_store(pace).then_some(Pace::Turn);
+            self.settle();
+        }
         self.advance();
+    }
+
+    /// Says whether there is more to do.
+    fn maintain_store(&mut self, pace: Pace) -> bool {
+        let Some(store) = &mut self.store else {
+            self.owed = self.owed.filter(|&owed| owed == Pace::Tick).or(Some(pace));
+            return false;
+        };
+        store.engine.name_losses(Audience::of(&self.server).wants_losses(&self.server));
+        if pace == Pace::Tick {
+            store.watches.forget_abandoned();
+        }
+        store.engine.maintain(pace)
     }
 
     /// Refuses the parts that wait for a script that is busy, where that leaves no batch half done.
@@ -307,8 +331,7 @@ impl Executor {
         loans: impl Iterator<Item = &'a mut Store>,
     ) {
         self.set_horizon(None);
-        let (budget, mut has_more) = (&self.server.budget, false);
-        let before = budget.used();
+        let (before, mut has_more) = (self.server.budget.used(), false);
         for loan in loans {
             loan.engine.set_horizon(Some(now));
             loan.engine.maintain(Pace::Turn);
@@ -316,14 +339,9 @@ impl Executor {
             loan.engine.perform_io();
             has_more = true;
         }
-        if let Some(store) = &mut self.store {
-            store.engine.set_time(now);
-            store.engine.name_losses(Audience::of(&self.server).wants_losses(&self.server));
-            has_more |= store.engine.maintain(pace);
-            if pace == Pace::Tick {
-                store.watches.forget_abandoned();
-            }
-        }
+        self.store.iter_mut().for_each(|store| store.engine.set_time(now));
+        has_more |= self.maintain_store(pace);
+        let budget = &self.server.budget;
         if budget.has_waiters() && (has_more || budget.used() != before) {
             let others = (0..self.server.shards()).filter(|&shard| shard != self.id);
             self.sent.extend(others.map(|shard| (shard, Message::Relief)));

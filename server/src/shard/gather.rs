@@ -63,6 +63,7 @@ impl Core {
 
     /// Serves the blocked clients that a write has left waiting, for want of their other keys.
     pub async fn serve(&self, mut unserved: Vec<Slot>) {
+        unserved.retain(|&slot| self.server.clients.blocked.next(slot, 0).is_some());
         while !unserved.is_empty() {
             let Ok((mut stores, now)) = self.borrow_stores(true).await else {
                 self.next_turn().await;
@@ -144,9 +145,8 @@ impl Job<'_> {
 
     pub async fn run_on_its_keys(&self, core: &Core, session: &mut Session, out: &mut Reply) {
         // A client blocks, and is told of a write, only while the keys are held.
-        let holds = self.any_has(Flag::Write)
-            || self.any_has(Flag::Blocking)
-            || self.watched.is_some() && session.tracker.is_some();
+        let holds =
+            self.any_has(Flag::Write) || self.any_has(Flag::Blocking) || session.tracker.is_some();
         let purpose = if holds { Purpose::Write } else { Purpose::Read };
         let (mut claims, now) = self.claim(core, session.db, purpose).await;
         let unserved = self.run_on_claims(core, session, (&mut claims, now), out);
@@ -255,7 +255,7 @@ impl Job<'_> {
                     result => result,
                 },
             });
-            if session.is_in_exec && !matches!(command.run, Run::Script(..)) {
+            if !matches!(command.run, Run::Script(..)) {
                 db.track(command, args);
             }
         }

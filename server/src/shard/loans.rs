@@ -148,10 +148,6 @@ impl Core {
                 host.run(&mut part, &mut stores);
                 guests.borrow_mut().done.push(part);
             }
-            // Under a stream of scripts, a store is hardly ever at home for its upkeep.
-            for store in &mut stores {
-                _ = store.engine.settle() && store.engine.maintain(Pace::Turn);
-            }
             stores
         }));
         true

@@ -90,6 +90,7 @@ impl Part {
         self.requests = None;
         match &mut self.task {
             Task::Steps(steps) => {
+                steps.refusal = steps.is_transaction.then(|| error.clone());
                 for _ in steps.outcomes.len()..steps.steps.len() {
                     stats.errors.add(1);
                     error.write("", &mut steps.reply);
@@ -211,6 +212,8 @@ pub struct Steps {
     pub caller: Option<Caller>,
     /// Whether blocked clients must wait for the last step.
     pub is_transaction: bool,
+    /// Why a transaction was not run, if it was not.
+    pub refusal: Option<Error>,
     /// The keys whose blocked clients could not be served here.
     pub unserved: Vec<Slot>,
 }
@@ -260,10 +263,13 @@ impl Steps {
                     Err(error) => step.fail(error, requests, db, (&mut self.reply, start)),
                 };
                 self.outcomes.push(Outcome { end: self.reply.mark(), counts });
-                if db.has_ready()
-                    && (!self.is_transaction || self.outcomes.len() == self.steps.len())
-                {
-                    db.serve(Extent::Nothing, &mut self.unserved);
+                if db.is_attended() {
+                    step.track(requests, db);
+                    if db.has_ready()
+                        && (!self.is_transaction || self.outcomes.len() == self.steps.len())
+                    {
+                        db.serve(Extent::Nothing, &mut self.unserved);
+                    }
                 }
             }
         }
@@ -317,6 +323,16 @@ fn run_with_tier<'a>(
 }
 
 impl Step {
+    #[inline(never)]
+    fn track(&self, requests: &Requests, db: &Keyspace<'_>) {
+        if self.command.has(Flag::ReadOnly) && !self.command.keys.is_empty() {
+            self.visit_keys(requests, db.hasher(), |key| {
+                db.track_key(key);
+                true
+            });
+        }
+    }
+
     /// Replaces what it wrote from `start` on with its error, or with nothing if it blocks.
     #[cold]
     fn fail(

@@ -20,11 +20,15 @@ impl Session {
         let server = &*self.server;
         self.is_loading
             || self.replies != Replies::On
-            || self.tracker.is_some()
-            || self.subscriptions.is_some()
+            || self.gets_pushes()
             || server.clients.blocked.has_wide()
             || Events::audible(server).has_actions()
             || server.scripts.busy().is_some()
+    }
+
+    #[inline]
+    pub(super) fn gets_pushes(&self) -> bool {
+        self.tracker.is_some() || self.subscriptions.is_some()
     }
 
     pub fn set_replies(&mut self, replies: Replies) {
@@ -63,7 +67,7 @@ impl Session {
     pub(super) fn may_wake_wide(&self, command: &Command, args: Args<'_>) -> bool {
         let (blocked, hasher) = (&self.server.clients.blocked, &self.server.hasher);
         let other_db = || command.other_db.and_then(|find| find(args));
-        command.has(Flag::Write)
+        (command.has(Flag::Write) || matches!(command.run, Run::Script(..)))
             && blocked.has_wide()
             && command.key_positions(args).any(|position| {
                 let hash = hasher.key(&args[position]).hash;
@@ -113,73 +117,76 @@ impl Batch {
             return self.enqueue(session, command, args);
         }
         if session.only_listens() && command.name == "ping" && args.len() <= 2 {
+            if !self.is_empty() {
+                return Offer::Later;
+            }
             let words = [b"pong", args.get(1).unwrap_or_default()];
             return self.answer(|own| own.bulks(2, words.into_iter()));
         }
+        if self.must_run_before(session, command, args) {
+            return Offer::Later;
+        }
+        let was_marked = session.is_caching_marked;
         let offer = match command.run {
             Run::Script(_, keeps_to_keys) => {
-                let scope = scope_of(session, command, args, keeps_to_keys(&session.server, args));
+                let is_confined =
+                    keeps_to_keys(&session.server, args) && !session.may_wake_wide(command, args);
+                let scope = if is_confined { declared(session, command, args) } else { Scope::All };
                 self.add_script(session, command, requests, range, scope)
             }
-            _ if self.must_run_before(session, command, args) => Offer::Later,
-            _ => self.add_screened(session, command, requests, range),
+            _ => self
+                .divert(session, command, args)
+                .unwrap_or_else(|| self.add(session, command, requests, range, false)),
         };
-        // CLIENT CACHING is about the next command or transaction.
-        if matches!(offer, Offer::Taken | Offer::Last) && !session.transaction.is_open() {
-            session.is_caching_marked &= command.name.starts_with("client|");
-        }
-        offer
-    }
-
-    fn must_run_before(&self, session: &Session, command: &Command, args: Args<'_>) -> bool {
-        let is_tracked_read = session.tracker.is_some() && command.has(Flag::ReadOnly);
-        self.scope.is_some()
-            || !self.parts.is_empty() && command.follows_batch
-            || self.last_written.is_some() && is_tracked_read
-            || self.may_free && is_pressed(session, command, args)
-    }
-
-    fn add_screened(
-        &mut self,
-        session: &mut Session,
-        command: &'static Command,
-        requests: &Requests,
-        range: Range<u32>,
-    ) -> Offer {
-        let args = requests.args(range.clone());
-        if command.has(Flag::Write) && matches!(command.run, Run::Keys(_) | Run::EachKey(..)) {
-            // Events must come in the order of their commands, and of the keys in each.
-            let is_heard = Events::audible(&session.server).has_actions();
-            match by_keys(&session.server, command, args) {
-                _ if session.may_wake_wide(command, args) => {
-                    return Offer::Alone(command, Reach::NamedKeys);
-                }
-                Route::Step { shard, .. }
-                    if is_heard && self.last_written.is_some_and(|last| last != shard) =>
-                {
-                    return Offer::Later;
-                }
-                Route::Step { shard, .. } => self.last_written = Some(shard),
-                _ if is_heard => return Offer::Alone(command, Reach::NamedKeys),
-                _ => self.last_written = Some(usize::MAX),
-            }
-        }
-        session.track(command, args);
-        let offer = self.add(session, command, requests, range, false);
+        let Offer::Taken = offer else { return offer };
         if session.tracker.is_some() || command.has(Flag::Blocking) {
             self.name_caller(session);
         }
-        match offer {
-            Offer::Taken if command.has(Flag::Blocking) => Offer::Last,
-            offer => offer,
+        // CLIENT CACHING is about the next command or transaction, which gets a batch of its own.
+        session.is_caching_marked &=
+            session.transaction.is_open() || command.name.starts_with("client|");
+        if was_marked || command.has(Flag::Blocking) { Offer::Last } else { Offer::Taken }
+    }
+
+    fn must_run_before(&self, session: &Session, command: &Command, args: Args<'_>) -> bool {
+        if matches!(command.run, Run::Script(..)) {
+            return session.is_caching_marked && !self.parts.is_empty();
+        }
+        // A client may take the answer to a PING to mean that it has heard all so far.
+        let is_barrier = command.name == "ping" && session.gets_pushes();
+        self.scope.is_some()
+            || is_barrier && !self.is_empty()
+            || (command.follows_batch || session.is_caching_marked) && !self.parts.is_empty()
+            || self.may_free && is_pressed(session, command, args)
+    }
+
+    /// Keeps a write out of the batch, if others would otherwise hear of it too late or too early.
+    fn divert(
+        &mut self,
+        session: &Session,
+        command: &'static Command,
+        args: Args<'_>,
+    ) -> Option<Offer> {
+        match command.run {
+            _ if !command.has(Flag::Write) => return None,
+            Run::Keys(_) | Run::EachKey(..) => {}
+            Run::KeysOrAll(_, needs_all) if !needs_all(args) => {}
+            _ => return None,
+        }
+        if session.may_wake_wide(command, args) {
+            return Some(Offer::Alone(command, Reach::NamedKeys));
+        }
+        // Events must come in the order of their commands, and of the keys in each.
+        Events::audible(&session.server).has_actions().then_some(())?;
+        match by_keys(&session.server, command, args) {
+            Route::Step { shard, .. } if *self.last_written.get_or_insert(shard) == shard => None,
+            Route::Step { .. } => Some(Offer::Later),
+            _ => Some(Offer::Alone(command, Reach::NamedKeys)),
         }
     }
 }
 
-fn scope_of(session: &Session, command: &Command, args: Args<'_>, keeps_to_keys: bool) -> Scope {
-    if !keeps_to_keys {
-        return Scope::All;
-    }
+fn declared(session: &Session, command: &Command, args: Args<'_>) -> Scope {
     let shards =
         command.key_positions(args).map(|position| session.server.shard_of(&args[position]));
     let mut shards: smallvec::SmallVec<_> = shards.collect();

@@ -126,7 +126,15 @@ impl Session {
                 out.truncate(start);
             }
             if may_block {
-                self.follow_blocking(core, out);
+                self.note_wait(core);
+            }
+            // It may have been served already, and that reply goes before the next.
+            if (may_block || self.gets_pushes())
+                && self.wait.is_none()
+                && !self.is_closing
+                && next < requests.len()
+            {
+                self.take_last_messages(out);
             }
         }
         core.return_batch(batch);
@@ -155,14 +163,6 @@ impl Session {
             Reach::Exec => self.exec(core, command, out).await,
         }
         self.is_caching_marked &= self.transaction.is_open();
-    }
-
-    fn follow_blocking(&mut self, core: &Core, out: &mut Reply) {
-        self.note_wait(core);
-        // It may have been served already, and that reply goes before the next.
-        if self.wait.is_none() {
-            self.take_last_messages(out);
-        }
     }
 
     /// Runs a command at this core, and replies with its error if it has one.

@@ -42,7 +42,9 @@ impl Session {
     ) -> Result<OwnedFrame> {
         let (mut requests, mut reply) = (Requests::default(), Reply::default());
         requests.append(words);
+        let muting = (std::mem::take(&mut self.replies), std::mem::take(&mut self.is_muted));
         Box::pin(self.run(core, &Arc::new(requests), 0, &mut reply)).await;
+        (self.replies, self.is_muted) = muting;
         match decode(&reply.pieces().collect::<Vec<_>>().concat()) {
             Ok(Some((OwnedFrame::Error(text), _))) => {
                 Err(Error::Composed(text.into_bytes().into()))

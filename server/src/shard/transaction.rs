@@ -177,11 +177,13 @@ impl Session {
         }
     }
 
-    /// Whether a transaction has effects outside the keyspace, which must keep their order.
+    /// Whether a transaction has effects outside the keyspace, which must wait for its turn.
     fn is_observed(&self, job: &Job<'_>) -> bool {
         let may_wake =
             |call: &Call| self.may_wake_wide(call.command, job.requests.args(call.args.clone()));
-        job.calls.iter().any(|call| call.command.follows_batch)
+        job.calls
+            .iter()
+            .any(|call| call.command.follows_batch || matches!(call.command.run, Run::Session(_)))
             || self.tracker.is_some()
             || self.is_screened
                 && (Events::audible(&self.server).has_actions() || job.calls.iter().any(may_wake))
@@ -198,8 +200,16 @@ impl Session {
             }
         }
         core.exchange(&mut batch.parts, job.requests).await;
+        let refusals = batch.parts.iter_mut().filter_map(|part| {
+            if let Task::Steps(steps) = &mut part.task { steps.refusal.take() } else { None }
+        });
+        let (refusal, start) = (refusals.last(), out.mark());
         out.array(job.calls.len());
         batch.join(out);
+        if let Some(error) = refusal {
+            out.truncate(start);
+            self.abort(&error, out);
+        }
         core.serve(std::mem::take(&mut batch.unserved)).await;
         core.return_batch(batch);
     }

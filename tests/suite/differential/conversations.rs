@@ -44,7 +44,8 @@ const CHANNELS: Templates = &[
 ];
 
 const CACHES: Templates = &[
-    (2, "CLIENT TRACKING ON|ON|ON|OFF OPTIN|OPTOUT|NOLOOP|BCAST,PREFIX,k1|PREFIX,j*"),
+    // After OFF and ON, Redis still knows the old keys, and sends needless invalidations.
+    (2, "CLIENT TRACKING ON OPTIN|OPTOUT|NOLOOP|BCAST,PREFIX,k1|PREFIX,j*"),
     (2, "CLIENT CACHING YES|NO; GET k1|k2|k3|j"),
     (1, "CLIENT TRACKINGINFO|GETREDIR"),
     (6, "GET|STRLEN|EXISTS k1|k2|k3|j"),
@@ -198,7 +199,7 @@ fn subscribers_hear_the_same_messages() {
 
 #[test]
 fn caches_get_the_same_invalidations() {
-    let mut stage = Stage::new(3, 3);
+    let mut stage = Stage::new(8, 3);
     stage.twins.iter_mut().for_each(|twin| drop(twin.run("HELLO 3")));
     converse(stage, CACHES);
 }
@@ -214,7 +215,11 @@ fn all_commands_cause_the_same_keyspace_events_in_the_same_order() {
         writer.send(&requests);
         writer.send(&[vec![b"DISCARD".into()]]);
         writer.hear();
-        let [ours, theirs] = listener.hear();
+        // Redis 7.0 creates a consumer only once it has something for it.
+        let [ours, theirs] = listener.hear().map(|mut heard| {
+            heard.retain(|it| !it.to_string().contains("consumer"));
+            heard
+        });
         let same = ours.iter().zip(&theirs).take_while(|(a, b)| a == b).count();
         assert_eq!(
             ours.get(same),

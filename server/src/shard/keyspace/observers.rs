@@ -1,9 +1,11 @@
 //! Tells subscribers, client-side caches and blocked clients of what happens to keys.
 
-use shale_engine::internal::{Key, Loss};
+use shale_engine::internal::{Entry, Key, Loss};
 
-use super::Keyspace;
+use super::{Caller, Keyspace};
 use crate::clients::{Class, Events, Sender};
+use crate::commands::{Command, Flag, Result};
+use crate::protocol::Args;
 use crate::server::Server;
 
 /// Who listens, as of the start of a part.
@@ -45,10 +47,42 @@ impl<'a> Keyspace<'a> {
         }
     }
 
+    /// Whether a step may have to be followed by tracking, or by the serving of blocked clients.
+    #[inline]
+    pub(in crate::shard) fn is_attended(&self) -> bool {
+        self.caller.is_some() | self.has_ready()
+    }
+
+    /// Enters what a command has read for the client's cache. No write may have come in between.
+    #[inline]
+    pub(in crate::shard) fn track(&self, command: &Command, args: Args<'_>) {
+        if self.caller.is_some_and(|it| it.tracker.is_some()) && command.has(Flag::ReadOnly) {
+            command
+                .key_positions(args)
+                .for_each(|position| self.track_key(self.key(&args[position])));
+        }
+    }
+
+    pub(in crate::shard) fn track_key(&self, key: Key<'_>) {
+        if let Some(Caller { tracker: Some(tracker), .. }) = self.caller {
+            self.sender().note_read(tracker, key);
+        }
+    }
+
     /// Whether a write to the key would be the one that creates it, as far as anyone cares.
     #[inline(always)]
     pub(super) fn would_be_new(&mut self, key: &[u8]) -> bool {
         self.audience.events.has(Class::New) && self.is_absent(key)
+    }
+
+    /// [`Keyspace::set`] for a command that in Redis deletes the old key, so that the key is new.
+    pub fn set_anew(&mut self, key: &[u8], entry: Entry<'_>) -> Result {
+        let replaces = self.audience.events.has(Class::New) && self.exists(key);
+        self.set(key, entry)?;
+        if replaces {
+            self.notify(Class::New, "new", key);
+        }
+        Ok(())
     }
 
     /// Goes before a lookup for the client.
@@ -69,7 +103,7 @@ impl<'a> Keyspace<'a> {
     #[inline(never)]
     pub(super) fn report_write(&mut self, key: Key<'_>, is_new: bool) {
         self.report_losses();
-        if is_new && self.exists(key.bytes) {
+        if is_new {
             self.notify(Class::New, "new", key.bytes);
         }
         self.report_change(key, self.caller.map(|caller| caller.client.id));

@@ -2,8 +2,8 @@
 
 use shale_engine::internal::Db;
 
-use super::{Caller, Keyspace};
-use crate::commands::{Command, Flag, Result};
+use super::Keyspace;
+use crate::commands::{Command, Result};
 use crate::protocol::{Args, Reply};
 
 impl<'a> Keyspace<'a> {
@@ -35,17 +35,6 @@ impl<'a> Keyspace<'a> {
         let result = command.execute(self, args, reply);
         self.track(command, args);
         result
-    }
-
-    /// Enters what a command of a script or a transaction has read for the client's cache.
-    #[inline]
-    pub(in crate::shard) fn track(&self, command: &Command, args: Args<'_>) {
-        if let Some(Caller { tracker: Some(tracker), .. }) = self.caller
-            && command.has(Flag::ReadOnly)
-        {
-            let keys = command.key_positions(args).map(|position| self.key(args.at(position)));
-            keys.for_each(|key| self.sender().note_read(tracker, key));
-        }
     }
 
     pub fn is_in_script(&self) -> bool {
