@@ -10,7 +10,7 @@ const INTRODUCTION: &str = "\
 
 These commands behave as in Redis 7.2, in RESP2 and RESP3, error texts included. Any other command
 or subcommand gets Redis's `unknown command` or `unknown subcommand` error.
-[Differences from Redis](configuration.md#differences-from-redis) lists the exceptions.
+[Compatibility](compatibility.md) lists the exceptions.
 
 This page is generated from the command table: `UPDATE_DOCS=1 cargo test -p shale-server manual`.
 ";

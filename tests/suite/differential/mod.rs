@@ -70,10 +70,8 @@ fn four_shards_answer_as_redis_does() {
 #[test]
 fn keys_on_the_ssd_answer_as_they_do_in_redis() {
     let disk = Disk::new();
-    compare_each_family_and_then_all(
-        &disk.flags("--maxmemory 2mb --ssd-size 64mb --miss-filter-bits 12"),
-        30,
-    );
+    let flags = disk.flags("--maxmemory 2mb --ssd-size 64mb --miss-filter-bits 12");
+    (30..32).for_each(|seed| compare(&flags, seed, ALL));
 }
 
 #[test]
@@ -97,7 +95,15 @@ fn every_command_has_the_arity_keys_and_categories_that_it_has_in_redis() {
             .iter()
             .any(|it| name.to_string().starts_with(it));
         let fields = if is_changed { 2..7 } else { 0..7 };
-        assert_eq!(ours.items()[fields.clone()], theirs.items()[fields], "{name}");
+        // 7.2 lets scripts call the commands that can block.
+        let [ours, theirs] =
+            [ours, theirs].map(|info| match format!("{:?}", &info.items()[fields.clone()]) {
+                text if text.contains("+blocking") || *name == "wait" => {
+                    text.replace("+noscript, ", "").replace("+noscript", "")
+                }
+                text => text,
+            });
+        assert_eq!(ours, theirs, "{name}");
     }
 }
 

@@ -332,7 +332,8 @@ impl<'a> World<'a> {
                 client.activity = Activity::Blocked(session, reply, pipeline, sent);
                 waker.wake();
             }
-            Poll::Ready((session, reply)) => {
+            Poll::Ready((mut session, mut reply)) => {
+                session.take_last_messages(&mut reply);
                 client.finish(session, (pipeline, &reply), [sent, now])
             }
         }
