@@ -1,7 +1,7 @@
 //! What all threads share.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Acquire};
-use std::sync::{Arc, OnceLock, mpsc};
+use std::sync::{Arc, Mutex, OnceLock, Weak, mpsc};
 use std::time::Instant;
 
 use crc::{CRC_16_XMODEM, Crc, Table};
@@ -11,7 +11,7 @@ use crate::admin::Stats;
 use crate::clients::Clients;
 use crate::config::{self, Config, CurrentPolicy, IoBackend, Tunables};
 use crate::scripts::Scripts;
-use crate::shard::{Inbox, ShardId, Sharing, Store};
+use crate::shard::{Executor, Inbox, Lobby, MAX_VISIT, ShardId, Sharing, Store};
 
 const CLUSTER_SLOTS: usize = 16384;
 
@@ -29,6 +29,11 @@ pub struct Server {
     pub is_loading: AtomicBool,
     /// One for each shard.
     pub inboxes: Box<[Inbox]>,
+    /// One for each shard, once its worker has started.
+    pub executors: Box<[OnceLock<Weak<Mutex<Executor>>>]>,
+    /// The most commands that a core runs for another shard at a time.
+    pub max_visit: usize,
+    pub lobby: Lobby,
     /// One for each shard.
     pub stats: Box<[Stats]>,
     /// The connections that each shard's worker has.
@@ -69,6 +74,9 @@ impl Server {
             hasher: folder.as_ref().map_or_else(KeyHasher::default, |it| it.hasher.clone()),
             is_loading: folder.is_some().into(),
             folder,
+            executors: inboxes.iter().map(|_| OnceLock::new()).collect(),
+            max_visit: MAX_VISIT,
+            lobby: Lobby::default(),
             stats: inboxes.iter().map(|_| Stats::default()).collect(),
             clients: Clients::new(inboxes.len()),
             connections: inboxes.iter().map(|_| AtomicUsize::new(0)).collect(),

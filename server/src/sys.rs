@@ -23,6 +23,22 @@ pub fn has_hung_up(socket: RawFd) -> bool {
     unsafe { libc::poll(&mut entry, 1, 0) == 1 }
 }
 
+/// Has the calling thread wait for its turn when it is woken, or cut in again as it may by default.
+/// A policy that the operator has chosen stays. Says whether it now waits because of this call.
+pub fn set_patient(is_patient: bool) -> bool {
+    let (from, to) = if is_patient {
+        (libc::SCHED_OTHER, libc::SCHED_BATCH)
+    } else {
+        (libc::SCHED_BATCH, libc::SCHED_OTHER)
+    };
+    // SAFETY: `sched_param` is all integers, so zeros are valid, and the calls only read it.
+    let is_set = unsafe {
+        libc::sched_getscheduler(0) == from
+            && libc::sched_setscheduler(0, to, &std::mem::zeroed()) == 0
+    };
+    is_set && is_patient
+}
+
 /// A new eventfd.
 pub fn event_counter() -> std::io::Result<OwnedFd> {
     // SAFETY: takes no pointers.

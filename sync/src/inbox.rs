@@ -71,6 +71,11 @@ impl<M> Locked<'_, M> {
         self.state.messages.extend(messages);
     }
 
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.state.messages.is_empty()
+    }
+
     /// Tells of writes to the keys with these hashes, which the next collection takes along.
     #[inline]
     pub fn announce(&self, hashes: &[u64]) {

@@ -64,11 +64,11 @@ impl Segments {
     /// The part of a tally that is for items which are `kept`, or for the others.
     #[inline]
     pub(super) fn sum(&self, tally: &Tally, kept: bool) -> usize {
-        let cells = ALL_QUEUES.into_iter().flat_map(|queue| [(queue, false), (queue, true)]);
-        cells
-            .filter(|&(queue, expires)| self.is_kept(queue, expires) == kept)
-            .map(|(queue, expires)| tally[queue as usize][usize::from(expires)])
-            .sum()
+        let cell = |queue: Queue, expires: bool| {
+            let counts = self.is_kept(queue, expires) == kept;
+            if counts { tally[queue as usize][usize::from(expires)] } else { 0 }
+        };
+        ALL_QUEUES.into_iter().map(|queue| cell(queue, false) + cell(queue, true)).sum()
     }
 
     fn move_to(&mut self, page: Page, queue: Queue) {

@@ -37,7 +37,7 @@ impl Shard {
     }
 
     /// The first step of a batch: starts loading the key's bucket.
-    #[inline]
+    #[inline(always)]
     pub fn prefetch_bucket(&self, db: Db, hash: u64) {
         self.database(self.number(db)).index.prefetch_bucket(&self.pool, hash);
         self.tier.iter().for_each(|tier| tier.prefetch_leaf(Id { db: self.number(db), hash }));

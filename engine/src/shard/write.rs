@@ -18,7 +18,7 @@ use crate::value::{Blob, Entry, Owned, Value};
 
 impl Shard {
     /// Stores an entry in place of whatever the key holds.
-    #[inline]
+    #[inline(always)]
     pub fn set(&mut self, db: Db, key: Key<'_>, entry: Entry<'_>) -> Result<(), OutOfMemory> {
         let (old, id) = (self.find_resident(db, key), self.id(db, key));
         self.replace(old, id.db, key, entry).map(|()| self.outdate(id))

@@ -51,7 +51,7 @@ impl<'a> Options<'a> {
 
     #[inline]
     pub fn keyword(&mut self) -> Option<Keyword> {
-        self.word = self.value().ok()?;
+        (self.word, self.rest) = (self.rest.get(0)?, self.rest.skip(1));
         Some(Keyword::new(self.word))
     }
 

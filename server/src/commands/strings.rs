@@ -136,13 +136,13 @@ fn deadline(db: &Keyspace<'_>, time: Time, amount: &[u8]) -> Result<Millis> {
 }
 
 /// Asks for the memory, and stores a string.
-#[inline]
+#[inline(always)]
 fn store(db: &mut Keyspace<'_>, key: &[u8], value: &[u8], deadline: Option<Millis>) -> Result {
     db.reserve_replacement(key, key.len() + value.len())?;
     write(db, key, value, deadline)
 }
 
-#[inline]
+#[inline(always)]
 fn write(db: &mut Keyspace<'_>, key: &[u8], value: &[u8], deadline: Option<Millis>) -> Result {
     db.set_string(key, value, deadline)?;
     db.notify(Class::String, "set", key);

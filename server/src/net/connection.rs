@@ -111,6 +111,7 @@ impl Connection<'_> {
             Err(_) => return Err(End::Abrupt),
         };
         self.worker.stats().bytes_in.add(len);
+        self.worker.crowd.note(&self.outlet.last_tick);
         self.work += WORK_PER_READ + len / BYTES_PER_WORK;
         if self.input.is_over_limit() {
             self.worker.stats().closed_at_input_limit.add(1);

@@ -1,6 +1,7 @@
 //! Sockets and the runtime: listeners, a worker for each shard, and their connections.
 
 mod connection;
+mod crowd;
 mod disk;
 mod doorbell;
 mod input;

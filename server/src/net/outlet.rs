@@ -19,6 +19,8 @@ pub struct Outlet {
     /// While requests run. An invalidation must not overtake the value that it is about.
     pub is_held: Cell<bool>,
     pub is_cut_off: Cell<bool>,
+    /// For the crowd's count.
+    pub last_tick: Cell<u64>,
     over_soft_limit_since: Cell<Option<Instant>>,
 }
 
@@ -30,6 +32,7 @@ impl Outlet {
             socket,
             is_held: Cell::new(false),
             is_cut_off: Cell::new(false),
+            last_tick: Cell::new(0),
             over_soft_limit_since: Cell::new(None),
         }
     }
@@ -46,6 +49,7 @@ impl Outlet {
     }
 
     fn forward(&self, worker: &Worker) {
+        worker.crowd.note(&self.last_tick);
         let (mut reply, backlog) = (worker.buffers.take(), self.output.backlog());
         match self.client.take_mail(&mut reply) {
             Mail::Abandoned => {

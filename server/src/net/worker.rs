@@ -15,6 +15,7 @@ use monoio::{FusionRuntime, IoUringDriver, LegacyDriver, RuntimeBuilder};
 use shale_engine::internal::{Pace, wall_clock};
 use shale_numa::Placement;
 
+use super::crowd::Crowd;
 use super::doorbell::{self, Doorbell};
 use super::outlet::Outlet;
 use super::output::Buffers;
@@ -39,6 +40,7 @@ pub(super) struct Worker {
     pub core: Core,
     pub turns: Turns,
     pub ticks: Beat,
+    pub crowd: Crowd,
     pub buffers: Buffers,
     /// By client. Each is removed before its socket is closed.
     pub outlets: RefCell<AHashMap<u64, Rc<Outlet>>>,
@@ -110,6 +112,7 @@ impl Worker {
             core,
             turns: Turns::default(),
             ticks: Beat::default(),
+            crowd: Crowd::default(),
             buffers: Buffers::default(),
             outlets: RefCell::default(),
             is_draining: Cell::new(false),
@@ -166,6 +169,7 @@ impl Worker {
                         self.core.maintain(Pace::Tick);
                         self.buffers.release_one();
                         self.ticks.strike();
+                        self.crowd.tick();
                     }
                     Control::Drain => {
                         self.is_draining.set(true);

@@ -30,7 +30,7 @@ pub struct Caller {
 
 impl Session {
     pub fn sender(&self) -> Sender<'_> {
-        Sender { server: &self.server, core: self.client.core }
+        Sender { server: &self.server, core: self.core }
     }
 
     pub(super) fn caller(&self) -> Caller {

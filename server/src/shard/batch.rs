@@ -237,7 +237,7 @@ impl Batch {
             step.list_keys(requests, &server.hasher, written);
         }
         if let Task::Steps(steps) = task {
-            steps.needs_owner |= !step.command.reads_only_values();
+            steps.needs_owner |= server.sharing.is_on() && !step.command.reads_only_values();
             steps.has_scan |= matches!(step.command.run, Run::Cursor(_));
             steps.steps.push(step);
         }

@@ -1,10 +1,10 @@
 //! One core's end of the traffic between shards.
 
-use std::cell::{Cell, RefCell, RefMut};
+use std::cell::{Cell, OnceCell, RefCell, RefMut};
 use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use shale_engine::internal::{Io, Millis, Pace};
 use shale_sync::Locked;
@@ -31,7 +31,9 @@ pub struct Core {
     pub id: ShardId,
     pub server: Arc<Server>,
     clock: fn() -> Millis,
-    executor: RefCell<Executor>,
+    pub(super) executor: Arc<Mutex<Executor>>,
+    /// By shard, once all workers have started.
+    pub(super) peers: OnceCell<Vec<Arc<Mutex<Executor>>>>,
     /// Stands in for the owners of the keys of a command that runs here.
     scratch: RefCell<Box<Store>>,
     replicas: RefCell<Replicas>,
@@ -67,10 +69,13 @@ impl Core {
         let mut scratch =
             Store::new(server.new_shard(0, Arc::new(server.budget.scratch()), node)?);
         scratch.changes = Some(Vec::new());
+        let executor = Arc::new(Mutex::new(Executor::new(id, server.clone(), store)));
+        server.executors[id].get_or_init(|| Arc::downgrade(&executor));
         Ok(Self {
             id,
             clock,
-            executor: RefCell::new(Executor::new(id, server.clone(), store)),
+            executor,
+            peers: OnceCell::new(),
             scratch: RefCell::new(scratch),
             replicas: RefCell::new(Replicas::new(id, server.clone())),
             outbox: RefCell::new(Outbox::new(id, server.shards())),
@@ -126,9 +131,10 @@ impl Core {
             part.requests = requests.cloned();
             // A short part gains more from being prefetched with other connections' than from haste.
             if is_only_part && part.shard == self.id && part.steps_if_few().is_empty() {
-                part.now = self.catch_up(Some(&part));
-                self.executor.borrow_mut().submit(part);
-                self.dispatch();
+                let mut executor = self.own_executor();
+                part.now = self.catch_up(&mut executor, Some(&part));
+                executor.submit(part);
+                self.dispatch(&mut executor);
             } else {
                 self.outbox.borrow_mut().push(part);
                 self.wants_pump.notify();
@@ -183,8 +189,8 @@ impl Core {
     /// Takes in what has been posted, which gives `part` the next place in the order. Returns the
     /// time of that place.
     #[inline]
-    fn catch_up(&self, part: Option<&Part>) -> Millis {
-        self.collect(|inbox| {
+    fn catch_up(&self, executor: &mut Executor, part: Option<&Part>) -> Millis {
+        self.collect(executor, |inbox| {
             part.inspect(|part| self.server.sharing.announce(part, inbox));
             (self.clock)()
         })
@@ -213,8 +219,25 @@ impl Core {
     #[inline]
     pub(super) fn post(&self) {
         let (mut outbox, replicas) = (self.outbox.borrow_mut(), self.replicas.borrow());
-        if !outbox.is_empty() {
-            outbox.post(&self.server, &replicas, self.clock, |part| self.answer(part, &replicas));
+        if outbox.is_empty() {
+            return;
+        }
+        let mut visits = SmallVec::<[_; 4]>::new();
+        outbox.post(
+            &self.server,
+            &replicas,
+            self.clock,
+            |part| self.answer(part, &replicas),
+            |shard, parts| {
+                let leaving = parts.iter().map(|part| &**part).filter(|part| !part.is_covered());
+                self.admit(shard, leaving).map(|executor| visits.push((shard, executor))).is_some()
+            },
+        );
+        drop(replicas);
+        for (shard, mut executor) in visits {
+            executor.prefetch(outbox.stayed(shard).iter().map(|part| &**part));
+            outbox.stayed(shard).drain(..).for_each(|part| executor.submit(part));
+            self.leave(shard, executor);
         }
     }
 
@@ -246,11 +269,13 @@ impl Core {
     #[inline]
     pub(super) fn receive(&self) -> Vec<Control> {
         // Mail that comes during the first round needs no bell. After the second, others get a turn.
-        if self.collect(|inbox| inbox.sleep_unless_mail()) {
-            self.dispatch();
-            self.collect(|inbox| inbox.fall_asleep());
+        let mut executor = self.own_executor();
+        if self.collect(&mut executor, |inbox| inbox.sleep_unless_mail()) {
+            self.dispatch(&mut executor);
+            self.collect(&mut executor, |inbox| inbox.fall_asleep());
         }
-        self.dispatch();
+        self.dispatch(&mut executor);
+        drop(executor);
         if !self.loans.borrow().is_empty() {
             self.run_loans(false);
         }
@@ -266,37 +291,40 @@ impl Core {
 
     /// Calls `first` with the inbox locked, then handles the mail.
     #[inline]
-    fn collect<T>(&self, first: impl FnOnce(&mut Locked<'_, Message>) -> T) -> T {
+    fn collect<T>(
+        &self,
+        executor: &mut Executor,
+        first: impl FnOnce(&mut Locked<'_, Message>) -> T,
+    ) -> T {
         let (mut messages, mut inbox) = (self.incoming.take(), self.server.inboxes[self.id].lock());
         let result = first(&mut inbox);
-        inbox.collect(&mut messages, self.executor.borrow().has_run_all());
+        inbox.collect(&mut messages, executor.has_run_all());
         drop(inbox);
         if !messages.is_empty() {
-            self.handle_all(&mut messages);
+            self.handle_all(&mut messages, executor);
         }
         self.incoming.set(messages);
         result
     }
 
-    fn handle_all(&self, messages: &mut Vec<Message>) {
-        let mut executor = self.executor.borrow_mut();
+    fn handle_all(&self, messages: &mut Vec<Message>, executor: &mut Executor) {
         let mut rest = messages.drain(..);
         while !rest.as_slice().is_empty() {
             let window = &rest.as_slice()[..rest.len().min(WINDOW)];
             executor.prefetch(window.iter().filter_map(Message::as_part));
-            rest.by_ref().take(WINDOW).for_each(|message| self.handle(message, &mut executor));
+            rest.by_ref().take(WINDOW).for_each(|message| self.handle(message, executor));
         }
     }
 
     #[inline]
-    fn handle(&self, message: Message, executor: &mut Executor) {
+    pub(super) fn handle(&self, message: Message, executor: &mut Executor) {
         match message {
             Message::Part(part) => executor.submit(part),
             Message::Done(part) => self.complete(part),
             Message::Release(release) => executor.release(*release),
             Message::Return(store) => executor.take_back(store),
             Message::Plea => executor.plead(),
-            Message::LoanPlea => executor.has_chores = true,
+            Message::Chores => executor.has_chores = true,
             Message::Transferred => executor.has_transfers = true,
             Message::Mail => self.wants_pump.notify(),
             Message::Busy { is_total } => executor.turn_away(is_total),
@@ -324,29 +352,41 @@ impl Core {
 
     /// Sends messages that need no place in the order.
     pub(super) fn send(&self, messages: impl IntoIterator<Item = (ShardId, Message)>) {
-        for (shard, message) in messages {
-            let mut executor = self.executor.borrow_mut();
-            if shard == self.id {
-                self.handle(message, &mut executor);
-            } else {
-                executor.sent.push((shard, message));
-            }
-        }
-        self.dispatch();
+        let (own, others): (SmallVec<[_; 4]>, SmallVec<[_; 4]>) =
+            messages.into_iter().partition(|&(shard, _)| shard == self.id);
+        let unsent =
+            others.into_iter().filter_map(|(shard, it)| Some((shard, self.bring(shard, it)?)));
+        let unsent: SmallVec<[_; 4]> = unsent.collect();
+        let mut executor = self.own_executor();
+        executor.sent.extend(unsent);
+        own.into_iter().for_each(|(_, message)| self.handle(message, &mut executor));
+        self.dispatch(&mut executor);
     }
 
-    /// Sends what the executor has to say, with one visit to each inbox.
+    /// Follows any work of this core's own executor.
     #[inline]
-    fn dispatch(&self) {
-        let (mut executor, mut outgoing) = (self.executor.borrow_mut(), self.outgoing.borrow_mut());
+    fn dispatch(&self, executor: &mut Executor) {
         if executor.has_transfers {
             executor.absorb_transfers();
         }
-        // Once for all such messages, which may come faster than a retry takes.
         if std::mem::take(&mut executor.is_relieved) {
             executor.retry_stalled();
         }
-        let mut receivers = SmallVec::<[ShardId; 8]>::new();
+        self.forward(executor);
+        if executor.has_chores {
+            self.wants_upkeep.notify();
+        }
+        if !executor.io.is_empty() {
+            self.wants_io.notify();
+        }
+        self.look_for_mail();
+    }
+
+    /// Sends what an executor has to say, with one lock of each inbox.
+    #[inline]
+    pub(super) fn forward(&self, executor: &mut Executor) {
+        let (mut outgoing, mut receivers) =
+            (self.outgoing.borrow_mut(), SmallVec::<[ShardId; 8]>::new());
         for (shard, message) in executor.sent.drain(..) {
             match message {
                 Message::Done(part) if shard == self.id => self.complete(part),
@@ -359,18 +399,11 @@ impl Core {
         for shard in receivers {
             self.server.inboxes[shard].send(outgoing[shard].drain(..));
         }
-        if executor.has_chores {
-            self.wants_upkeep.notify();
-        }
-        if !executor.io.is_empty() {
-            self.wants_io.notify();
-        }
-        self.look_for_mail();
     }
 
     /// Hands over the transfers that the SSD tier has asked for.
     pub fn take_io(&self, queue: &mut impl Extend<Io>) {
-        queue.extend(self.executor.borrow_mut().io.drain(..));
+        queue.extend(self.own_executor().io.drain(..));
     }
 
     /// Follows the end of some of them.
@@ -380,14 +413,16 @@ impl Core {
 
     /// Does a slice of upkeep. [`Core::wants_upkeep`] is notified if there is more.
     pub fn maintain(&self, pace: Pace) {
-        let now = self.catch_up(None);
+        let mut executor = self.own_executor();
+        let now = self.catch_up(&mut executor, None);
         {
             let mut waiters = self.waiters.borrow_mut();
             // The search goes over every waiting connection, so it is made only when it can matter.
             let loans = self.server.budget.has_waiters().then(|| waiters.loans());
-            self.executor.borrow_mut().maintain(now, pace, loans.into_iter().flatten());
+            executor.maintain(now, pace, loans.into_iter().flatten());
         }
-        self.dispatch();
+        self.dispatch(&mut executor);
+        drop(executor);
         if self.scratch().engine.maintain(pace) {
             self.wants_upkeep.notify();
         }
@@ -408,7 +443,7 @@ impl Core {
 #[cfg(test)]
 impl Core {
     pub(super) fn is_at_rest(&self) -> bool {
-        self.executor.borrow().has_run_all()
+        self.own_executor().has_run_all()
             && self.scratch().engine.keys() == 0
             && self.loans.borrow().is_empty()
     }
@@ -417,6 +452,6 @@ impl Core {
         &self,
         action: impl FnOnce(&mut shale_engine::internal::Shard) -> T,
     ) -> Option<T> {
-        self.executor.borrow_mut().engine().map(action)
+        self.own_executor().engine().map(action)
     }
 }

@@ -15,6 +15,8 @@ use super::part::{self, Part, Task};
 use super::store::Store;
 use crate::server::Server;
 
+const MAX_WAITING_FOR_VISIT: usize = 4;
+
 /// A part that cannot run at once passes through some of these:
 ///
 /// ```text
@@ -24,6 +26,8 @@ use crate::server::Server;
 /// ```
 pub struct Executor {
     id: ShardId,
+    /// The core that holds its lock.
+    pub(super) runner: ShardId,
     server: Arc<Server>,
     /// Away while it is lent.
     store: Option<Box<Store>>,
@@ -57,6 +61,7 @@ impl Executor {
             server,
             store: Some(store),
             borrower: id,
+            runner: id,
             claims: Claims::default(),
             backlog: VecDeque::new(),
             waiting: BTreeMap::new(),
@@ -74,6 +79,12 @@ impl Executor {
     #[inline]
     pub fn has_run_all(&self) -> bool {
         self.store.is_some() && self.backlog.is_empty() && self.claims.is_empty()
+    }
+
+    /// Whether so little waits here that a visitor would not be kept long.
+    #[inline]
+    pub fn is_unhurried(&self) -> bool {
+        self.backlog.len() + self.waiting.len() + self.stalled.len() <= MAX_WAITING_FOR_VISIT
     }
 
     #[cfg(test)]
@@ -113,7 +124,7 @@ impl Executor {
     pub fn plead(&mut self) {
         self.has_chores = true;
         if self.store.is_none() && self.borrower != self.id {
-            self.sent.push((self.borrower, Message::LoanPlea));
+            self.sent.push((self.borrower, Message::Chores));
         }
     }
 
@@ -124,7 +135,7 @@ impl Executor {
         self.has_transfers = true;
         self.settle();
         // Under a stream of scripts it is at home for no longer than this.
-        if !self.backlog.is_empty()
+        if (!self.backlog.is_empty() || self.owed.is_some())
             && let Some(pace) = self.owed.take().or(self.has_chores.then_some(Pace::Turn))
         {
             self.set_horizon(None);
@@ -155,7 +166,7 @@ impl Executor {
         let error = busy_error(&self.server);
         for mut part in std::mem::take(&mut self.backlog) {
             if is_total || part.origin.is_only_part {
-                part.refuse(&error, &self.server.stats[self.id]);
+                part.refuse(&error, &self.server.stats[self.runner]);
                 self.sent.push((part.origin.core, Message::Done(part)));
             } else {
                 self.backlog.push_back(part);
@@ -184,7 +195,7 @@ impl Executor {
         self.set_horizon(ticket.map(|_| part.now));
         let context = Context {
             server: &self.server,
-            core: self.id,
+            core: self.runner,
             now: part.now,
             shortage: Shortage::Wait,
         };
@@ -310,7 +321,7 @@ impl Executor {
         let Some(store) = &mut self.store else { return };
         let context = Context {
             server: &self.server,
-            core: self.id,
+            core: self.runner,
             now: store.engine.now(),
             shortage: Shortage::Wait,
         };

@@ -6,11 +6,14 @@
 //!
 //! All the scripts that a core gets in one turn share one loan, so its round trip is paid once. They
 //! run on a stack of their own, which a long one leaves now and then for the core to go on working.
+//!
+//! Only one core at a time borrows all stores for scripts. The others leave theirs in the [`Lobby`] for
+//! its next loan, since stores that are handed to a sleeping core would hold everybody up.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use corosensei::stack::DefaultStack;
 use corosensei::{Coroutine, CoroutineResult};
@@ -30,6 +33,8 @@ use crate::server::Server;
 const STACK_SIZE: usize = 8 << 20;
 /// The most slices of eviction that go before one client's scripts.
 const MAX_UPKEEP: usize = 256;
+/// The most loans in a row for other cores' scripts, before a core looks at its own sockets.
+const MAX_STREAK: usize = 4;
 
 /// The shards that some scripts need.
 #[derive(Clone, PartialEq, Eq)]
@@ -48,6 +53,34 @@ impl Scope {
     }
 }
 
+/// Scripts that wait for the core that is borrowing all stores. `None` while no core is.
+#[derive(Default)]
+pub struct Lobby(Mutex<Option<VecDeque<Box<Part>>>>);
+
+impl Lobby {
+    fn lock(&self) -> MutexGuard<'_, Option<VecDeque<Box<Part>>>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Takes `parts` in, or else says that the caller is now the core that borrows.
+    fn leads_with(&self, parts: &mut VecDeque<Box<Part>>) -> bool {
+        let mut lobby = self.lock();
+        match &mut *lobby {
+            Some(waiting) => waiting.append(parts),
+            None => *lobby = Some(VecDeque::new()),
+        }
+        !parts.is_empty()
+    }
+
+    /// The parts for the leader's next loan. If there are none, it leads no longer.
+    fn admit(&self) -> Option<VecDeque<Box<Part>>> {
+        let mut lobby = self.lock();
+        let waiting = lobby.take().filter(|waiting| !waiting.is_empty())?;
+        *lobby = Some(VecDeque::new());
+        Some(waiting)
+    }
+}
+
 /// The parts that share a loan.
 #[derive(Default)]
 struct Guests {
@@ -57,6 +90,8 @@ struct Guests {
 
 enum Stage {
     Open,
+    /// Open to the lobby's parts, from the next turn on.
+    Deferred,
     /// With the number of the waiter for the stores.
     Awaited(usize),
     Paused(Coroutine<(), (), Vec<Box<Store>>, DefaultStack>),
@@ -66,11 +101,13 @@ struct Loan {
     scope: Scope,
     guests: Rc<RefCell<Guests>>,
     stage: Stage,
+    /// If it serves the lobby: how many loans have done so in a row without a turn between them.
+    streak: Option<usize>,
 }
 
 #[derive(Default)]
 pub struct Loans {
-    /// At most one for each connection. The open ones are last.
+    /// At most one for each connection, and one for the lobby.
     loans: Vec<Loan>,
     spare_stack: Option<DefaultStack>,
 }
@@ -82,12 +119,12 @@ impl Loans {
     }
 
     pub fn join(&mut self, scope: &Scope, part: Box<Part>) {
-        let mut open = self.loans.iter().rev().take_while(|loan| matches!(loan.stage, Stage::Open));
+        let mut open = self.loans.iter().rev().filter(|loan| matches!(loan.stage, Stage::Open));
         if let Some(loan) = open.find(|loan| loan.scope == *scope) {
             return loan.guests.borrow_mut().waiting.push_back(part);
         }
         let guests = Rc::new(RefCell::new(Guests { waiting: [part].into(), done: Vec::new() }));
-        self.loans.push(Loan { scope: scope.clone(), guests, stage: Stage::Open });
+        self.loans.push(Loan { scope: scope.clone(), guests, stage: Stage::Open, streak: None });
     }
 }
 
@@ -101,28 +138,64 @@ impl Core {
     /// Asks for the stores of the open loans. It goes before a post.
     #[inline(never)]
     pub(super) fn request_loans(&self) {
-        for loan in &mut self.loans.borrow_mut().loans {
-            if matches!(loan.stage, Stage::Open) {
-                let mut parts = Part::loans(loan.scope.shards(&self.server), true);
-                loan.stage = Stage::Awaited(self.send_off(&mut parts, None));
+        self.loans.borrow_mut().loans.retain_mut(|loan| {
+            if !matches!(loan.stage, Stage::Open) {
+                return true;
             }
-        }
+            if loan.scope == Scope::All && loan.streak.is_none() {
+                if !self.server.lobby.leads_with(&mut loan.guests.borrow_mut().waiting) {
+                    return false;
+                }
+                loan.streak = Some(0);
+            }
+            let mut parts = Part::loans(loan.scope.shards(&self.server), true);
+            loan.stage = Stage::Awaited(self.send_off(&mut parts, None));
+            true
+        });
     }
 
-    /// Starts the loans whose stores have come. With `resumes`, the paused ones go on too.
+    /// Starts the loans whose stores have come. In a new turn, those that waited for one go on too.
     #[inline(never)]
-    pub(super) fn run_loans(&self, resumes: bool) {
+    pub(super) fn run_loans(&self, is_new_turn: bool) {
         let mut loans = std::mem::take(&mut self.loans.borrow_mut().loans);
-        loans.retain_mut(|loan| match loan.stage {
-            Stage::Open => true,
-            Stage::Awaited(waiter) => {
-                let mut parts = Vec::new();
-                let is_here = self.waiters.borrow_mut().take(waiter, &mut parts);
-                !is_here || self.start(loan, parts) && self.resume(loan)
-            }
-            Stage::Paused(_) => !resumes || self.resume(loan),
+        loans.retain_mut(|loan| {
+            let goes_on = match loan.stage {
+                Stage::Awaited(waiter) => {
+                    let mut parts = Vec::new();
+                    let is_here = self.waiters.borrow_mut().take(waiter, &mut parts);
+                    !is_here || self.start(loan, parts) && self.resume(loan)
+                }
+                Stage::Paused(_) if is_new_turn => self.resume(loan),
+                Stage::Deferred if is_new_turn => {
+                    loan.streak = Some(0);
+                    false
+                }
+                _ => true,
+            };
+            goes_on || self.renew(loan)
         });
         self.loans.borrow_mut().loans = loans;
+    }
+
+    /// Uses a loan that has ended for the lobby's parts, if it is to. Says whether it does.
+    fn renew(&self, loan: &mut Loan) -> bool {
+        let Some(streak) = &mut loan.streak else { return false };
+        *streak += 1;
+        if *streak > MAX_STREAK {
+            loan.stage = Stage::Deferred;
+            self.wants_upkeep.notify();
+            return true;
+        }
+        let Some(waiting) = self.server.lobby.admit() else { return false };
+        (loan.guests.borrow_mut().waiting, loan.stage) = (waiting, Stage::Open);
+        self.wants_pump.notify();
+        true
+    }
+
+    fn send_home(&self, parts: impl IntoIterator<Item = Box<Part>>) {
+        let mut executor = self.own_executor();
+        executor.sent.extend(parts.into_iter().map(|part| (part.origin.core, Message::Done(part))));
+        self.forward(&mut executor);
     }
 
     /// Says whether the scripts can run.
@@ -159,8 +232,7 @@ impl Core {
             return false;
         };
         let result = scripts.resume(());
-        let done = std::mem::take(&mut loan.guests.borrow_mut().done);
-        done.into_iter().for_each(|part| self.waiters.borrow_mut().deliver(part));
+        self.send_home(loan.guests.borrow_mut().done.drain(..));
         let CoroutineResult::Return(stores) = result else {
             loan.stage = Stage::Paused(scripts);
             self.wants_upkeep.notify();
@@ -172,10 +244,12 @@ impl Core {
     }
 
     fn turn_away(&self, loan: &Loan, error: &Error) {
-        for mut part in loan.guests.borrow_mut().waiting.drain(..) {
-            part.refuse(error, &self.server.stats[self.id]);
-            self.waiters.borrow_mut().deliver(part);
+        let mut parts = std::mem::take(&mut loan.guests.borrow_mut().waiting);
+        if loan.streak.is_some() {
+            self.server.lobby.lock().iter_mut().for_each(|waiting| parts.append(waiting));
         }
+        parts.iter_mut().for_each(|part| part.refuse(error, &self.server.stats[self.id]));
+        self.send_home(parts);
     }
 
     /// Once a script has run for too long, has the requests that wait behind it answered with BUSY.

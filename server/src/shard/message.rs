@@ -18,8 +18,8 @@ pub enum Message {
     Return(Box<Store>),
     /// Another shard needs this one to reclaim memory.
     Plea,
-    /// The same for a store that this core has borrowed.
-    LoanPlea,
+    /// There is upkeep to do: after a visit, or for a plea about a store that this core has borrowed.
+    Chores,
     /// Another shard has reclaimed memory.
     Relief,
     /// A transfer of this shard's SSD tier has ended.

@@ -12,7 +12,7 @@
 //!
 //! A command whose keys depend on each other across shards runs at its own core instead, on what
 //! the owners hand over: see `gather`. A part that only reads may never leave: see `replicas`.
-//! Scripts run on borrowed stores: see `loans`.
+//! Scripts run on borrowed stores: see `loans`. A few commands may run at the sender: see `visits`.
 
 mod attachments;
 mod batch;
@@ -37,15 +37,19 @@ mod simulation;
 mod store;
 mod sweep;
 mod transaction;
+mod visits;
 mod waiters;
 mod watches;
 
 pub use self::core::Core;
+pub use executor::Executor;
 pub use keyspace::{Cursor, Keyspace};
+pub use loans::Lobby;
 pub use message::{Control, Inbox, Message};
 pub use replicas::Sharing;
 pub use session::{Replies, Session};
 pub use signal::{Beat, Signal};
 pub use store::Store;
+pub use visits::MAX_VISIT;
 
 pub type ShardId = usize;

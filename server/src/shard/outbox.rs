@@ -40,7 +40,8 @@ impl Outbox {
     }
 
     /// Gives all parts one place in the order, and stamps them with its time. Those that are
-    /// covered go to `answer`, and the others to their shards.
+    /// covered go to `answer`, and the others to their shards, unless `visits` takes all that are for one.
+    /// Those [stay](Self::stayed).
     #[inline]
     pub fn post(
         &mut self,
@@ -48,6 +49,7 @@ impl Outbox {
         replicas: &Replicas,
         clock: fn() -> Millis,
         mut answer: impl FnMut(Box<Part>),
+        mut visits: impl FnMut(ShardId, &[Box<Part>]) -> bool,
     ) {
         // Each failure uncovers a part, which may need another lock.
         let (post, now) = loop {
@@ -62,21 +64,30 @@ impl Outbox {
             }
         };
         post.deliver(self.core, |shard, inbox| {
-            inbox.extend(self.parts[shard].extract_if(.., |it| !it.is_covered()).map(
-                |mut part| {
-                    part.now = now;
-                    if shard != self.core {
-                        server.stats[self.core].remote_commands.add(part.commands());
-                    }
-                    Message::Part(part)
-                },
-            ));
+            let parts = &mut self.parts[shard];
+            parts.iter_mut().for_each(|part| part.now = now);
+            if shard != self.core {
+                let leaving = parts.iter().filter(|part| !part.is_covered());
+                server.stats[self.core]
+                    .remote_commands
+                    .add(leaving.map(|part| part.commands()).sum());
+                if inbox.is_empty() && visits(shard, parts) {
+                    return;
+                }
+            }
+            inbox.extend(parts.extract_if(.., |it| !it.is_covered()).map(Message::Part));
         });
-        for mut part in self.parts.iter_mut().flat_map(|parts| parts.drain(..)) {
-            part.now = now;
-            answer(part);
+        for parts in self.parts.iter_mut().filter(|parts| !parts.is_empty()) {
+            for mut part in parts.extract_if(.., |part| part.is_covered()) {
+                part.now = now;
+                answer(part);
+            }
         }
         self.len = 0;
+    }
+
+    pub fn stayed(&mut self, shard: ShardId) -> &mut Vec<Box<Part>> {
+        &mut self.parts[shard]
     }
 
     /// Uncovers the parts whose proofs no longer hold, and says whether there were none.

@@ -12,7 +12,7 @@ use super::handover::{Claim, Purpose};
 use super::keyspace::{Extent, Keyspace};
 use super::replicas::{Order, Proof};
 use super::store::Store;
-use super::transaction::Exec;
+use super::transaction::{self, Exec};
 use super::waiters::Origin;
 use crate::admin::Stats;
 use crate::clients::Slot;
@@ -98,7 +98,10 @@ impl Part {
                 }
             }
             Task::Claim(claim) => claim.refusal = Some(error.clone()),
-            Task::Transaction(exec) => exec.session.abort(error, &mut exec.reply),
+            Task::Transaction(exec) => {
+                stats.errors.add(1);
+                transaction::aborted_by(error).write("", &mut exec.reply);
+            }
             Task::Lend(_) => {}
         }
     }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use shale_engine::internal::{Db, Millis};
 
-use super::Core;
 use super::attachments::Subscriptions;
 use super::batch::{Batch, Offer};
 use super::gather::{Call, Job};
@@ -12,6 +11,7 @@ use super::loans::Scope;
 use super::part::Task;
 use super::route::Reach;
 use super::transaction::Transaction;
+use super::{Core, ShardId};
 use crate::admin::Stats;
 use crate::clients::{Client, Peer, Tracker};
 use crate::commands::{self, Command, Error, Flag, Result};
@@ -30,6 +30,8 @@ pub enum Replies {
 pub struct Session {
     pub server: Arc<Server>,
     pub client: Arc<Client>,
+    /// The core that runs its commands, which for a transaction with scripts may be another.
+    pub(super) core: ShardId,
     pub id: u64,
     pub db: Db,
     pub resp: Resp,
@@ -65,6 +67,7 @@ impl Session {
         Self {
             server,
             id: client.id,
+            core: client.core,
             client,
             db: 0,
             resp: Resp::Two,
@@ -83,7 +86,7 @@ impl Session {
     }
 
     pub(super) fn stats(&self) -> &Stats {
-        &self.server.stats[self.client.core]
+        &self.server.stats[self.core]
     }
 
     /// Runs the requests in order from `next` on, and appends their replies to `out`. It stops after

@@ -23,11 +23,13 @@ impl Store {
     }
 
     /// Follows every write to a key.
-    #[inline]
+    #[inline(always)]
     pub fn note_write(&mut self, db: Db, key: Key<'_>) {
         self.is_dirty = true;
         self.watches.note_write(db, key.hash);
-        self.changes.iter_mut().for_each(|changes| changes.push((db, key.hash)));
+        if let Some(changes) = &mut self.changes {
+            changes.push((db, key.hash));
+        }
     }
 
     pub fn flush(&mut self, db: Db) {

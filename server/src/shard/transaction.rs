@@ -73,19 +73,27 @@ pub struct Exec {
 impl Exec {
     pub fn run(&mut self, requests: &Arc<Requests>, db: &mut Keyspace<'_>) {
         let job = Job { requests, calls: &self.calls, watched: Some(&self.watches) };
+        self.session.core = db.core();
         job.run(&mut self.session, db, &mut self.reply);
+        self.session.core = self.session.client.core;
         db.serve(Extent::Everything, &mut Vec::new());
     }
+}
+
+pub(super) fn aborted_by(error: &Error) -> Error {
+    let cause = error.message("exec");
+    Error::quoting(
+        "EXECABORT Transaction discarded because of: ",
+        cause.strip_prefix(b"ERR ").unwrap_or(&cause),
+        "",
+    )
 }
 
 impl Session {
     /// Answers an EXEC that was itself refused.
     pub(super) fn abort(&self, error: &Error, reply: &mut Reply) {
-        const DISCARDED: &str = "EXECABORT Transaction discarded because of: ";
-        let cause = error.message("exec");
         self.stats().errors.add(1);
-        Error::quoting(DISCARDED, cause.strip_prefix(b"ERR ").unwrap_or(&cause), "")
-            .write("", reply);
+        aborted_by(error).write("", reply);
     }
 
     pub(super) fn enqueue(

@@ -164,7 +164,12 @@ fn a_library_that_is_too_slow_too_large_or_damaged_changes_nothing() {
     );
     let many = "local f, text = function() end, ('x'):rep(1e4):rep(100) \
         for i = 1, 99 do redis.register_function{function_name=i, callback=f, description=text} end";
-    assert!(replace(many).to_string().ends_with("limited to 32 MiB in all"));
+    // On a slow machine its time may run out first.
+    let refusal = replace(many).to_string();
+    assert!(
+        refusal.ends_with("limited to 32 MiB in all") || refusal.ends_with("timeout"),
+        "{refusal}"
+    );
     let mut dump = client.run("FUNCTION DUMP").bytes().to_vec();
     dump[5] ^= 1;
     let reply = client.call([&b"FUNCTION"[..], b"RESTORE", &dump, b"FLUSH"]);

@@ -200,9 +200,11 @@ impl Group {
 
     /// Frees a small part of a group that is no longer used, and says whether there was one.
     pub(super) fn shed(&mut self) -> bool {
-        let Some(name) = self.consumers.last_key().cloned() else { return false };
-        self.pending.shed()
-            || self.change(&name, |_, it| it.pending.shed()) == Some(true)
-            || self.remove_consumer(&name).is_some()
+        // Not by its name, which may be very long.
+        let Some(Consumer { pending, .. }) = self.consumers.last_value_mut() else { return false };
+        let (before, has_shed) = (pending.size(), self.pending.shed() || pending.shed());
+        self.consumer_sizes -= before - pending.size();
+        has_shed
+            || self.consumers.last_key().cloned().and_then(|it| self.remove_consumer(&it)).is_some()
     }
 }

@@ -136,8 +136,11 @@ impl Stream {
 
     /// Frees a small part of a stream that is no longer used, and says whether there was one.
     pub(super) fn shed(&mut self) -> bool {
-        let Some(name) = self.groups.last_key().cloned() else { return self.log.shed() };
-        self.edit_group(&name, |group, _| group.shed()) == Some(true) || self.remove_group(&name)
+        // Not by its name, which may be very long.
+        let Some(group) = self.groups.last_value_mut() else { return self.log.shed() };
+        let (before, has_shed) = (group.size(), group.shed());
+        self.group_sizes = self.group_sizes + group.size() - before;
+        has_shed || self.groups.last_key().cloned().is_some_and(|name| self.remove_group(&name))
     }
 }
 

@@ -85,6 +85,10 @@ impl<K: Ord, V> Ordered<K, V> {
         self.chunks.back()?.last().map(|(key, _)| key)
     }
 
+    pub fn last_value_mut(&mut self) -> Option<&mut V> {
+        self.chunks.back_mut()?.last_mut().map(|(_, value)| value)
+    }
+
     /// The first pair at or after a position, which then moves past it.
     pub fn step(&self, at: &mut Position) -> Option<&(K, V)> {
         if at.index == self.chunks.get(at.chunk)?.len() {

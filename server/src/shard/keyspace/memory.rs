@@ -39,8 +39,18 @@ impl Drop for Keyspace<'_> {
 }
 
 impl Keyspace<'_> {
-    #[inline]
+    #[inline(always)]
     pub fn reserve(&mut self, bytes: usize) -> Result {
+        let is_plain = self.shortage == Shortage::Wait && bytes < PROMISE_FROM;
+        if is_plain && !self.server.budget.is_short(bytes) {
+            Ok(())
+        } else {
+            self.reserve_with_care(bytes)
+        }
+    }
+
+    #[inline(never)]
+    fn reserve_with_care(&mut self, bytes: usize) -> Result {
         if self.shortage != Shortage::Wait {
             return self.trust(bytes);
         }
@@ -87,7 +97,7 @@ impl Keyspace<'_> {
 
     /// Asks for no more than the size of the request. If that was admitted beforehand, the
     /// command may have to wait but is not refused.
-    #[inline]
+    #[inline(always)]
     pub fn reserve_request(&mut self, bytes: usize) -> Result {
         match self.reserve(bytes) {
             Err(Error::Fixed(_)) if self.is_admitted => Ok(()),

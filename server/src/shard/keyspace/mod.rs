@@ -75,7 +75,7 @@ impl<'a> Keyspace<'a> {
             store.engine.set_time(now);
             store.engine.name_losses(audience.wants_losses(server));
         }
-        let first = if stores.len() == 1 { core } else { 0 };
+        let first = stores.first().map_or(0, |store| store.engine.number_in_budget());
         let (stats, hashed) = (&server.stats[core], server.hasher.key(&[]));
         Self {
             stores,

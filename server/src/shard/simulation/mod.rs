@@ -33,14 +33,9 @@ impl Drop for Blame {
 fn simulate(seed: u64) -> Coverage {
     let _blame = Blame(seed);
     let plan = Plan::new(seed);
-    let t = std::time::Instant::now();
     let (history, coverage) = world::run(&plan);
-    let a = t.elapsed();
     if let Err(report) = checker::check(&history, plan.evicts) {
         panic!("seed {seed} ({}): no order explains the replies\n{report}", plan.flags);
-    }
-    if t.elapsed().as_millis() > 400 {
-        eprintln!("SLOW {seed} {a:?} {:?} {}", t.elapsed(), plan.has_apps);
     }
     coverage
 }

@@ -28,6 +28,8 @@ pub struct Plan {
     pub has_tier: bool,
     /// Whether clients use lists, blocking commands and scripts.
     pub has_apps: bool,
+    /// With a small one, some parts of a run go by mail and others do not.
+    pub max_visit: usize,
     pub clients: Vec<Vec<Pipeline>>,
 }
 
@@ -79,7 +81,8 @@ impl Plan {
             clients.push(ballast.iter().cycle().take(12).cloned().collect());
             clients.push((0..30).map(filler).collect());
         }
-        Self { seed, shards, flags, evicts, has_tier, has_apps, clients }
+        let max_visit = if has_tier { 0 } else { rng.choice([0, 1, 3, 32]).unwrap() };
+        Self { max_visit, seed, shards, flags, evicts, has_tier, has_apps, clients }
     }
 }
 

@@ -101,7 +101,11 @@ pub fn run(plan: &Plan) -> (History, Coverage) {
     let inboxes = bells.iter().cloned().map(|bell| Inbox::new(move || bell.wake_by_ref()));
     let config = Config::from_args(format!("shale {}", plan.flags).split(' ').map(Into::into));
     let server = Server::new(config.unwrap(), inboxes.collect(), mpsc::channel().0).unwrap();
-    let server = Arc::new(Server { hasher: KeyHasher::with_seed(plan.seed), ..server });
+    let server = Arc::new(Server {
+        hasher: KeyHasher::with_seed(plan.seed),
+        max_visit: plan.max_visit,
+        ..server
+    });
     let cores = (0..plan.shards).map(|id| Core::new(id, server.clone(), None, || NOW.get()));
     let cores: Vec<_> = cores.map(Result::unwrap).collect();
     let mut rng = Rng::with_seed(!plan.seed);
@@ -189,7 +193,7 @@ impl<'a> World<'a> {
                 2 if worker.stage == Stage::Between => worker.core.maintain(Pace::Tick),
                 12 => {
                     let client = &self.clients[self.rng.usize(..self.clients.len())];
-                    if matches!(client.activity, Activity::Blocked(..)) && self.rng.u8(..3) == 0 {
+                    if matches!(client.activity, Activity::Blocked(..)) {
                         client.has_hung_up.wake_by_ref();
                         client.is_woken.wake_by_ref();
                     }

@@ -87,7 +87,7 @@ impl<'a> Run<'_, 'a> {
     /// Follows each command, script or transaction: first come, first served.
     pub(super) fn serve(&mut self) {
         let writer = self.client;
-        while !self.written.is_empty() {
+        while !self.written.is_empty() && !self.model.blocked.is_empty() {
             let name @ (db, key) = self.written.remove(0);
             while self.list(name).is_ok_and(|list| !list.is_empty())
                 && let Some(turn) = self.model.blocked.iter().position(|&(client, request)| {

@@ -1,0 +1,83 @@
+//! Running a little of another shard's work at this core, which costs less than waking its owner.
+//!
+//! An executor is under a lock. Its owner holds that from before it collects its mail until the mail
+//! is handled. A visitor tries for it while it holds the lock of an inbox that is empty, so its parts
+//! keep their place in the order. If the try fails they go by mail.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use super::executor::Executor;
+use super::message::Message;
+use super::part::{Part, Task};
+use super::{Core, ShardId};
+use crate::commands::{Flag, Growth};
+
+/// The most commands of one turn that a visit runs. For more, the owner's warm cache is worth a wake-up.
+pub const MAX_VISIT: usize = 32;
+
+pub type Guard<'a> = MutexGuard<'a, Executor>;
+
+/// Whether a part is sure to take little time, since the owner may be waiting for the lock.
+fn is_brief(part: &Part) -> bool {
+    let Task::Steps(steps) = &part.task else { return true };
+    steps.steps.iter().all(|step| {
+        let command = step.command;
+        step.is_share
+            || command.has(Flag::Fast)
+            || command.has(Flag::Blocking)
+            || command.growth == Growth::Replaces
+    })
+}
+
+impl Core {
+    #[inline]
+    pub(super) fn own_executor(&self) -> Guard<'_> {
+        let mut executor = self.executor.lock().unwrap_or_else(PoisonError::into_inner);
+        executor.runner = self.id;
+        executor
+    }
+
+    /// A tier's transfers are its owner's to perform, so its shard gets no visits.
+    fn try_visit(&self, shard: ShardId) -> Option<Guard<'_>> {
+        if self.peers.get().is_none() {
+            let peers = self.server.executors.iter().map(|executor| executor.get()?.upgrade());
+            let _ = self.peers.set(peers.collect::<Option<Vec<Arc<Mutex<Executor>>>>>()?);
+        }
+        let mut executor = self.peers.get()?[shard].try_lock().ok()?;
+        executor.runner = self.id;
+        (self.server.folder.is_none() && executor.is_unhurried()).then_some(executor)
+    }
+
+    /// Starts a visit for the parts of this turn, if they are few.
+    #[inline]
+    pub(super) fn admit<'a>(
+        &self,
+        shard: ShardId,
+        parts: impl Iterator<Item = &'a Part> + Clone,
+    ) -> Option<Guard<'_>> {
+        let commands: usize = parts.clone().map(Part::commands).sum();
+        (commands <= self.server.max_visit && parts.into_iter().all(is_brief))
+            .then(|| self.try_visit(shard))?
+    }
+
+    /// Hands a store or a release to its shard, unless that must go by mail.
+    pub(super) fn bring(&self, shard: ShardId, message: Message) -> Option<Message> {
+        let is_for_executor = matches!(message, Message::Return(_) | Message::Release(_));
+        let visit =
+            (is_for_executor && self.server.max_visit > 0).then(|| self.try_visit(shard)).flatten();
+        // It must not overtake a message that has a place in the order.
+        let visit = visit.filter(|_| self.server.inboxes[shard].lock().is_empty());
+        let Some(mut executor) = visit else { return Some(message) };
+        self.handle(message, &mut executor);
+        self.leave(shard, executor);
+        None
+    }
+
+    /// Ends a visit, and leaves any upkeep to the owner.
+    pub(super) fn leave(&self, shard: ShardId, mut executor: Guard<'_>) {
+        if std::mem::take(&mut executor.has_chores) || !executor.io.is_empty() {
+            executor.sent.push((shard, Message::Chores));
+        }
+        self.forward(&mut executor);
+    }
+}
