@@ -123,3 +123,14 @@ fn client_list_describes_the_connections_of_all_cores() {
     eventually("it leaves the list", || client.run("CLIENT LIST").to_string().lines().count() == 1);
     assert!(client.run("CLIENT INFO").to_string().contains(" flags=N db=0 "));
 }
+
+#[test]
+fn a_hash_keeps_its_order_within_raised_thresholds_also_on_the_ssd() {
+    let disk = Disk::new();
+    let server = Server::start(&disk.flags("--hash-max-listpack-value 1mb"));
+    let (mut client, fields) = (server.client(), ["e", "b", "d", "a", "f", "c"]);
+    client.pipeline(fields.map(|field| format!("HSET h {field} {}", field.repeat(30_000))));
+    push_out(&mut client);
+    assert_eq!(client.run("HKEYS h").items(), fields);
+    assert_eq!(client.run("HGET h c"), &*"c".repeat(30_000));
+}

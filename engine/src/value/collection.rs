@@ -3,14 +3,13 @@
 use std::sync::Arc;
 
 use super::deque::Deque;
+use super::packing::{PACKED_BYTES, Packing};
 use super::run::{Pair, Pairs, Run, packed_len};
 use super::stream::Stream;
 use super::table::Table;
 use super::tree::Tree;
 use super::{Kind, Owned, Record, Value};
 
-/// Enough for all that Redis packs, so a hash keeps its insertion order wherever it does there.
-const MAX_PACKED_BYTES: usize = 17 << 10;
 /// A packed value ends with its length in two bytes, and this flag among them.
 const INTEGERS_FLAG: u16 = 1 << 15;
 
@@ -146,7 +145,8 @@ impl Collection {
     /// Whether the run may take `pair` and still be packed, with `limit` pairs at most.
     #[inline]
     pub(super) fn can_pack(&self, pair: Pair<'_>, limit: usize) -> bool {
-        self.run.len < limit && self.run.bytes.len() + packed_len(pair) <= MAX_PACKED_BYTES
+        let bytes = if self.kind == Kind::Hash { Packing::hash_bytes() } else { PACKED_BYTES };
+        self.run.len < limit && self.run.bytes.len() + packed_len(pair) <= bytes
     }
 
     /// Moves the elements to a large structure.

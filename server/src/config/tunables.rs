@@ -207,5 +207,8 @@ impl Tunables {
             };
             packing.set_limit(value.try_into().unwrap_or(PACKED_LIST));
         }
+        let [fields, longest] =
+            [HashMaxListpackEntries, HashMaxListpackValue].map(|it| self.get(it) as usize);
+        Packing::set_hash_bytes(fields.saturating_mul(longest.saturating_add(2)).saturating_mul(2));
     }
 }

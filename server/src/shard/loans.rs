@@ -1,4 +1,4 @@
-//! Scripts run at their client's core, on stores that it has borrowed.
+//! Scripts run on stores that a core has borrowed.
 //!
 //! ```text
 //! open ─ the post asks for the stores ─▶ awaited ─ they are here ─▶ running ⇄ paused ─▶ returned
