@@ -94,6 +94,13 @@ impl<M> Locked<'_, M> {
         self.change_unrun(|unrun| unrun << 32 | if has_run_all { 0 } else { unrun & !POSTED });
     }
 
+    /// For a caller who knows that all that was collected has run, and nothing else is being.
+    pub fn note_all_run(&self) {
+        if self.is_empty() {
+            self.change_unrun(|_| 0);
+        }
+    }
+
     /// From now on the owner needs the bell.
     #[inline]
     pub fn fall_asleep(&mut self) {

@@ -60,7 +60,6 @@ fn a_collection_is_packed_up_to_redis_s_default_thresholds() {
     let mut client = server.client();
     let cases = [
         ("HSET", "f# v", 128, ["listpack", "hashtable"]),
-        ("RPUSH", "e#", 128, ["listpack", "quicklist"]),
         ("SADD", "m#", 128, ["listpack", "hashtable"]),
         ("SADD", "#", 512, ["intset", "hashtable"]),
         ("ZADD", "1 m#", 128, ["listpack", "skiplist"]),
@@ -72,6 +71,18 @@ fn a_collection_is_packed_up_to_redis_s_default_thresholds() {
         }
         client.run("DEL k");
     }
+    // A list's limit is 8 KiB.
+    for (numbers, encoding) in [(0..1000, "listpack"), (1000..2000, "quicklist")] {
+        add(&mut client, "RPUSH k", "e#", numbers);
+        assert_eq!(client.run("OBJECT ENCODING k"), encoding);
+    }
+}
+
+#[test]
+fn a_weight_ends_at_its_first_nul() {
+    let server = Server::start("");
+    let replies = server.client().pipeline(["RPUSH l a b", "MSET wa 1 wb \x005", "SORT l BY w*"]);
+    assert_eq!(replies[2], "*[b, a]");
 }
 
 #[test]

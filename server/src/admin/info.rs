@@ -148,6 +148,7 @@ impl Report<'_, '_> {
         let (scripts, bytes) = self.server.scripts.cache.usage();
         self.field("number_of_cached_scripts", scripts);
         self.field("used_memory_scripts_eval", bytes);
+        self.field("mem_allocator", "jemalloc");
         self.field("segment_size", self.server.budget.page_size());
     }
 

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use shale_engine::internal::{Collection, Contents, Kind, List, ListMut, Map, SortedSet};
 
-use super::error::OUT_OF_MEMORY;
+use super::error::{OUT_OF_MEMORY, printed};
 use super::float::{is_in_range, lenient_double};
 use super::key_spec::{Extent, KeySpec};
 use super::members::sources;
@@ -130,8 +130,10 @@ where
 fn arrange(db: &mut Keyspace<'_>, query: &Query<'_>, elements: &mut [&[u8]]) -> Result {
     const NOT_A_NUMBER: Error =
         Error::Fixed("ERR One or more scores can't be converted into double");
-    let number =
-        |text: &[u8]| lenient_double(text).filter(|&it| is_in_range(text, it)).ok_or(NOT_A_NUMBER);
+    let number = |text: &[u8]| {
+        let text = printed(text, usize::MAX);
+        lenient_double(text).filter(|&it| is_in_range(text, it)).ok_or(NOT_A_NUMBER)
+    };
     // Equal elements share one copy of their weight.
     let mut weights = ahash::AHashMap::new();
     match (query.by.filter(|_| !query.keeps_order), query.is_alphabetic || query.keeps_order) {

@@ -245,9 +245,7 @@ impl Core {
 
     fn turn_away(&self, loan: &Loan, error: &Error) {
         let mut parts = std::mem::take(&mut loan.guests.borrow_mut().waiting);
-        if loan.streak.is_some() {
-            self.server.lobby.lock().iter_mut().for_each(|waiting| parts.append(waiting));
-        }
+
         parts.iter_mut().for_each(|part| part.refuse(error, &self.server.stats[self.id]));
         self.send_home(parts);
     }
@@ -259,6 +257,11 @@ impl Core {
         for loan in
             self.loans.borrow().loans.iter().filter(|it| matches!(it.stage, Stage::Paused(_)))
         {
+            if loan.streak.is_some()
+                && let Some(waiting) = &mut *self.server.lobby.lock()
+            {
+                loan.guests.borrow_mut().waiting.append(waiting);
+            }
             self.turn_away(loan, &error);
             let shards = loan.scope.shards(&self.server);
             let is_total = shards.len() == self.server.shards();

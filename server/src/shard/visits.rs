@@ -10,7 +10,7 @@ use super::executor::Executor;
 use super::message::Message;
 use super::part::{Part, Task};
 use super::{Core, ShardId};
-use crate::commands::{Flag, Growth};
+use crate::commands::{Command, Flag, Growth};
 
 /// The most commands of one turn that a visit runs. For more, the owner's warm cache is worth a wake-up.
 pub const MAX_VISIT: usize = 32;
@@ -19,14 +19,19 @@ pub type Guard<'a> = MutexGuard<'a, Executor>;
 
 /// Whether a part is sure to take little time, since the owner may be waiting for the lock.
 fn is_brief(part: &Part) -> bool {
-    let Task::Steps(steps) = &part.task else { return true };
-    steps.steps.iter().all(|step| {
-        let command = step.command;
-        step.is_share
-            || command.has(Flag::Fast)
-            || command.has(Flag::Blocking)
-            || command.growth == Growth::Replaces
-    })
+    let is_quick = |command: &Command| {
+        // Those with movable keys take a count.
+        let pops_one = command.has(Flag::Blocking) && !command.has(Flag::MovableKeys);
+        command.has(Flag::Fast) || command.growth == Growth::Replaces || pops_one
+    };
+    match &part.task {
+        Task::Steps(steps) => steps
+            .steps
+            .iter()
+            .all(|step| step.args.len() <= MAX_VISIT && (step.is_share || is_quick(step.command))),
+        Task::Claim(claim) => claim.keys.len() <= MAX_VISIT,
+        Task::Lend(_) | Task::Transaction(_) => true,
+    }
 }
 
 impl Core {
@@ -39,13 +44,16 @@ impl Core {
 
     /// A tier's transfers are its owner's to perform, so its shard gets no visits.
     fn try_visit(&self, shard: ShardId) -> Option<Guard<'_>> {
+        if self.server.folder.is_some() {
+            return None;
+        }
         if self.peers.get().is_none() {
             let peers = self.server.executors.iter().map(|executor| executor.get()?.upgrade());
             let _ = self.peers.set(peers.collect::<Option<Vec<Arc<Mutex<Executor>>>>>()?);
         }
         let mut executor = self.peers.get()?[shard].try_lock().ok()?;
         executor.runner = self.id;
-        (self.server.folder.is_none() && executor.is_unhurried()).then_some(executor)
+        executor.is_unhurried().then_some(executor)
     }
 
     /// Starts a visit for the parts of this turn, if they are few.
@@ -77,6 +85,10 @@ impl Core {
     pub(super) fn leave(&self, shard: ShardId, mut executor: Guard<'_>) {
         if std::mem::take(&mut executor.has_chores) || !executor.io.is_empty() {
             executor.sent.push((shard, Message::Chores));
+        }
+        // The marks of its writes would otherwise keep the miss filter from answering until a tick.
+        if self.server.sharing.has_filters() && executor.has_run_all() {
+            self.server.inboxes[shard].lock().note_all_run();
         }
         self.forward(&mut executor);
     }

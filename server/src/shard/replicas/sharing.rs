@@ -46,6 +46,11 @@ impl Sharing {
         !self.stamps.is_empty() || !self.filters.is_empty()
     }
 
+    #[inline]
+    pub fn has_filters(&self) -> bool {
+        !self.filters.is_empty()
+    }
+
     pub fn filter_bytes(&self) -> usize {
         self.filters.iter().map(|filter| filter.size()).sum()
     }
