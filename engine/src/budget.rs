@@ -4,8 +4,8 @@
 //! stay atomic. Every atomic here is a tally or a hint; none guards other memory.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{AcqRel, Relaxed};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU64, AtomicUsize, fence};
 
 use crate::Error;
 use crate::eviction::Stage;
@@ -337,6 +337,11 @@ impl Budget {
 
     pub(crate) fn publish(&self, shard: usize, report: Report) {
         let notice = &self.notices[shard];
+        // What has turned from evictable into garbage must at all times show as one of the two.
+        if report.tidy_at == 0 {
+            notice.tidy_at.store(0, Relaxed);
+            fence(Release);
+        }
         for (stage, front) in report.fronts.iter().enumerate() {
             notice.weights[stage].store(front.weight, Relaxed);
             notice.stamps[stage].store(front.stamp, Relaxed);
@@ -345,7 +350,7 @@ impl Budget {
         notice.kept.store(report.kept, Relaxed);
         notice.gaps.store(report.gaps, Relaxed);
         notice.doomed.store(report.doomed, Relaxed);
-        notice.tidy_at.store(report.tidy_at, Relaxed);
+        notice.tidy_at.store(report.tidy_at, Release);
     }
 
     /// Picks who frees memory for `bytes`, once `asker` has no garbage of its own.
@@ -357,12 +362,19 @@ impl Budget {
             return Giver::Nobody;
         }
         let shards = 0..self.notices.len();
-        let untidy = |&shard: &usize| self.notices[shard].tidy_at.load(Relaxed) <= now;
-        if let Some(shard) = shards.clone().filter(|&shard| shard != asker).find(untidy) {
-            return Giver::Peer(shard);
-        }
-        if !self.could_hold(bytes) {
-            return Giver::Nobody;
+        let untidy = |&shard: &usize| self.notices[shard].tidy_at.load(Acquire) <= now;
+        // A peer may evict and free between two looks, so a refusal takes a second round.
+        for is_final in [false, true] {
+            if let Some(shard) = shards.clone().filter(|&shard| shard != asker).find(untidy) {
+                return Giver::Peer(shard);
+            }
+            if self.could_hold(bytes) {
+                break;
+            }
+            if is_final {
+                return Giver::Nobody;
+            }
+            fence(Acquire);
         }
         let [new, settled] = Stage::ALL.map(|stage| self.weight(stage));
         let is_over = new as f64 > (new + settled) as f64 * probation;

@@ -173,9 +173,13 @@ fn converse(mut stage: Stage, templates: Templates) {
     for step in 0..2000 {
         let (requests, speaker) = (generator.requests(), stage.rng.usize(..stage.twins.len()));
         stage.twins[speaker].send(&requests);
+        // Redis broadcasts at the end of its turn, which may be after it has answered the first PING.
+        let mut early = stage.twins[speaker].hear();
         for index in [speaker].into_iter().chain(0..stage.twins.len()) {
             // Redis 7.0 sends a client's own messages before its reply, and patterns have no order.
-            let [ours, theirs] = stage.twins[index].hear().map(|mut heard| {
+            let mut sides = stage.twins[index].hear();
+            sides.iter_mut().zip(&mut early).for_each(|(heard, early)| heard.append(early));
+            let [ours, theirs] = sides.map(|mut heard| {
                 heard.retain(|it| !it.to_string().contains("standalone"));
                 heard.sort();
                 heard
