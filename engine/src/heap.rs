@@ -115,8 +115,8 @@ impl Heap {
         let before = entry.size;
         let (result, displaced) = edit(&mut entry.value);
         let after = entry.measure();
-        displaced.into_iter().for_each(|value| self.discard(value));
-        self.recharge(before, after);
+        let remains = displaced.map_or(0, |value| self.discard(value));
+        self.recharge(before, after + remains);
         result
     }
 
@@ -135,30 +135,32 @@ impl Heap {
         if self.vacant.len() == self.entries.len() {
             (self.entries, self.vacant) = Default::default();
         }
-        // The refund comes last, or another shard could take room that is not free yet.
-        self.let_die(Dying::Blob(entry.key));
-        self.discard(entry.value);
-        self.recharge(entry.size, 0);
+        // In one step, or another shard could take room that is not free yet, or see the value twice.
+        let remains = self.let_die(Dying::Blob(entry.key)) + self.discard(entry.value);
+        self.recharge(entry.size, remains);
     }
 
-    /// Frees a value that is not charged, unless it lives on elsewhere.
-    fn discard(&mut self, value: Owned) {
+    /// Frees a value, unless it lives on elsewhere. Returns what is left to charge for.
+    fn discard(&mut self, value: Owned) -> usize {
         let dying = match value {
             Owned::Packed(_) => None,
             Owned::Blob(blob) => Arc::into_inner(blob).map(Dying::Blob),
             Owned::Collection(it) => Arc::into_inner(it).map(|it| Dying::Collection(Box::new(it))),
         };
-        dying.into_iter().for_each(|dying| self.let_die(dying));
+        dying.map_or(0, |dying| self.let_die(dying))
     }
 
-    fn let_die(&mut self, dying: Dying) {
+    #[must_use]
+    fn let_die(&mut self, dying: Dying) -> usize {
         let at_once =
             if matches!(dying, Dying::Blob(_)) { SHED_BYTES } else { SHED_COLLECTION_BYTES };
-        if dying.size() > at_once {
-            self.recharge(0, dying.size());
-            self.dying_bytes += dying.size();
-            self.dying.push(dying);
+        let size = dying.size();
+        if size <= at_once {
+            return 0;
         }
+        self.dying_bytes += size;
+        self.dying.push(dying);
+        size
     }
 
     pub fn take_garbage(&mut self) -> Garbage {
@@ -168,7 +170,8 @@ impl Heap {
     }
 
     pub fn adopt(&mut self, garbage: Garbage) {
-        garbage.0.into_iter().for_each(|dying| self.let_die(dying));
+        let remains = garbage.0.into_iter().map(|dying| self.let_die(dying)).sum();
+        self.recharge(0, remains);
     }
 
     pub fn has_dying(&self) -> bool {
