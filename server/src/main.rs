@@ -15,16 +15,22 @@
 //! To follow a GET, start in `net/connection.rs`, then read `shard/batch.rs`, `shard/part.rs` and
 //! `commands/strings.rs`. Only `net` knows of sockets and the runtime.
 
+mod acl;
 mod admin;
 mod clients;
+mod cluster;
 mod commands;
 mod config;
+mod locks;
+mod memcached;
 mod net;
 mod protocol;
 mod rdb;
 mod scripts;
 mod server;
 mod shard;
+mod snapshots;
+mod stats;
 mod sys;
 
 use std::process::ExitCode;

@@ -7,11 +7,15 @@ use std::time::Instant;
 use crc::{CRC_16_XMODEM, Crc, Table};
 use shale_engine::internal::{Budget, Folder, Geometry, KeyHasher, Shard, Volume};
 
-use crate::admin::Stats;
+use crate::acl::Acl;
+use crate::admin::{self, Samples, StartError};
 use crate::clients::Clients;
+use crate::cluster::Cluster;
 use crate::config::{self, Config, CurrentPolicy, IoBackend, Tunables};
 use crate::scripts::Scripts;
 use crate::shard::{Executor, Inbox, Lobby, MAX_VISIT, ShardId, Sharing, Store};
+use crate::snapshots::Snapshots;
+use crate::stats::{Counter, SlowLog, Stats};
 
 const CLUSTER_SLOTS: usize = 16384;
 
@@ -27,6 +31,8 @@ pub struct Server {
     /// With an SSD tier.
     pub folder: Option<Folder>,
     pub is_loading: AtomicBool,
+    /// From the request to stop on.
+    pub is_draining: AtomicBool,
     /// One for each shard.
     pub inboxes: Box<[Inbox]>,
     /// One for each shard, once its worker has started.
@@ -39,8 +45,14 @@ pub struct Server {
     /// The connections that each shard's worker has.
     pub connections: Box<[AtomicUsize]>,
     pub clients: Clients,
-    pub connections_received: AtomicU64,
-    pub connections_rejected: AtomicU64,
+    pub last_client_id: AtomicU64,
+    pub connections_received: Counter,
+    pub connections_rejected: Counter,
+    pub slowlog: SlowLog,
+    pub samples: Samples,
+    pub acl: Acl,
+    pub cluster: Option<Cluster>,
+    pub snapshots: Snapshots,
     pub backend: OnceLock<IoBackend>,
     pub started: Instant,
     pub run_id: String,
@@ -50,8 +62,16 @@ pub struct Server {
 
 pub struct Stop {
     pub reason: &'static str,
-    /// Whether an SSD tier is saved for the next start.
-    pub saves: bool,
+    pub saving: Saving,
+}
+
+/// What is kept for the next start.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Saving {
+    Nothing,
+    /// The SSD tier, and a snapshot if there are rules for when to save one.
+    AsConfigured,
+    Everything,
 }
 
 impl Server {
@@ -59,20 +79,29 @@ impl Server {
         config: Config,
         inboxes: Box<[Inbox]>,
         stop: mpsc::Sender<Stop>,
-    ) -> Result<Self, shale_engine::Error> {
-        let budget = Budget::new(config.maxmemory, inboxes.len())?;
+    ) -> Result<Self, StartError> {
+        let shards = inboxes.len();
+        let acl = Acl::new(&config).map_err(StartError::Flag)?;
+        let cluster = Cluster::new(&config, shards).map_err(StartError::Flag)?;
+        let snapshots = Snapshots::new(&config).map_err(StartError::Flag)?;
+        let budget = Budget::new(config.maxmemory, shards)
+            .map_err(|cause| StartError::Budget { shards, cause })?;
         let budget = Arc::new(budget.with_reach(config::ram().unwrap_or(0)));
         let open = || {
             let geometry = Geometry::plan(config.ssd_size as u64, inboxes.len(), &budget)?;
             Folder::open(&config.dir, config.ssd_backend.into(), inboxes.len(), geometry)
         };
-        let folder = (config.ssd_size > 0).then(open).transpose()?;
+        let folder = (config.ssd_size > 0).then(open).transpose().map_err(|cause| match cause {
+            shale_engine::Error::BudgetTooSmall { .. } => StartError::Budget { shards, cause },
+            shale_engine::Error::SsdSize { .. } => StartError::SsdSize(cause),
+            _ => StartError::Storage(cause),
+        })?;
         Ok(Self {
             sharing: Sharing::new(&config, inboxes.len(), &budget),
             budget,
             policy: CurrentPolicy::new(config.maxmemory_policy),
             hasher: folder.as_ref().map_or_else(KeyHasher::default, |it| it.hasher.clone()),
-            is_loading: folder.is_some().into(),
+            is_loading: admin::has_data_to_load(&config).into(),
             folder,
             executors: inboxes.iter().map(|_| OnceLock::new()).collect(),
             max_visit: MAX_VISIT,
@@ -80,8 +109,15 @@ impl Server {
             stats: inboxes.iter().map(|_| Stats::default()).collect(),
             clients: Clients::new(inboxes.len()),
             connections: inboxes.iter().map(|_| AtomicUsize::new(0)).collect(),
-            connections_received: AtomicU64::new(0),
-            connections_rejected: AtomicU64::new(0),
+            last_client_id: AtomicU64::new(0),
+            connections_received: Counter::default(),
+            connections_rejected: Counter::default(),
+            slowlog: SlowLog::default(),
+            samples: Samples::default(),
+            acl,
+            cluster,
+            snapshots,
+            is_draining: AtomicBool::new(false),
             backend: OnceLock::new(),
             tunables: Tunables::new(&config.tunables),
             scripts: Scripts::default(),
@@ -109,6 +145,14 @@ impl Server {
 
     pub fn connected_clients(&self) -> usize {
         self.connections.iter().map(|count| count.load(Acquire)).sum()
+    }
+
+    pub fn reset_stats(&self) {
+        self.stats.iter().for_each(Stats::reset);
+        self.connections_received.reset();
+        self.connections_rejected.reset();
+        self.samples.reset();
+        self.acl.reset_stats();
     }
 
     pub fn is_loading(&self) -> bool {

@@ -7,12 +7,14 @@
 //! | `REDIS_SERVER` | The Redis to compare with. By default the one on the path. |
 
 mod client;
+mod program;
 mod server;
 
 use std::time::{Duration, Instant};
 
 pub use client::{Client, Value, encode};
-pub use server::{Server, binary, free_port};
+pub use program::{Program, application, run, run_to_its_end, tool};
+pub use server::{Server, binary, free_port, free_ports, shale};
 
 /// How long anything may take before a test gives up on it.
 const PATIENCE: Duration = Duration::from_secs(60);

@@ -2,9 +2,11 @@
 
 use std::fs::{self, File};
 use std::net::TcpListener;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use tempfile::TempDir;
 
@@ -12,6 +14,8 @@ use crate::{Client, eventually};
 
 /// Another process may take a free port before the server does.
 const ATTEMPTS: usize = 5;
+/// In cluster mode each shard has one.
+const PORTS_PER_SERVER: u16 = 4;
 
 /// The path of the `shale` under test.
 pub fn binary() -> &'static Path {
@@ -25,8 +29,27 @@ pub fn binary() -> &'static Path {
     &BINARY
 }
 
+/// The command for a shale with four shards, unless `flags` says otherwise.
+pub fn shale(flags: &str) -> Command {
+    let backend = std::env::var("SHALE_BACKEND").unwrap_or("auto".into());
+    let mut command = Command::new(binary());
+    command.args(["--shards", "4", "--io-backend", &backend]).args(flags.split_whitespace());
+    command
+}
+
 pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    free_ports(1)
+}
+
+/// The first of `count` free ports in a row. They lie below those that the kernel gives to clients,
+/// and no other test gets them.
+pub fn free_ports(count: u16) -> u16 {
+    const PORTS: Range<u32> = 10_000..32_000;
+    static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| (std::process::id() % 22 * 1000).into());
+    let next =
+        |_| (PORTS.start + NEXT.fetch_add(count.into(), Relaxed) % PORTS.len() as u32) as u16;
+    let is_free = |port| TcpListener::bind(("127.0.0.1", port)).is_ok();
+    PORTS.map(next).find(|&first| (first..first + count).all(is_free)).expect("no port is free")
 }
 
 pub struct Server {
@@ -38,14 +61,7 @@ pub struct Server {
 impl Server {
     /// Starts shale with four shards, unless `flags` says otherwise.
     pub fn start(flags: &str) -> Self {
-        let backend = std::env::var("SHALE_BACKEND").unwrap_or("auto".into());
-        Self::spawn(|| {
-            let mut command = Command::new(binary());
-            command
-                .args(["--shards", "4", "--io-backend", &backend])
-                .args(flags.split_whitespace());
-            command
-        })
+        Self::spawn(|| shale(flags))
     }
 
     pub fn redis() -> Self {
@@ -61,7 +77,8 @@ impl Server {
     pub fn spawn(command: impl Fn() -> Command) -> Self {
         let mut log = String::new();
         for _ in 0..ATTEMPTS {
-            let (folder, port, mut command) = (TempDir::new().unwrap(), free_port(), command());
+            let (folder, port, mut command) =
+                (TempDir::new().unwrap(), free_ports(PORTS_PER_SERVER), command());
             let file = File::create(folder.path().join("log")).unwrap();
             command.args(["--port", &port.to_string()]).current_dir(&folder);
             let process = command.stdout(file.try_clone().unwrap()).stderr(file).spawn();
@@ -81,6 +98,11 @@ impl Server {
 
     pub fn client(&self) -> Client {
         Client::connect(("127.0.0.1", self.port)).unwrap()
+    }
+
+    /// Its working directory.
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
     }
 
     pub fn log(&self) -> String {

@@ -1,6 +1,20 @@
 //! What a client or an operator can see of the server.
 
+mod acl;
+mod admin_port;
 mod administration;
+mod cluster;
+mod configuration;
+mod connections;
+mod info;
+mod loading;
+mod memcached;
+mod observation;
+mod proxy;
+mod snapshots;
+mod tls;
+mod tools;
+
 mod atomicity;
 mod blocking;
 mod clients;

@@ -221,6 +221,11 @@ impl Shard {
         }
     }
 
+    pub fn reset_stats(&mut self) {
+        self.stats = Stats::default();
+        self.tier.iter_mut().for_each(|tier| tier.reset_stats());
+    }
+
     /// This shard's part of the budget's use.
     pub fn memory(&self) -> usize {
         self.resident_memory() + self.tier.as_ref().map_or(0, |tier| tier.charged())

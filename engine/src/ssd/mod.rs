@@ -205,6 +205,10 @@ impl Tier {
         }
     }
 
+    pub fn reset_stats(&mut self) {
+        self.stats = TierStats::default();
+    }
+
     /// Of the keys that are not in RAM too.
     pub fn db_stats(&self, db: u8) -> DbStats {
         self.catalog.table(db).size

@@ -5,11 +5,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use shale_engine::internal::{DATABASES, Db, TierStats};
 
-use super::stats::{Counter, Stats};
 use crate::clients::Topic;
 use crate::config::{spelling, status_bytes};
 use crate::server::Server;
 use crate::shard::Keyspace;
+use crate::stats::{Counter, Stats};
 
 /// The Redis whose behaviour this server has. Clients choose their features by it.
 pub const REDIS_VERSION: &str = "7.2.4";
@@ -61,7 +61,13 @@ pub fn info(server: &Server, db: &Keyspace<'_>, is_wanted: impl Fn(&str) -> bool
         ("Memory", |report| report.memory()),
         ("Persistence", |report| {
             report.field("loading", u8::from(report.server.is_loading()));
-            report.zeros(&["rdb_bgsave_in_progress", "aof_enabled"])
+            report
+                .server
+                .snapshots
+                .info(report.server)
+                .into_iter()
+                .for_each(|(name, value)| report.field(name, value));
+            report.zeros(&["aof_enabled"])
         }),
         ("Stats", |report| report.stats()),
         ("Replication", |report| report.replication()),
@@ -154,11 +160,11 @@ impl Report<'_, '_> {
 
     fn stats(&mut self) {
         let engines = self.db.shards().map(|shard| shard.stats());
-        self.field("total_connections_received", self.server.connections_received.load(Relaxed));
+        self.field("total_connections_received", self.server.connections_received.get());
         self.total("total_commands_processed", |stats| &stats.commands);
         self.total("total_net_input_bytes", |stats| &stats.bytes_in);
         self.total("total_net_output_bytes", |stats| &stats.bytes_out);
-        self.field("rejected_connections", self.server.connections_rejected.load(Relaxed));
+        self.field("rejected_connections", self.server.connections_rejected.get());
         self.field("expired_keys", engines.clone().map(|it| it.expired).sum::<u64>());
         self.field("evicted_keys", engines.clone().map(|it| it.evicted).sum::<u64>());
         self.field("compacted_segments", engines.map(|it| it.compacted_segments).sum::<u64>());
@@ -169,6 +175,7 @@ impl Report<'_, '_> {
         self.field("pubsub_patterns", clients.channels.count(Topic::Pattern));
         self.field("pubsubshard_channels", clients.channels.count(Topic::ShardChannel));
         self.field("tracking_total_keys", clients.tracking.keys());
+        self.server.acl.info().into_iter().for_each(|(name, value)| self.field(name, value));
         self.total("total_error_replies", |stats| &stats.errors);
         self.total("client_query_buffer_limit_disconnections", |stats| {
             &stats.closed_at_input_limit

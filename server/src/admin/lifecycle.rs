@@ -11,12 +11,14 @@ use tracing::level_filters::LevelFilter;
 use tracing::{info, warn};
 
 use super::fragmentation::Fragmentation;
-use super::storage::{self, Loading};
+use super::{http, storage};
 use crate::config::{Config, LogLevel, MAX_SHARDS, spelling};
 use crate::net::{self, Doorbell, Listeners};
-use crate::server::{Server, Stop};
+use crate::server::{Saving, Server, Stop};
 use crate::shard::{Control, Message};
+use crate::snapshots;
 use crate::sys;
+use std::sync::atomic::Ordering::Release;
 
 const TICK: Duration = Duration::from_millis(100);
 /// How long clients get to take their last replies.
@@ -53,41 +55,31 @@ pub fn run(mut config: Config) -> Result<(), StartError> {
     start_logging(config.loglevel);
     let enter = std::env::set_current_dir(&config.dir).and_then(|()| std::env::current_dir());
     config.dir = enter.map_err(StartError::cannot(format!("use --dir {:?}", config.dir)))?;
-    let listeners = Listeners::bind(&config)?;
 
     let topology = Topology::discover();
     let shards = config.shards.map_or(topology.cpus().min(MAX_SHARDS), usize::from);
+    let listeners = Listeners::bind(&config, shards)?;
     fit_clients_to_file_limit(&mut config, shards);
     let bells = (0..shards).map(|_| Doorbell::with_inbox()).collect::<io::Result<Vec<_>>>();
     let (bells, inboxes): (Vec<_>, Vec<_>) =
         bells.map_err(StartError::cannot("connect the shards"))?.into_iter().unzip();
     let (stop, stop_requests) = mpsc::channel();
     watch_signals(stop.clone()).map_err(StartError::cannot("handle signals"))?;
-    let server =
-        Arc::new(Server::new(config, inboxes.into(), stop).map_err(|cause| match cause {
-            shale_engine::Error::BudgetTooSmall { .. } => StartError::Budget { shards, cause },
-            shale_engine::Error::SsdSize { .. } => StartError::SsdSize(cause),
-            _ => StartError::Storage(cause),
-        })?);
+    let server = Arc::new(Server::new(config, inboxes.into(), stop)?);
+    http::start(&server)?;
 
     let plan = topology.plan(shards);
     let workers = start_workers(&server, &plan, bells)?;
     listeners.accept_for(&server).map_err(StartError::cannot("start a thread"))?;
-    if let Some(folder) = &server.folder {
-        let mut loading =
-            Loading::start(&server, &plan).map_err(StartError::cannot("start a thread"))?;
-        while !loading.poll() {
-            if let Ok(Stop { reason, .. }) = stop_requests.recv_timeout(TICK / 20) {
-                info!("{reason}: stopped while loading, with the saved keys intact");
-                return Ok(());
-            }
-        }
-        loading.finish(&server, folder)?;
+    if !storage::load_all(&server, &plan, &stop_requests)? {
+        return Ok(());
     }
     info!("ready to accept connections on {listeners}");
 
     let mut fragmentation = Fragmentation::default();
-    let Stop { reason, saves } = loop {
+    let Stop { reason, saving } = loop {
+        server.samples.tick(&server);
+        snapshots::tick(&server);
         fragmentation.charge(&server.budget);
         match stop_requests.recv_timeout(TICK) {
             Ok(stop) => break stop,
@@ -95,16 +87,18 @@ pub fn run(mut config: Config) -> Result<(), StartError> {
         }
     };
     info!("{reason}: finishing the requests in flight");
+    server.is_draining.store(true, Release);
     listeners.close();
     drain(&server);
-    if let Some(folder) = server.folder.as_ref().filter(|_| saves) {
+    let dumped = snapshots::finish(&server, saving);
+    if let Some(folder) = server.folder.as_ref().filter(|_| saving != Saving::Nothing) {
         storage::save(&server, folder)?;
     }
     broadcast(&server, || Control::Exit);
     // A worker that panicked has ended the process already.
     workers.into_iter().for_each(|worker| drop(worker.join()));
     info!("stopped");
-    Ok(())
+    dumped
 }
 
 fn start_logging(level: LogLevel) {
@@ -142,8 +136,10 @@ fn watch_signals(stop: mpsc::Sender<Stop>) -> io::Result<()> {
     // Caught, a limit on the size of files makes a write fail and does not end the process.
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
-    let stop_for =
-        |signal| Stop { reason: if signal == SIGINT { "SIGINT" } else { "SIGTERM" }, saves: true };
+    let stop_for = |signal| Stop {
+        reason: if signal == SIGINT { "SIGINT" } else { "SIGTERM" },
+        saving: Saving::AsConfigured,
+    };
     let watch = move || signals.forever().try_for_each(|signal| stop.send(stop_for(signal)));
     thread::Builder::new().name("signals".into()).spawn(watch).map(drop)
 }

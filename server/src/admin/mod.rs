@@ -1,13 +1,15 @@
 //! Starting, watching and stopping the server.
 
 mod fragmentation;
+pub mod http;
 mod info;
 mod lifecycle;
+mod samples;
 mod settings;
-mod stats;
 mod storage;
 
 pub use info::{REDIS_VERSION, info};
 pub use lifecycle::{StartError, run};
-pub use settings::settings;
-pub use stats::Stats;
+pub use samples::Samples;
+pub use settings::{custom_settings, settings};
+pub use storage::has_data_to_load;

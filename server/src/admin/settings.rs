@@ -2,9 +2,10 @@
 
 use shale_engine::internal::{DATABASES, MAX_LEN};
 
-use crate::config::{SETTINGS, spelling};
+use crate::config::{Custom, SETTINGS, spelling};
 use crate::protocol::MAX_BUFFERED;
 use crate::server::Server;
+use crate::{acl, cluster, memcached, net, snapshots};
 
 pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
     let config = &server.config;
@@ -32,7 +33,6 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
         ("databases", DATABASES.to_string()),
         ("save", String::new()),
         ("appendonly", "no".to_owned()),
-        ("timeout", "0".to_owned()),
         ("proto-max-bulk-len", MAX_LEN.to_string()),
         ("client-query-buffer-limit", MAX_BUFFERED.to_string()),
         ("lazyfree-lazy-server-del", "yes".to_owned()),
@@ -41,5 +41,22 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
     for setting in SETTINGS {
         settings.extend(setting.names.iter().map(|&name| (name, setting.show(&server.tunables))));
     }
+    for setting in custom_settings() {
+        settings.retain(|(name, _)| *name != setting.name);
+        settings.push((setting.name, (setting.get)(server)));
+    }
     settings
+}
+
+pub fn custom_settings() -> impl Iterator<Item = &'static Custom> {
+    [
+        net::SETTINGS,
+        acl::SETTINGS,
+        snapshots::SETTINGS,
+        cluster::SETTINGS,
+        memcached::SETTINGS,
+        super::http::SETTINGS,
+    ]
+    .into_iter()
+    .flatten()
 }

@@ -12,15 +12,39 @@ use shale_numa::Placement;
 use tracing::info;
 
 use super::StartError;
-use crate::server::Server;
+use crate::config::Config;
+use crate::server::{Server, Stop};
 use crate::shard::{Control, Message, ShardId, Store};
 
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 /// How long the commands in flight at a stop get to finish.
 const SURRENDER_LIMIT: Duration = Duration::from_secs(60);
 
+/// Whether the server starts by loading. The working directory is `--dir` by now.
+pub fn has_data_to_load(config: &Config) -> bool {
+    config.ssd_size > 0
+}
+
+/// Loads what the last run left. Returns false if the server was told to stop meanwhile.
+pub fn load_all(
+    server: &Arc<Server>,
+    plan: &[Placement],
+    stops: &mpsc::Receiver<Stop>,
+) -> Result<bool, StartError> {
+    let Some(folder) = &server.folder else { return Ok(true) };
+    let mut loading = Loading::start(server, plan).map_err(StartError::cannot("start a thread"))?;
+    while !loading.poll() {
+        if let Ok(Stop { reason, .. }) = stops.recv_timeout(POLL_INTERVAL) {
+            info!("{reason}: stopped while loading, with the saved keys intact");
+            return Ok(false);
+        }
+    }
+    loading.finish(server, folder).map(|()| true)
+}
+
 /// Meanwhile the workers have empty stores, and refuse the commands that need data.
-pub struct Loading {
+struct Loading {
     threads: Vec<JoinHandle<Result<Box<Store>, Error>>>,
     keys: Arc<AtomicUsize>,
     started: Instant,

@@ -1,6 +1,6 @@
 //! The side of a connection that other cores see.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
@@ -8,6 +8,7 @@ use std::time::Instant;
 use shale_engine::internal::Db;
 
 use super::{Sender, Wait, lock};
+use crate::acl::Identity;
 use crate::config::Tunable;
 use crate::protocol::{Mark, Reply, Resp};
 use crate::shard::ShardId;
@@ -20,14 +21,33 @@ pub struct Client {
     pub core: ShardId,
     pub peer: Peer,
     pub connected: Instant,
+    pub identity: Identity,
     profile: Mutex<Profile>,
     mailbox: Mutex<Mailbox>,
     has_mail: AtomicBool,
     pub(super) wait: Mutex<Option<Wait>>,
 }
 
+/// What kind of listener a client came in by.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Door {
+    #[default]
+    Redis,
+    Memcached,
+    /// The port of one shard, as a node of a cluster.
+    Node(ShardId),
+}
+
+/// A connection on its way from a listener to a worker.
+pub struct Arrival {
+    pub socket: TcpStream,
+    pub id: u64,
+    pub door: Door,
+}
+
 /// The other end of the socket.
 pub struct Peer {
+    pub door: Door,
     pub address: Option<SocketAddr>,
     pub local_address: Option<SocketAddr>,
     /// Asks the kernel. It is called only while the client is blocked, and so still has its socket.
@@ -36,7 +56,28 @@ pub struct Peer {
 
 impl Default for Peer {
     fn default() -> Self {
-        Self { address: None, local_address: None, has_hung_up: Box::new(|| false) }
+        Self {
+            door: Door::default(),
+            address: None,
+            local_address: None,
+            has_hung_up: Box::new(|| false),
+        }
+    }
+}
+
+impl Peer {
+    /// Whether it is on this machine.
+    pub fn is_local(&self) -> bool {
+        self.address.is_none_or(|address| address.ip().to_canonical().is_loopback())
+    }
+
+    /// Its address, as in CLIENT LIST and SLOWLOG.
+    pub fn describe(&self) -> String {
+        self.address.map(|it| it.to_string()).unwrap_or_default()
+    }
+
+    pub fn describe_for_monitor(&self) -> String {
+        self.describe()
     }
 }
 
@@ -81,6 +122,7 @@ impl Client {
             core,
             peer,
             connected: Instant::now(),
+            identity: Identity::default(),
             profile: Mutex::default(),
             mailbox: Mutex::default(),
             has_mail: AtomicBool::new(false),
@@ -118,6 +160,11 @@ impl Client {
     /// Adds the reply to the command that it was blocked in.
     pub(super) fn answer(self: &Arc<Self>, from: Sender<'_>, reply: &Reply) {
         self.change_mailbox(from, |it| it.mail.append(reply, Mark::default(), reply.mark()));
+    }
+
+    /// Has its core close the connection.
+    pub fn kill(self: &Arc<Self>, from: Sender<'_>) {
+        self.abandon(from);
     }
 
     pub(super) fn abandon(self: &Arc<Self>, from: Sender<'_>) {

@@ -12,18 +12,23 @@ mod blocked;
 mod channels;
 mod client;
 mod events;
+mod monitors;
+mod pause;
 mod tracking;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::{Arc, Mutex};
 
 pub use blocked::{Blocked, Slot, Wait};
 pub use channels::{Channels, Topic};
-pub use client::{Client, Mail, Peer};
+pub use client::{Arrival, Client, Door, Mail, Peer};
 pub use events::{Class, Events};
+pub use monitors::{Monitors, Source};
+pub use pause::Pause;
 pub use tracking::{Tracker, Tracking, TrackingMode, TrackingOptions};
 
+use crate::locks::{lock, read, write};
 use crate::server::Server;
 use crate::shard::{Message, ShardId};
 
@@ -34,6 +39,8 @@ pub struct Clients {
     pub channels: Channels,
     pub tracking: Tracking,
     pub blocked: Blocked,
+    pub monitors: Monitors,
+    pub pause: Pause,
 }
 
 /// The clients of one core that have new mail. None is here twice for the same mail.
@@ -59,6 +66,8 @@ impl Clients {
             channels: Channels::default(),
             tracking: Tracking::default(),
             blocked: Blocked::default(),
+            monitors: Monitors::default(),
+            pause: Pause::default(),
         }
     }
 
@@ -105,18 +114,4 @@ impl Sender<'_> {
             }
         }
     }
-}
-
-// A panic ends the process, so no lock is ever poisoned.
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-fn read<T>(lock: &RwLock<T>) -> RwLockReadGuard<'_, T> {
-    lock.read().unwrap_or_else(PoisonError::into_inner)
-}
-
-fn write<T>(lock: &RwLock<T>) -> RwLockWriteGuard<'_, T> {
-    lock.write().unwrap_or_else(PoisonError::into_inner)
 }

@@ -20,6 +20,11 @@ pub const COMMANDS: &[Command] = &[Command::container(
             .in_order()
             .tips(&["request_policy:all_nodes", "response_policy:all_succeeded"])
             .doc("parameter value [parameter value ...]", "Changes settings, all or none."),
+        Command::new("config|resetstat", 2, Run::AllKeys(resetstat))
+            .is(ADMIN, &[])
+            .in_order()
+            .tips(&["request_policy:all_nodes", "response_policy:all_succeeded"])
+            .doc("", "Starts the counts in INFO and the metrics anew."),
         help("config|help"),
     ],
 )
@@ -47,6 +52,7 @@ fn set(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     }
     let server = db.server();
     let (mut limit, mut policy) = (server.budget.limit(), server.policy.get());
+    let mut commits = Vec::new();
     let (current, mut changes, mut seen) = (admin::settings(server), Changes::new(), Vec::new());
     for position in (2..args.len()).step_by(2) {
         let (name, value) = (&args[position], String::from_utf8_lossy(&args[position + 1]));
@@ -60,9 +66,13 @@ fn set(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
         };
         let setting = SETTINGS.iter().find(|setting| setting.names.iter().any(is_named));
         let first_name = setting.map_or(*known, |setting| setting.names[0]);
+        let custom = admin::custom_settings().find(|it| it.name == *known).and_then(|it| it.set);
         let parsed = match setting {
             _ if seen.contains(&first_name) => Err("duplicate parameter".into()),
             Some(setting) => setting.parse(&value).map(|parsed| changes.extend(parsed)),
+            None if custom.is_some() => custom.map_or(Ok(()), |prepare| {
+                prepare(server, &args[position + 1]).map(|it| commits.push(it))
+            }),
             None if *known == "maxmemory" => {
                 config::parse_limit(&value, server.budget.reach()).map(|parsed| limit = parsed)
             }
@@ -86,6 +96,14 @@ fn set(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
         db.set_memory(limit, policy);
     }
     server.tunables.apply(&changes);
+    commits.into_iter().for_each(|commit| commit(server));
+    reply.ok();
+    Ok(())
+}
+
+fn resetstat(db: &mut Keyspace<'_>, _: Args<'_>, reply: &mut Reply) -> Result {
+    db.reset_stats();
+    db.server().reset_stats();
     reply.ok();
     Ok(())
 }

@@ -50,8 +50,7 @@ fn debug(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
             return Ok(());
         }
         _ => {
-            let before = "ERR unknown subcommand or wrong number of arguments for '";
-            return Err(Error::quoting(before, &args[1], "'. Try DEBUG HELP."));
+            return Err(Error::bad_subcommand(args));
         }
     }
     reply.ok();

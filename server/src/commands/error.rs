@@ -3,7 +3,7 @@
 use shale_engine::internal::{EditError, OutOfMemory};
 
 use super::Block;
-use crate::protocol::{self, Reply};
+use crate::protocol::{self, Args, Reply};
 
 pub type Result<T = ()> = std::result::Result<T, Error>;
 
@@ -44,6 +44,16 @@ impl Error {
     pub fn quoting(before: &str, word: &[u8], after: &str) -> Self {
         Self::Composed(
             [before.as_bytes(), printed(word, MAX_QUOTED), after.as_bytes()].concat().into(),
+        )
+    }
+
+    /// For a subcommand with a number of words that its arity allows, but it does not.
+    pub fn bad_subcommand(args: Args<'_>) -> Self {
+        let advice = format!("'. Try {} HELP.", args[0].to_ascii_uppercase().escape_ascii());
+        Self::quoting(
+            "ERR unknown subcommand or wrong number of arguments for '",
+            printed(&args[1], 128),
+            &advice,
         )
     }
 

@@ -1,16 +1,18 @@
 //! The commands. Each is a plain function, with a row in the table at the top of its family's
 //! file. Routing, `COMMAND` and docs/commands.md all come from those rows.
 
+mod acl;
 mod bitmaps;
 mod blocking;
 mod clients;
+mod cluster;
 mod configuration;
 mod connection;
 mod counters;
 mod databases;
 mod debug;
 mod dump;
-mod error;
+pub mod error;
 mod expiry;
 mod float;
 mod geo;
@@ -18,8 +20,9 @@ pub mod glob;
 mod hashes;
 mod hyperloglog;
 mod introspection;
-mod key_spec;
+pub mod key_spec;
 mod keys;
+mod latency;
 mod lcs;
 mod lists;
 mod long_double;
@@ -27,17 +30,20 @@ mod long_double;
 mod manual;
 mod members;
 mod objects;
+mod observation;
 mod options;
+mod persistence;
 mod pubsub;
 mod scripting;
+mod secrets;
 mod server;
 mod sets;
 mod sort;
 mod sorted_sets;
-mod spec;
+pub mod spec;
 mod streams;
 mod strings;
-mod table;
+pub mod table;
 mod transactions;
 
 pub use blocking::Block;
@@ -46,8 +52,9 @@ pub use databases::database;
 pub use databases::{cursor_shard, scan_extent};
 pub use debug::check_debug_allowed;
 pub use error::{Error, LOADING, OUT_OF_MEMORY, Result, WRONG_TYPE};
+pub use secrets::redacted;
 pub use spec::{Answer, Command, Flag, Growth, PlainFn, Run, SessionFn};
-pub use table::{is_http, resolve};
+pub use table::{MAX_COMMANDS, Unresolved, by_id, is_http, numbered, resolve};
 
 use crate::protocol::{Args, Reply};
 use crate::shard::Keyspace;

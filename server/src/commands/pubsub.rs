@@ -124,8 +124,7 @@ fn unsubscribe(session: &mut Session, topic: Topic, args: Args<'_>, reply: &mut 
 
 fn list(server: &Server, topic: Topic, args: Args<'_>, reply: &mut Reply) -> Result {
     if args.len() > 3 {
-        let before = "ERR unknown subcommand or wrong number of arguments for '";
-        return Err(Error::quoting(before, &args[1], "'. Try PUBSUB HELP."));
+        return Err(Error::bad_subcommand(args));
     }
     reply.array_of(|reply| {
         let mut count = 0;

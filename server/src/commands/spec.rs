@@ -109,6 +109,8 @@ pub enum Answer {
 pub struct Command {
     /// In lower case; `parent|child` for a subcommand.
     pub name: &'static str,
+    /// Its number, which only the rows that the table hands out have.
+    pub id: u16,
     /// The number of words, or if negative the least number.
     pub arity: i32,
     pub run: Run,
@@ -138,6 +140,7 @@ impl Command {
     pub const fn new(name: &'static str, arity: i32, run: Run) -> Self {
         Self {
             name,
+            id: 0,
             arity,
             run,
             keys: &[],
@@ -236,6 +239,12 @@ impl Command {
     #[inline]
     pub fn has(&self, flag: Flag) -> bool {
         self.flags >> flag as u32 & 1 == 1
+    }
+
+    /// Whether it takes little time unless its request is large.
+    #[inline]
+    pub fn is_quick(&self) -> bool {
+        self.has(Flag::Fast) || self.growth == Growth::Replaces
     }
 
     pub fn categories(&self) -> impl Iterator<Item = Category> + Clone {

@@ -40,16 +40,40 @@ pub static FAMILIES: &[Family] = &[
         group: "server",
         files: &[
             server::COMMANDS,
+            persistence::COMMANDS,
+            acl::COMMANDS,
+            observation::COMMANDS,
+            latency::COMMANDS,
             configuration::COMMANDS,
             debug::COMMANDS,
             introspection::COMMANDS,
         ],
     },
+    Family { group: "cluster", files: &[cluster::COMMANDS] },
 ];
 
 /// The most of a name, and of the arguments, that an error repeats.
 const MAX_ECHO: usize = 128;
 const SLOTS: usize = 1024;
+/// Above every [`Command::id`].
+pub const MAX_COMMANDS: usize = 512;
+
+/// The rows with their numbers: those of the families, then memcached's.
+static NUMBERED: LazyLock<Vec<Command>> = LazyLock::new(|| {
+    fn number(command: &Command, next: &mut u16) -> Command {
+        let mut command = *command;
+        (command.id, *next) = (*next, *next + 1);
+        command.subcommands =
+            Vec::leak(command.subcommands.iter().map(|it| number(it, next)).collect());
+        command
+    }
+    let (rows, mut next) = (FAMILIES.iter().flat_map(Family::commands), 0);
+    rows.chain(crate::memcached::COMMANDS).map(|command| number(command, &mut next)).collect()
+});
+
+static BY_ID: LazyLock<Vec<&Command>> = LazyLock::new(|| {
+    NUMBERED.iter().flat_map(|it| [it].into_iter().chain(it.subcommands)).collect()
+});
 
 /// An open-addressed hash table of the commands, each with the [`initials`] of its name.
 static BY_NAME: LazyLock<[(u64, Option<&Command>); SLOTS]> = LazyLock::new(|| {
@@ -69,8 +93,18 @@ impl Family {
     }
 }
 
+/// The commands that Redis clients can name.
 pub fn all() -> impl Iterator<Item = &'static Command> + Clone {
-    FAMILIES.iter().flat_map(Family::commands)
+    NUMBERED[..NUMBERED.len() - crate::memcached::COMMANDS.len()].iter()
+}
+
+/// Every command and subcommand of both protocols, in the order of their numbers.
+pub fn numbered() -> &'static [&'static Command] {
+    &BY_ID
+}
+
+pub fn by_id(id: u16) -> Option<&'static Command> {
+    BY_ID.get(usize::from(id)).copied()
 }
 
 /// The first bytes of a name in lower case, as a number. Most names are no longer than that.
@@ -120,11 +154,13 @@ pub fn named_by(args: Args<'_>) -> Result<&'static Command> {
     }
 }
 
-/// The command to run for a request, or the error with the name of the command that it is about.
+/// Why a request has no command to run, and the command that it names if there is one.
+pub type Unresolved = (Error, Option<&'static Command>);
+
 #[inline(always)]
-pub fn resolve(args: Args<'_>) -> std::result::Result<&'static Command, (Error, &'static str)> {
-    let command = named_by(args).map_err(|error| (error, ""))?;
-    if command.accepts(args.len()) { Ok(command) } else { Err((Error::Arity, command.name)) }
+pub fn resolve(args: Args<'_>) -> std::result::Result<&'static Command, Unresolved> {
+    let command = named_by(args).map_err(|error| (error, None))?;
+    if command.accepts(args.len()) { Ok(command) } else { Err((Error::Arity, Some(command))) }
 }
 
 /// Whether the request is a line of HTTP, by which a web page could smuggle commands in.
@@ -149,4 +185,15 @@ fn unknown_command(args: Args<'_>) -> Error {
 fn unknown_subcommand(parent: &Command, args: Args<'_>) -> Error {
     let advice = format!("'. Try {} HELP.", parent.title());
     Error::quoting("ERR unknown subcommand '", printed(&args[1], MAX_ECHO), &advice)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn commands_are_numbered_in_order_and_within_the_limit() {
+        assert!(
+            super::numbered().iter().map(|it| usize::from(it.id)).eq(0..super::numbered().len())
+        );
+        assert!(super::numbered().len() <= super::MAX_COMMANDS);
+    }
 }

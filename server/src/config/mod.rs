@@ -1,5 +1,6 @@
 //! The command line.
 
+mod custom;
 mod machine;
 mod memory;
 mod tunables;
@@ -9,6 +10,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Arg, CommandFactory, FromArgMatches, Parser, ValueEnum};
+pub use custom::Custom;
 pub use machine::{ram, status_bytes};
 pub use memory::{CurrentPolicy, parse_limit};
 use shale_engine::internal::Tuning;
@@ -105,6 +107,24 @@ pub struct Config {
     #[arg(long, value_name = "WHO", default_value = "no", ignore_case = true)]
     #[arg(num_args = 0..=1, default_missing_value = "yes")]
     pub enable_debug_command: DebugAccess,
+
+    #[command(flatten)]
+    pub network: crate::net::Flags,
+
+    #[command(flatten)]
+    pub security: crate::acl::Flags,
+
+    #[command(flatten)]
+    pub snapshots: crate::snapshots::Flags,
+
+    #[command(flatten)]
+    pub cluster: crate::cluster::Flags,
+
+    #[command(flatten)]
+    pub memcached: crate::memcached::Flags,
+
+    #[command(flatten)]
+    pub admin: crate::admin::http::Flags,
 
     /// The first values of the settings that CONFIG SET can change.
     #[arg(skip)]
@@ -279,7 +299,9 @@ mod tests {
 
     #[test]
     fn the_manual_describes_every_flag() {
-        let manual = include_str!("../../../docs/configuration.md");
+        let pages = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs")).unwrap();
+        let manual: String =
+            pages.filter_map(|page| std::fs::read_to_string(page.unwrap().path()).ok()).collect();
         for flag in Config::flags().get_arguments().filter_map(|arg| arg.get_long()) {
             assert!(manual.contains(&format!(" `--{flag}`")), "--{flag}");
         }

@@ -18,6 +18,18 @@ pub enum Tunable {
     SubscriberHardLimit,
     SubscriberSoftLimit,
     SubscriberSoftSeconds,
+    NormalHardLimit,
+    NormalSoftLimit,
+    NormalSoftSeconds,
+    /// In seconds; 0 is never.
+    Timeout,
+    /// In seconds; 0 is never.
+    TcpKeepalive,
+    ProtectedMode,
+    AcllogMaxLen,
+    /// In microseconds; below 0 is never.
+    SlowlogLogSlowerThan,
+    SlowlogMaxLen,
     HashMaxListpackEntries,
     HashMaxListpackValue,
     ListMaxListpackSize,
@@ -69,6 +81,8 @@ const fn setting(
 }
 
 const NATURAL: Form = Form::Integer(0..=i64::MAX);
+const SECONDS: Form = Form::Integer(0..=i32::MAX as i64);
+const MAX_LOG: i64 = 1_000_000;
 const PACKED_ENTRIES: &str = "The most elements of a packed value of this type";
 const PACKED_VALUE: &str = "The longest element with which OBJECT ENCODING says listpack";
 
@@ -84,6 +98,15 @@ pub static SETTINGS: &[Setting] = &[
         "The most keys that are tracked for clients' caches. 0 is no limit"),
     setting(&["client-output-buffer-limit"], SubscriberHardLimit, Form::OutputLimit, "pubsub 32mb 8mb 60",
         "The unsent bytes at which a subscriber is closed: at once, and after some seconds"),
+    setting(&["timeout"], Timeout, SECONDS, "0", "The seconds after which an idle client is closed. 0 is never"),
+    setting(&["tcp-keepalive"], TcpKeepalive, SECONDS, "300",
+        "The seconds of silence after which a peer is probed. 0 is never"),
+    setting(&["protected-mode"], ProtectedMode, Form::YesOrNo, "yes",
+        "Whether clients on other machines are turned away while the default user has no password"),
+    setting(&["acllog-max-len"], AcllogMaxLen, Form::Integer(0..=MAX_LOG), "128", "The most entries in ACL LOG"),
+    setting(&["slowlog-log-slower-than"], SlowlogLogSlowerThan, Form::Integer(-1..=i64::MAX), "10000",
+        "The microseconds from which a command is in SLOWLOG. -1 is never"),
+    setting(&["slowlog-max-len"], SlowlogMaxLen, Form::Integer(0..=MAX_LOG), "128", "The most entries in SLOWLOG"),
     setting(&["hash-max-listpack-entries", "hash-max-ziplist-entries"], HashMaxListpackEntries, NATURAL, "128",
         PACKED_ENTRIES),
     setting(&["hash-max-listpack-value", "hash-max-ziplist-value"], HashMaxListpackValue, Form::Size, "64",

@@ -11,11 +11,11 @@ use std::time::{Duration, Instant};
 use monoio::io::{AsyncReadRent, CancelableAsyncReadRent, Canceller, OwnedReadHalf, Splitable};
 use monoio::net::TcpStream;
 
-use super::input::{Input, MAX_BATCH};
+use super::input::Input;
 use super::outlet::Outlet;
 use super::output::{OUTPUT_LIMIT, Output};
 use super::worker::Worker;
-use crate::clients::Peer;
+use crate::clients::{Door, Peer};
 use crate::protocol::ProtocolError;
 use crate::shard::Session;
 use crate::sys;
@@ -45,14 +45,15 @@ struct Connection<'a> {
     work: usize,
 }
 
-pub async fn serve(worker: &Rc<Worker>, stream: TcpStream, id: u64) {
+pub async fn serve(worker: &Rc<Worker>, stream: TcpStream, id: u64, door: Door) {
     let descriptor = stream.as_raw_fd();
     let peer = Peer {
+        door,
         address: stream.peer_addr().ok(),
         local_address: stream.local_addr().ok(),
         has_hung_up: Box::new(move || sys::has_hung_up(descriptor)),
     };
-    let (session, input) = (Session::new(&worker.core, id, peer), Input::default());
+    let (session, input) = (Session::new(&worker.core, id, peer), Input::new(door));
     let outlet = Rc::new(Outlet::new(session.client.clone(), descriptor));
     worker.outlets.borrow_mut().insert(id, outlet.clone());
     if worker.is_draining.get() {
@@ -124,7 +125,7 @@ impl Connection<'_> {
 
     /// Runs the next requests in the input, and says whether there may be more.
     async fn run_batch(&mut self) -> Result<bool, End> {
-        let scanned = self.input.scan();
+        let scanned = self.input.scan(self.session.is_stranger());
         let (count, mut next) = (self.input.requests().len(), 0);
         let mut has_read = false;
         while next < count {
@@ -163,7 +164,7 @@ impl Connection<'_> {
         }
         self.work += count;
         self.share_the_core().await;
-        Ok(has_read || count == MAX_BATCH)
+        Ok(has_read || self.input.may_hold_more())
     }
 
     async fn share_the_core(&mut self) {
@@ -226,7 +227,8 @@ impl Connection<'_> {
     fn reject(&self, error: ProtocolError) -> End {
         tracing::debug!("client {}: {}", self.session.id, error.message().escape_ascii());
         let mut reply = self.worker.buffers.take();
-        reply.error(&error.message());
+        self.worker.stats().note_error(&error.message());
+        self.session.write_protocol_error(error, &mut reply);
         self.output.push(reply, &self.worker.buffers);
         End::Orderly
     }

@@ -6,10 +6,12 @@ use std::sync::Arc;
 use monoio::BufResult;
 use monoio::buf::{IoBufMut, SliceMut};
 
+use crate::clients::Door;
+use crate::memcached;
 use crate::protocol::{MAX_BUFFERED, ProtocolError, Requests, Scanner};
 
 /// The most requests that are run together.
-pub const MAX_BATCH: usize = 256;
+const MAX_BATCH: usize = 256;
 /// All that an idle connection holds.
 const MIN_BUFFER: usize = 1 << 10;
 /// The size that pipelined small requests can grow the buffer to.
@@ -21,23 +23,57 @@ const MAX_READ: usize = 1 << 20;
 /// After this many reads that use under a quarter of the buffer, it is halved.
 const SHRINK_AFTER: u8 = 8;
 
+enum Framing {
+    Resp(Scanner),
+    Memcached(Box<memcached::Scanner>),
+}
+
+impl Default for Framing {
+    fn default() -> Self {
+        Self::Resp(Scanner::default())
+    }
+}
+
 #[derive(Default)]
 pub struct Input {
     /// Shared with the parts of a batch while they run, and with nobody in between.
     requests: Arc<Requests>,
-    scanner: Scanner,
+    framing: Framing,
+    may_hold_more: bool,
     filled_last_read: bool,
     small_reads: u8,
 }
 
 impl Input {
+    pub fn new(door: Door) -> Self {
+        let framing = match door {
+            Door::Memcached => Framing::Memcached(Box::default()),
+            _ => Framing::default(),
+        };
+        Self { framing, ..Self::default() }
+    }
+
     pub fn requests(&self) -> &Arc<Requests> {
         &self.requests
     }
 
+    /// A stranger may send only small requests. They come one at a time, since each may be AUTH.
     #[inline]
-    pub fn scan(&mut self) -> Result<(), ProtocolError> {
-        self.scanner.scan(Arc::make_mut(&mut self.requests), MAX_BATCH)
+    pub fn scan(&mut self, is_stranger: bool) -> Result<(), ProtocolError> {
+        let requests = Arc::make_mut(&mut self.requests);
+        let limit = if is_stranger { 1 } else { MAX_BATCH };
+        let result = match &mut self.framing {
+            Framing::Resp(scanner) if is_stranger => scanner.scan_small(requests),
+            Framing::Resp(scanner) => scanner.scan(requests, limit),
+            Framing::Memcached(scanner) => scanner.scan(requests, limit, is_stranger),
+        };
+        self.may_hold_more = requests.len() >= limit;
+        result
+    }
+
+    /// Whether the last scan stopped at its limit.
+    pub fn may_hold_more(&self) -> bool {
+        self.may_hold_more
     }
 
     pub fn is_over_limit(&self) -> bool {
@@ -47,7 +83,11 @@ impl Input {
     /// Drops the requests that were scanned, which must all have run.
     #[inline]
     pub fn compact(&mut self) {
-        self.scanner.compact(Arc::make_mut(&mut self.requests));
+        let requests = Arc::make_mut(&mut self.requests);
+        match &mut self.framing {
+            Framing::Resp(scanner) => scanner.compact(requests),
+            Framing::Memcached(scanner) => scanner.compact(requests),
+        }
     }
 
     /// Lends out free space for a read.

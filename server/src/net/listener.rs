@@ -10,6 +10,7 @@ use std::{fmt, thread};
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 
 use crate::admin::StartError;
+use crate::clients::{Arrival, Door};
 use crate::config::{BindAddress, Config};
 use crate::server::Server;
 use crate::shard::{Control, Message};
@@ -20,19 +21,23 @@ const KEEPALIVE: Duration = Duration::from_secs(300);
 /// How long to wait for the system to have descriptors or memory again.
 const BACK_OFF: Duration = Duration::from_millis(100);
 
-pub struct Listeners(Vec<(SocketAddr, Arc<TcpListener>)>);
+pub struct Listeners(Vec<(SocketAddr, Arc<TcpListener>, Door)>);
 
 impl Listeners {
-    pub fn bind(config: &Config) -> Result<Self, StartError> {
+    pub fn bind(config: &Config, shards: usize) -> Result<Self, StartError> {
+        let mut doors = config.cluster.doors(config.port, shards).map_err(StartError::Flag)?;
+        doors.extend(config.memcached.port().map(|port| (port, Door::Memcached)));
         let mut listeners = Vec::new();
-        for address in &config.bind {
-            match listen(address, config.port) {
-                Ok(listener) => listeners.push(listener),
+        for (address, &(port, door)) in
+            config.bind.iter().flat_map(|it| doors.iter().map(move |door| (it, door)))
+        {
+            match listen(address, port) {
+                Ok((address, listener)) => listeners.push((address, listener, door)),
                 Err(error) if address.optional && error.kind() != io::ErrorKind::AddrInUse => {
                     tracing::warn!("not listening on {:?}: {error}", address.host());
                 }
                 Err(error) => {
-                    let action = format!("listen on {} port {}", address.host(), config.port);
+                    let action = format!("listen on {} port {port}", address.host());
                     return Err(StartError::cannot(action)(error));
                 }
             }
@@ -44,17 +49,17 @@ impl Listeners {
     }
 
     pub fn accept_for(&self, server: &Arc<Server>) -> io::Result<()> {
-        for (_, listener) in &self.0 {
-            let (listener, server) = (listener.clone(), server.clone());
+        for (_, listener, door) in &self.0 {
+            let (listener, server, door) = (listener.clone(), server.clone(), *door);
             thread::Builder::new()
                 .name("listener".into())
-                .spawn(move || accept(&listener, &server))?;
+                .spawn(move || accept(&listener, door, &server))?;
         }
         Ok(())
     }
 
     pub fn close(&self) {
-        for (_, listener) in &self.0 {
+        for (_, listener, _) in &self.0 {
             // This ends the accept in flight. If it fails, the process's exit closes the socket.
             let _ = SockRef::from(&**listener).shutdown(Shutdown::Both);
         }
@@ -63,7 +68,7 @@ impl Listeners {
 
 impl fmt::Display for Listeners {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let addresses: Vec<_> = self.0.iter().map(|(address, _)| address.to_string()).collect();
+        let addresses: Vec<_> = self.0.iter().map(|(address, ..)| address.to_string()).collect();
         f.write_str(&addresses.join(", "))
     }
 }
@@ -86,10 +91,10 @@ fn listen(address: &BindAddress, port: u16) -> io::Result<(SocketAddr, Arc<TcpLi
     Ok((address, Arc::new(socket.into())))
 }
 
-fn accept(listener: &TcpListener, server: &Server) {
+fn accept(listener: &TcpListener, door: Door, server: &Server) {
     for socket in listener.incoming() {
         match socket {
-            Ok(socket) => admit(socket, server),
+            Ok(socket) => admit(socket, door, server),
             Err(error) => match error.raw_os_error() {
                 Some(libc::EINVAL) => return,
                 Some(libc::ECONNABORTED) => {}
@@ -102,19 +107,23 @@ fn accept(listener: &TcpListener, server: &Server) {
     }
 }
 
-fn admit(mut socket: TcpStream, server: &Server) {
-    let shard = (0..server.shards())
-        .min_by_key(|&shard| server.connections[shard].load(Relaxed))
-        .unwrap_or(0);
+fn admit(mut socket: TcpStream, door: Door, server: &Server) {
+    let shard = match door {
+        Door::Node(shard) => shard,
+        _ => (0..server.shards())
+            .min_by_key(|&shard| server.connections[shard].load(Relaxed))
+            .unwrap_or(0),
+    };
     // Counted first, so that two listeners cannot both take the last place.
     server.connections[shard].fetch_add(1, Relaxed);
     if server.connected_clients() > server.config.maxclients as usize {
         server.connections[shard].fetch_sub(1, Relaxed);
-        server.connections_rejected.fetch_add(1, Relaxed);
+        server.connections_rejected.add_shared(1);
         // A new socket has room for this, and the client is dropped either way.
         let _ = socket.write(b"-ERR max number of clients reached\r\n");
         return;
     }
-    let id = server.connections_received.fetch_add(1, Relaxed) + 1;
-    server.inboxes[shard].send([Message::Control(Control::Client { socket, id })]);
+    server.connections_received.add_shared(1);
+    let id = server.last_client_id.fetch_add(1, Relaxed) + 1;
+    server.inboxes[shard].send([Message::Control(Control::Client(Arrival { socket, id, door }))]);
 }

@@ -8,10 +8,12 @@ mod input;
 mod listener;
 mod outlet;
 mod output;
+mod settings;
 mod turns;
 mod vectored;
 mod worker;
 
 pub use doorbell::Doorbell;
 pub use listener::Listeners;
+pub use settings::{Flags, SETTINGS};
 pub use worker::start_worker;

@@ -21,10 +21,12 @@ use super::outlet::Outlet;
 use super::output::Buffers;
 use super::turns::Turns;
 use super::{connection, disk};
-use crate::admin::{StartError, Stats};
+use crate::admin::StartError;
+use crate::clients::Arrival;
 use crate::config::IoBackend;
 use crate::server::Server;
 use crate::shard::{Beat, Control, Core, ShardId};
+use crate::stats::Stats;
 
 const RING_ENTRIES: u32 = 1024;
 
@@ -156,9 +158,7 @@ impl Worker {
             self.core.wants_pump.wait().await;
             for control in self.core.pump() {
                 match control {
-                    Control::Client { socket, id } => {
-                        drop(self.spawn(|worker| worker.serve(socket, id)))
-                    }
+                    Control::Client(arrival) => drop(self.spawn(|worker| worker.serve(arrival))),
                     Control::Mail(client) => {
                         self.outlets.borrow().get(&client.id).inspect(|it| it.forward_mail(&self));
                     }
@@ -195,13 +195,13 @@ impl Worker {
         }
     }
 
-    async fn serve(self: Rc<Self>, socket: std::net::TcpStream, id: u64) {
+    async fn serve(self: Rc<Self>, Arrival { socket, id, door }: Arrival) {
         tracing::debug!("client {id} connected to shard {}", self.core.id);
         match socket
             .set_nonblocking(self.needs_nonblocking())
             .and_then(|()| TcpStream::from_std(socket))
         {
-            Ok(stream) => connection::serve(&self, stream, id).await,
+            Ok(stream) => connection::serve(&self, stream, id, door).await,
             Err(error) => tracing::warn!("cannot serve client {id}: {error}"),
         }
         self.core.server.connections[self.core.id].fetch_sub(1, Release);

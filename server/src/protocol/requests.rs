@@ -37,6 +37,11 @@ impl Requests {
         request.checked_sub(1).map_or(0, |previous| self.ends[previous])..self.ends[request]
     }
 
+    /// The range of the request that has argument `number`.
+    pub fn range_around(&self, number: u32) -> Range<u32> {
+        self.range(self.ends.partition_point(|&end| end <= number))
+    }
+
     #[inline]
     pub fn args(&self, range: Range<u32>) -> Args<'_> {
         Args { bytes: &self.bytes, spans: &self.spans[range.start as usize..range.end as usize] }

@@ -58,6 +58,11 @@ impl Scanner {
         if requests.spans.len() > MAX_ARGS { Err(Invalid("too many arguments")) } else { Ok(()) }
     }
 
+    /// [`Scanner::scan`] for one request, from a client that has yet to authenticate.
+    pub fn scan_small(&mut self, requests: &mut Requests) -> Result<(), ProtocolError> {
+        self.scan(requests, 1)
+    }
+
     /// Drops the input of the requests that have been run.
     pub fn compact(&mut self, requests: &mut Requests) {
         Self::forget_complete(requests);

@@ -113,8 +113,21 @@ impl Session {
         })
     }
 
-    /// Ends its subscriptions and its tracking.
+    /// Says whether it was no monitor before.
+    pub fn start_monitoring(&mut self) -> bool {
+        let is_new = !std::mem::replace(&mut self.is_monitor, true);
+        if is_new {
+            self.is_screened = true;
+            self.server.clients.monitors.add(&self.client);
+        }
+        is_new
+    }
+
+    /// Ends its subscriptions, its tracking and its monitoring.
     pub fn detach(&mut self) {
+        if std::mem::take(&mut self.is_monitor) {
+            self.server.clients.monitors.remove(&self.client);
+        }
         for topic in [Topic::Channel, Topic::Pattern, Topic::ShardChannel] {
             self.subscribed_to(topic).iter().for_each(|name| self.unsubscribe(topic, name));
         }

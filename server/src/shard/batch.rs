@@ -3,8 +3,9 @@
 use std::ops::Range;
 
 use super::loans::Scope;
-use super::part::{Part, Step, Steps, Task};
+use super::part::{Part, Role, Step, Steps, Task};
 use super::route::{Reach, Route, route};
+use super::timing::Slow;
 use super::{Session, ShardId};
 use crate::clients::Slot;
 use crate::commands::{self, Answer, Command, Flag, Growth, Run};
@@ -54,6 +55,7 @@ pub struct Batch {
     pub scope: Option<Scope>,
     /// The keys whose blocked clients their shards could not serve.
     pub unserved: Vec<Slot>,
+    slow: Vec<Slow>,
     /// By part: how many of its steps have been joined.
     joined: Vec<usize>,
 }
@@ -68,9 +70,13 @@ impl Batch {
         range: Range<u32>,
     ) -> Offer {
         let args = requests.args(range.clone());
-        match commands::resolve(args) {
-            Err((error, name)) => self.with_muting(session, "", |batch, session| {
-                batch.answer(|own| session.refuse(args, &error, name, own))
+        let resolved = commands::resolve(args);
+        if let Ok(command) = resolved {
+            session.last_command = Some(command);
+        }
+        match resolved {
+            Err((error, command)) => self.with_muting(session, "", |batch, session| {
+                batch.answer(|own| session.refuse(args, &error, command, own))
             }),
             Ok(command) if session.is_screened | command.is_unusual => {
                 self.with_muting(session, command.name, |batch, session| {
@@ -102,8 +108,9 @@ impl Batch {
         command: &'static Command,
         args: Args<'_>,
     ) -> Offer {
-        self.answer(|own| {
-            session.answer(command, own, |session, reply| session.enqueue(command, args, reply))
+        self.answer(|own| match session.enqueue(command, args) {
+            Ok(()) => own.status("QUEUED"),
+            Err(error) => session.stats().reject(Some(command), &error, own),
         })
     }
 
@@ -127,8 +134,7 @@ impl Batch {
             _ => return Offer::Later,
         }
         let (db, resp) = (session.db, session.resp);
-        let step =
-            Step { command, args, hash: 0, key: 0, db, resp, is_share: false, is_admitted: false };
+        let step = Step { command, args, hash: 0, key: 0, db, resp, role: Role::Whole };
         let part = self.push_step(&session.server, requests, 0, step);
         self.push_replies(part);
         session.is_screened = true;
@@ -159,11 +165,13 @@ impl Batch {
         self.may_free |= command.has(Flag::Write) && !command.has(Flag::DenyOom);
         match route(&session.server, command, args, is_admitted) {
             Route::Session(run) => {
-                session.answer(command, &mut self.own, |session, reply| run(session, args, reply));
+                session.answer(command, args, &mut self.own, |session, reply| {
+                    run(session, args, reply)
+                });
                 self.push_own();
             }
             Route::Plain(run) => {
-                session.answer(command, &mut self.own, |session, reply| {
+                session.answer(command, args, &mut self.own, |session, reply| {
                     run(&session.server, session.client.core, args, reply)
                 });
                 self.push_own();
@@ -180,8 +188,7 @@ impl Batch {
                     key,
                     db,
                     resp,
-                    is_share: false,
-                    is_admitted,
+                    role: if is_admitted { Role::Admitted } else { Role::Whole },
                 };
                 let part = self.push_step(&session.server, requests, shard, step);
                 self.push_replies(part);
@@ -200,7 +207,8 @@ impl Batch {
         range: Range<u32>,
     ) {
         let (spec, server) = (command.keys[0], &*session.server);
-        let starts = (range.start + spec.first as u32..range.end).step_by(spec.step);
+        let first = range.start + spec.first as u32;
+        let starts = (first..range.end).step_by(spec.step);
         if answer == Answer::Array {
             answer.begin(starts.len(), &mut self.own);
             self.push_own();
@@ -208,8 +216,8 @@ impl Batch {
         for start in starts {
             let (key, args) = (requests.arg(start), start..start + spec.step as u32);
             let (hash, db, resp) = (server.hasher.key(key).hash, session.db, session.resp);
-            let step =
-                Step { command, args, hash, key: 0, db, resp, is_share: true, is_admitted: true };
+            let role = if start == first { Role::FirstShare } else { Role::LaterShare };
+            let step = Step { command, args, hash, key: 0, db, resp, role };
             match (self.push_step(server, requests, server.shard_of(key), step), answer) {
                 (part, Answer::Array) => self.push_replies(part),
                 (part, _) => self.order.push(Piece::Tally { part }),
@@ -268,7 +276,7 @@ impl Batch {
     }
 
     /// Appends the replies to `out` once the parts have run, and empties the batch.
-    pub fn join(&mut self, out: &mut Reply) {
+    pub fn join(&mut self, session: &Session, requests: &Requests, out: &mut Reply) {
         match (&self.order[..], &mut self.parts[..]) {
             ([Piece::Replies { .. }], [part]) if out.is_empty() => {
                 if let Task::Steps(steps) = &mut part.task {
@@ -289,10 +297,16 @@ impl Batch {
                 if !steps.unserved.is_empty() {
                     self.unserved.append(&mut steps.unserved);
                 }
+                if !steps.slow.is_empty() {
+                    self.slow.append(&mut steps.slow);
+                }
                 steps.clear();
                 part.written.clear();
                 self.spare.push(part);
             }
+        }
+        if !self.slow.is_empty() {
+            session.log_slow_steps(&mut self.slow, requests);
         }
         if is_oversized {
             *self = Self { unserved: std::mem::take(&mut self.unserved), ..Self::default() };

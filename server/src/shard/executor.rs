@@ -13,7 +13,9 @@ use super::loans::busy_error;
 use super::message::{Control, Message};
 use super::part::{self, Part, Task};
 use super::store::Store;
+use crate::locks::lock;
 use crate::server::Server;
+use crate::stats::Inventory;
 
 const MAX_WAITING_FOR_VISIT: usize = 4;
 
@@ -154,6 +156,7 @@ impl Executor {
         store.engine.name_losses(Audience::of(&self.server).wants_losses(&self.server));
         if pace == Pace::Tick {
             store.watches.forget_abandoned();
+            *lock(&self.server.stats[self.id].inventory) = Inventory::of(&store.engine);
         }
         store.engine.maintain(pace)
     }

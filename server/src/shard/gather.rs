@@ -19,7 +19,7 @@ use super::part::{Part, Task};
 use super::store::Store;
 use super::watches::Watch;
 use super::{Core, Session, ShardId};
-use crate::clients::Slot;
+use crate::clients::{Slot, Source};
 use crate::commands::{self, Command, Error, Flag, OUT_OF_MEMORY, Result, Run};
 use crate::protocol::{Reply, Requests};
 use crate::server::Server;
@@ -219,7 +219,7 @@ impl Job<'_> {
     fn refuse(&self, session: &mut Session, error: Error, out: &mut Reply) {
         match self.calls {
             [call] if self.watched.is_none() => {
-                session.answer(call.command, out, |_, _| Err(error))
+                session.stats().reject(Some(call.command), &error, out)
             }
             _ => session.abort(&error, out),
         }
@@ -245,7 +245,10 @@ impl Job<'_> {
         for &Call { command, ref args } in self.calls {
             let args = self.requests.args(args.clone());
             db.select(session.db, None);
-            session.answer(command, out, |session, reply| match command.run {
+            if session.is_in_exec {
+                session.sender().show(Source::Client(&session.client), session.db, command, args);
+            }
+            session.answer(command, args, out, |session, reply| match command.run {
                 Run::Session(run) => run(session, args, reply),
                 _ => match command.execute(db, args, reply) {
                     Err(Error::Blocked(block)) => {

@@ -13,7 +13,7 @@
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::rc::Rc;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use corosensei::stack::DefaultStack;
 use corosensei::{Coroutine, CoroutineResult};
@@ -27,6 +27,7 @@ use super::part::{Part, Task};
 use super::store::Store;
 use super::{Core, ShardId};
 use crate::commands::{Error, OUT_OF_MEMORY};
+use crate::locks::lock;
 use crate::server::Server;
 
 /// Address space, which is touched only as far as a script nests.
@@ -59,7 +60,7 @@ pub struct Lobby(Mutex<Option<VecDeque<Box<Part>>>>);
 
 impl Lobby {
     fn lock(&self) -> MutexGuard<'_, Option<VecDeque<Box<Part>>>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 
     /// Takes `parts` in, or else says that the caller is now the core that borrows.

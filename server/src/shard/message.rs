@@ -1,12 +1,11 @@
 //! The messages between cores.
 
-use std::net::TcpStream;
 use std::sync::{Arc, mpsc};
 
 use super::handover::Release;
 use super::part::Part;
 use super::store::Store;
-use crate::clients::{Client, Slot};
+use crate::clients::{Arrival, Client, Slot};
 
 pub enum Message {
     /// Work for this shard.
@@ -41,10 +40,7 @@ impl Message {
 
 /// A message for the worker rather than its shard.
 pub enum Control {
-    Client {
-        socket: TcpStream,
-        id: u64,
-    },
+    Client(Arrival),
     /// A client of this core has mail.
     Mail(Arc<Client>),
     /// Serve the clients that are blocked on these keys, which went without a write.

@@ -36,6 +36,7 @@ mod signal;
 mod simulation;
 mod store;
 mod sweep;
+mod timing;
 mod transaction;
 mod visits;
 mod waiters;

@@ -12,12 +12,13 @@ use super::handover::{Claim, Purpose};
 use super::keyspace::{Extent, Keyspace};
 use super::replicas::{Order, Proof};
 use super::store::Store;
+use super::timing::{Slow, Stopwatch};
 use super::transaction::{self, Exec};
 use super::waiters::Origin;
-use crate::admin::Stats;
 use crate::clients::Slot;
 use crate::commands::{Command, Error, Flag, Growth, Result, Run};
 use crate::protocol::{Mark, Reply, Requests, Resp};
+use crate::stats::Stats;
 
 /// How many steps have their buckets and items loading at once.
 pub const WINDOW: usize = 32;
@@ -91,16 +92,14 @@ impl Part {
         match &mut self.task {
             Task::Steps(steps) => {
                 steps.refusal = steps.is_transaction.then(|| error.clone());
-                for _ in steps.outcomes.len()..steps.steps.len() {
-                    stats.errors.add(1);
-                    error.write("", &mut steps.reply);
+                for step in &steps.steps[steps.outcomes.len()..] {
+                    stats.reject(Some(step.command), error, &mut steps.reply);
                     steps.outcomes.push(Outcome { end: steps.reply.mark(), counts: None });
                 }
             }
             Task::Claim(claim) => claim.refusal = Some(error.clone()),
             Task::Transaction(exec) => {
-                stats.errors.add(1);
-                transaction::aborted_by(error).write("", &mut exec.reply);
+                stats.reject(None, &transaction::aborted_by(error), &mut exec.reply);
             }
             Task::Lend(_) => {}
         }
@@ -179,9 +178,23 @@ pub struct Step {
     pub key: u32,
     pub db: Db,
     pub resp: Resp,
-    pub is_share: bool,
-    /// Whether it was decided beforehand that its memory can be had.
-    pub is_admitted: bool,
+    pub role: Role,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Whole,
+    /// It was decided beforehand that its memory can be had, as it is for all shares.
+    Admitted,
+    FirstShare,
+    LaterShare,
+}
+
+impl Role {
+    #[inline]
+    pub fn is_share(self) -> bool {
+        matches!(self, Self::FirstShare | Self::LaterShare)
+    }
 }
 
 /// Each pass needs what the one before loaded, so the misses of all the steps overlap.
@@ -219,6 +232,7 @@ pub struct Steps {
     pub refusal: Option<Error>,
     /// The keys whose blocked clients could not be served here.
     pub unserved: Vec<Slot>,
+    pub slow: Vec<Slow>,
 }
 
 impl Steps {
@@ -238,11 +252,17 @@ impl Steps {
         hold: &mut Hold,
     ) -> Result {
         let has_tier = db.engine().is_some_and(Shard::has_tier);
+        let mut watch = Stopwatch::start(db.server(), db.stats(), self.outcomes.len());
+        let mut partner = std::ptr::null();
         for window in self.steps[self.outcomes.len()..].chunks(WINDOW) {
             if let Some(shard) = db.engine().filter(|_| self.steps.len() > FEW_STEPS) {
                 prefetch(shard, window.iter());
             }
             for step in window {
+                if !std::ptr::eq(step.command, partner) {
+                    watch.lap(&self.steps[..self.outcomes.len()], requests, &mut self.slow);
+                    partner = watch.partner(step);
+                }
                 let start = self.reply.mark();
                 let result = if has_tier {
                     run_with_tier(
@@ -261,6 +281,7 @@ impl Steps {
                         self.reply.truncate(start);
                         // By the time that the rest has run, others may have claimed these keys.
                         self.unserved.append(&mut db.ready);
+                        watch.lap(&self.steps[..self.outcomes.len()], requests, &mut self.slow);
                         return Err(Error::Wait);
                     }
                     Err(error) => step.fail(error, requests, db, (&mut self.reply, start)),
@@ -276,12 +297,14 @@ impl Steps {
                 }
             }
         }
+        watch.lap(&self.steps, requests, &mut self.slow);
         Ok(())
     }
 
     /// Runs the remaining steps on lent stores, as far as the first script that strays.
     pub fn run_scripts<'a>(&mut self, requests: &'a Requests, db: &mut Keyspace<'a>) {
         let extent = if db.is_confined() { Extent::Nothing } else { Extent::Everything };
+        let mut watch = Stopwatch::start(db.server(), db.stats(), self.outcomes.len());
         for step in &self.steps[self.outcomes.len()..] {
             let start = self.reply.mark();
             db.select(step.db, None);
@@ -292,6 +315,7 @@ impl Steps {
                 Err(error) => _ = step.fail(error, requests, db, (&mut self.reply, start)),
             }
             self.outcomes.push(Outcome { end: self.reply.mark(), counts: None });
+            watch.lap(&self.steps[..self.outcomes.len()], requests, &mut self.slow);
             if db.has_ready() {
                 db.serve(extent, &mut self.unserved);
             }
@@ -349,15 +373,14 @@ impl Step {
         if let Error::Blocked(block) = error {
             db.block((self.command, requests.args(self.args.clone())), self.resp, *block);
         } else {
-            db.stats().errors.add(1);
-            error.write(self.command.name, reply);
+            db.stats().fail(self.command, &error, reply);
         }
         None
     }
 
     #[inline(always)]
     fn has_one_key(&self) -> bool {
-        self.is_share || self.command.single_key().is_some()
+        self.role.is_share() || self.command.single_key().is_some()
     }
 
     /// Adds the hashes of its keys.
@@ -399,10 +422,10 @@ impl Step {
     ) -> Result<bool> {
         let args = requests.args(self.args.clone());
         db.select(self.db, Some(Key { bytes: args.at(self.key as usize), hash: self.hash }));
-        db.is_admitted = self.is_admitted;
+        db.is_admitted = self.role != Role::Whole;
         reply.resp = self.resp;
         match self.command.run {
-            Run::EachKey(run, _) if self.is_share => {
+            Run::EachKey(run, _) if self.role.is_share() => {
                 if self.command.has(Flag::DenyOom) {
                     db.reserve_replacement(&args[0], args.size())?;
                 }

@@ -9,16 +9,21 @@ use super::batch::{Batch, Offer, is_pressed};
 use super::loans::Scope;
 use super::route::{Reach, Route, by_keys};
 use super::{Replies, Session};
-use crate::clients::Events;
+use crate::clients::{Events, Source};
 use crate::commands::{self, Command, Error, Flag, Run};
 use crate::protocol::{Args, Requests, Resp};
 
 impl Session {
     /// Whether all its requests need screening now.
     #[inline]
-    pub(super) fn needs_screening(&self) -> bool {
+    pub(super) fn needs_screening(&mut self) -> bool {
+        let is_restricted = self.is_restricted();
         let server = &*self.server;
         self.is_loading
+            || is_restricted
+            || server.cluster.is_some()
+            || server.clients.monitors.has_any()
+            || server.clients.pause.is_on()
             || self.replies != Replies::On
             || self.gets_pushes()
             || server.clients.blocked.has_wide()
@@ -28,7 +33,7 @@ impl Session {
 
     #[inline]
     pub(super) fn gets_pushes(&self) -> bool {
-        self.tracker.is_some() || self.subscriptions.is_some()
+        self.tracker.is_some() || self.subscriptions.is_some() || self.is_monitor
     }
 
     pub fn set_replies(&mut self, replies: Replies) {
@@ -41,7 +46,22 @@ impl Session {
     }
 
     /// Why it may not run a command now.
-    fn objection(&self, command: &Command) -> Option<Error> {
+    fn objection(&mut self, command: &Command, args: Args<'_>) -> Option<Error> {
+        if let Some(error) = self.denial(command, args) {
+            return Some(error);
+        }
+        if let Some(error) =
+            self.server.cluster.as_ref().and_then(|it| it.objection(self, command, args))
+        {
+            return Some(error);
+        }
+        if self.is_monitor
+            && (command.has(Flag::Write)
+                || command.has(Flag::ReadOnly)
+                || matches!(command.run, Run::Script(..)))
+        {
+            return Some(Error::Fixed("ERR Replica can't interact with the keyspace"));
+        }
         let name = command.name;
         if name == "debug"
             && let Err(error) = commands::check_debug_allowed(self)
@@ -102,6 +122,7 @@ impl Batch {
         }
         offer
     }
+
     pub(super) fn screen(
         &mut self,
         session: &mut Session,
@@ -110,12 +131,33 @@ impl Batch {
         range: Range<u32>,
     ) -> Offer {
         let args = requests.args(range.clone());
-        if let Some(error) = session.objection(command) {
-            return self.answer(|own| session.refuse(args, &error, command.name, own));
+        if let Some(error) = session.objection(command, args) {
+            return self.answer(|own| session.refuse(args, &error, Some(command), own));
+        }
+        if session.server.clients.pause.holds(session, command, args) {
+            session.is_paused = true;
+            return Offer::Later;
         }
         if session.transaction.is_open() && !command.is_immediate {
             return self.enqueue(session, command, args);
         }
+        let offer = self.admit(session, command, requests, range);
+        // EXEC is shown after the commands that it runs.
+        if !matches!(offer, Offer::Later | Offer::Alone(_, Reach::Exec)) {
+            session.sender().show(Source::Client(&session.client), session.db, command, args);
+        }
+        offer
+    }
+
+    /// Takes a request that may run.
+    fn admit(
+        &mut self,
+        session: &mut Session,
+        command: &'static Command,
+        requests: &Requests,
+        range: Range<u32>,
+    ) -> Offer {
+        let args = requests.args(range.clone());
         if session.only_listens() && command.name == "ping" && args.len() <= 2 {
             if !self.is_empty() {
                 return Offer::Later;

@@ -1,6 +1,7 @@
 //! One client's state, and the running of its requests.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use shale_engine::internal::{Db, Millis};
 
@@ -10,13 +11,14 @@ use super::gather::{Call, Job};
 use super::loans::Scope;
 use super::part::Task;
 use super::route::Reach;
-use super::transaction::Transaction;
+use super::transaction::{Transaction, aborted_by};
 use super::{Core, ShardId};
-use crate::admin::Stats;
-use crate::clients::{Client, Peer, Tracker};
+use crate::acl::Access;
+use crate::clients::{Client, Peer, Source, Tracker};
 use crate::commands::{self, Command, Error, Flag, Result};
-use crate::protocol::{Args, Reply, Requests, Resp};
+use crate::protocol::{Args, ProtocolError, Reply, Requests, Resp};
 use crate::server::Server;
+use crate::stats::Stats;
 
 /// What CLIENT REPLY has asked for.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -53,6 +55,11 @@ pub struct Session {
     pub(super) is_loading: bool,
     /// Whether all its requests take the slow way into the current batch.
     pub(super) is_screened: bool,
+    /// Whether CLIENT PAUSE holds its next request.
+    pub is_paused: bool,
+    pub(super) is_monitor: bool,
+    pub access: Access,
+    pub last_command: Option<&'static Command>,
 }
 
 impl Session {
@@ -60,7 +67,9 @@ impl Session {
     pub fn new(core: &Core, id: u64, peer: Peer) -> Self {
         let client = Client::new(id, core.id, peer);
         core.server.clients.add(&client);
-        Self::of(core.server.clone(), client)
+        let mut session = Self::of(core.server.clone(), client);
+        session.greet();
+        session
     }
 
     pub(super) fn of(server: Arc<Server>, client: Arc<Client>) -> Self {
@@ -82,6 +91,10 @@ impl Session {
             wait: None,
             is_loading: true,
             is_screened: true,
+            is_paused: false,
+            is_monitor: false,
+            access: Access::default(),
+            last_command: None,
         }
     }
 
@@ -100,8 +113,9 @@ impl Session {
         out: &mut Reply,
     ) -> usize {
         self.is_loading = self.is_loading && self.server.is_loading();
+        self.is_paused = false;
         let mut batch = core.take_batch();
-        while next < requests.len() && !self.is_closing && self.wait.is_none() {
+        while next < requests.len() && !self.is_closing && self.wait.is_none() && !self.is_paused {
             let (first, mut offer) = (next, Offer::Taken);
             self.is_screened = self.needs_screening();
             while next < requests.len() && matches!(offer, Offer::Taken) && !self.is_closing {
@@ -115,7 +129,7 @@ impl Session {
                 Some(scope) => Box::pin(run_scripts(core, scope, &mut batch, requests)).await,
             }
             let start = out.mark();
-            batch.join(out);
+            batch.join(self, requests, out);
             if !batch.unserved.is_empty() {
                 Box::pin(core.serve(std::mem::take(&mut batch.unserved))).await;
             }
@@ -159,17 +173,37 @@ impl Session {
             Reach::NamedKeys => job.run_on_its_keys(core, self, out).await,
             Reach::AllKeys => job.run_on_all_keys(core, self, out).await,
             Reach::Sweep => {
-                let deleted = self.delete_matches(core, requests.arg(call.args.start + 1)).await;
-                self.answer(command, out, |_, reply| deleted.map(|count| reply.integer(count)));
+                let (args, started) = (requests.args(call.args.clone()), Instant::now());
+                let deleted = self.delete_matches(core, args.at(1)).await;
+                self.reply(command, out, |_, reply| deleted.map(|count| reply.integer(count)));
+                self.note_call(command, args, started);
             }
             Reach::Watch => self.watch(core, requests, call, out).await,
-            Reach::Exec => self.exec(core, command, out).await,
+            Reach::Exec => {
+                let (args, started, db) = (requests.args(call.args), Instant::now(), self.db);
+                self.exec(core, command, out).await;
+                self.note_call(command, args, started);
+                self.sender().show(Source::Client(&self.client), db, command, args);
+            }
         }
         self.is_caching_marked &= self.transaction.is_open();
     }
 
-    /// Runs a command at this core, and replies with its error if it has one.
+    /// Runs and times a command at this core, and replies with its error if it has one.
     pub(super) fn answer(
+        &mut self,
+        command: &Command,
+        args: Args<'_>,
+        reply: &mut Reply,
+        run: impl FnOnce(&mut Self, &mut Reply) -> Result,
+    ) {
+        let started = Instant::now();
+        self.reply(command, reply, run);
+        self.note_call(command, args, started);
+    }
+
+    /// The same for a command that is timed elsewhere.
+    pub(super) fn reply(
         &mut self,
         command: &Command,
         reply: &mut Reply,
@@ -179,33 +213,34 @@ impl Session {
         reply.resp = self.resp;
         if let Err(error) = run(self, reply) {
             reply.truncate(start);
-            self.stats().errors.add(1);
-            error.write(command.name, reply);
+            self.stats().fail(command, &error, reply);
         }
     }
 
-    /// Answers a request that names no command, or has the wrong number of words.
+    /// Answers a request that is not to be run.
     #[cold]
     pub(super) fn refuse(
         &mut self,
         args: Args<'_>,
         error: &Error,
-        command: &str,
+        command: Option<&Command>,
         reply: &mut Reply,
     ) {
         if commands::is_http(args) {
             tracing::debug!("closed client {}, which spoke HTTP", self.id);
             self.is_closing = true;
-            return;
-        }
-        if command == "exec" {
+        } else if command.is_some_and(|it| it.name == "exec") {
             self.transaction.discard();
             self.update_profile();
-            return self.abort(error, reply);
+            self.stats().reject(command, &aborted_by(error), reply);
+        } else {
+            self.transaction.spoil();
+            self.stats().reject(command, error, reply);
         }
-        self.stats().errors.add(1);
-        self.transaction.spoil();
-        error.write(command, reply);
+    }
+
+    pub fn write_protocol_error(&self, error: ProtocolError, reply: &mut Reply) {
+        reply.error(&error.message());
     }
 }
 

@@ -22,6 +22,10 @@ impl Store {
         self.changes.is_some()
     }
 
+    /// Goes before every write to a key.
+    #[inline(always)]
+    pub fn before_write(&mut self, _db: Db, _key: Key<'_>) {}
+
     /// Follows every write to a key.
     #[inline(always)]
     pub fn note_write(&mut self, db: Db, key: Key<'_>) {

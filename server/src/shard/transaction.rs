@@ -4,6 +4,7 @@
 //! a command that needs several shards at once, it is gathered like such a command.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::gather::{Call, Job};
 use super::handover::Purpose;
@@ -41,6 +42,18 @@ impl Transaction {
     #[inline]
     pub fn is_open(&self) -> bool {
         self.queue.is_some()
+    }
+
+    /// The commands that are queued, with their requests.
+    pub fn queued(&self) -> impl Iterator<Item = (&'static Command, Args<'_>)> {
+        self.queue.iter().flat_map(|queue| {
+            queue.calls.iter().map(|call| (call.command, queue.requests.args(call.args.clone())))
+        })
+    }
+
+    /// How many commands are queued, and the memory that they take.
+    pub fn size(&self) -> Option<(usize, usize)> {
+        self.queue.as_ref().map(|queue| (queue.calls.len(), queue.requests.size()))
     }
 
     pub fn open(&mut self) {
@@ -92,16 +105,10 @@ pub(super) fn aborted_by(error: &Error) -> Error {
 impl Session {
     /// Answers an EXEC that was itself refused.
     pub(super) fn abort(&self, error: &Error, reply: &mut Reply) {
-        self.stats().errors.add(1);
-        aborted_by(error).write("", reply);
+        self.stats().reject(None, &aborted_by(error), reply);
     }
 
-    pub(super) fn enqueue(
-        &mut self,
-        command: &'static Command,
-        args: Args<'_>,
-        reply: &mut Reply,
-    ) -> Result {
+    pub(super) fn enqueue(&mut self, command: &'static Command, args: Args<'_>) -> Result {
         let Some(queue) = &mut self.transaction.queue else { return Ok(()) };
         let needs = if command.has(Flag::DenyOom) { args.size() } else { 0 };
         let refusal = if command.has(Flag::NoMulti) {
@@ -117,7 +124,7 @@ impl Session {
                 queue.requests.append(args.iter());
                 queue.calls.push(Call { command, args: queue.requests.range(queue.calls.len()) });
             }
-            reply.status("QUEUED");
+
             return Ok(());
         };
         self.transaction.spoil();
@@ -131,6 +138,7 @@ impl Session {
         call: Call,
         out: &mut Reply,
     ) {
+        let started = Instant::now();
         let result = if self.transaction.is_open() {
             Err(Error::Fixed("ERR WATCH inside MULTI is not allowed"))
         } else if self.transaction.watches.len() + call.args.len() - 1 > MAX_WATCHES {
@@ -143,19 +151,20 @@ impl Session {
                 claim.refusal.map_or(Ok(()), Err)
             })
         };
-        self.answer(call.command, out, |_, reply| result.map(|()| reply.ok()));
+        self.reply(call.command, out, |_, reply| result.map(|()| reply.ok()));
+        self.note_call(call.command, requests.args(call.args), started);
     }
 
     pub(super) async fn exec(&mut self, core: &Core, exec: &Command, out: &mut Reply) {
         let Some(queue) = self.transaction.queue.take() else {
-            return self.answer(exec, out, |_, _| Err(Error::Fixed("ERR EXEC without MULTI")));
+            return self.reply(exec, out, |_, _| Err(Error::Fixed("ERR EXEC without MULTI")));
         };
         let (requests, watches) =
             (&Arc::new(queue.requests), std::mem::take(&mut self.transaction.watches));
         self.update_profile();
         if queue.is_spoiled {
             let error = Error::Fixed("EXECABORT Transaction discarded because of previous errors.");
-            return self.answer(exec, out, |_, _| Err(error));
+            return self.reply(exec, out, |_, _| Err(error));
         }
         let job = Job { requests, calls: &queue.calls, watched: Some(&watches) };
         let reach = |call: &Call| match route(
@@ -193,6 +202,7 @@ impl Session {
             .iter()
             .any(|call| call.command.follows_batch || matches!(call.command.run, Run::Session(_)))
             || self.tracker.is_some()
+            || self.server.clients.monitors.has_any()
             || self.is_screened
                 && (Events::audible(&self.server).has_actions() || job.calls.iter().any(may_wake))
     }
@@ -213,7 +223,7 @@ impl Session {
         });
         let (refusal, start) = (refusals.last(), out.mark());
         out.array(job.calls.len());
-        batch.join(out);
+        batch.join(self, job.requests, out);
         if let Some(error) = refusal {
             out.truncate(start);
             self.abort(&error, out);

@@ -4,13 +4,14 @@
 //! is handled. A visitor tries for it while it holds the lock of an inbox that is empty, so its parts
 //! keep their place in the order. If the try fails they go by mail.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use super::executor::Executor;
 use super::message::Message;
 use super::part::{Part, Task};
 use super::{Core, ShardId};
-use crate::commands::{Command, Flag, Growth};
+use crate::commands::{Command, Flag};
+use crate::locks::lock;
 
 /// The most commands of one turn that a visit runs. For more, the owner's warm cache is worth a wake-up.
 pub const MAX_VISIT: usize = 32;
@@ -22,13 +23,12 @@ fn is_brief(part: &Part) -> bool {
     let is_quick = |command: &Command| {
         // Those with movable keys take a count.
         let pops_one = command.has(Flag::Blocking) && !command.has(Flag::MovableKeys);
-        command.has(Flag::Fast) || command.growth == Growth::Replaces || pops_one
+        command.is_quick() || pops_one
     };
     match &part.task {
-        Task::Steps(steps) => steps
-            .steps
-            .iter()
-            .all(|step| step.args.len() <= MAX_VISIT && (step.is_share || is_quick(step.command))),
+        Task::Steps(steps) => steps.steps.iter().all(|step| {
+            step.args.len() <= MAX_VISIT && (step.role.is_share() || is_quick(step.command))
+        }),
         Task::Claim(claim) => claim.keys.len() <= MAX_VISIT,
         Task::Lend(_) | Task::Transaction(_) => true,
     }
@@ -37,7 +37,7 @@ fn is_brief(part: &Part) -> bool {
 impl Core {
     #[inline]
     pub(super) fn own_executor(&self) -> Guard<'_> {
-        let mut executor = self.executor.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut executor = lock(&self.executor);
         executor.runner = self.id;
         executor
     }

@@ -179,8 +179,7 @@ fn set_replies(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Resu
 
 fn unblock(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
     if args.len() > 4 {
-        let before = "ERR unknown subcommand or wrong number of arguments for '";
-        return Err(Error::quoting(before, &args[1], "'. Try CLIENT HELP."));
+        return Err(Error::bad_subcommand(args));
     }
     let is_error = match args.get(3).map(Keyword::new).as_deref() {
         None | Some(b"timeout") => false,

@@ -104,7 +104,7 @@ fn delete(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 
 fn flush(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     if args.len() > 3 {
-        return Err(too_many_words(args));
+        return Err(Error::bad_subcommand(args));
     }
     if !is_flush_mode(args) {
         return Err(Error::Fixed("ERR FUNCTION FLUSH only supports SYNC|ASYNC option"));

@@ -58,8 +58,3 @@ fn invocation(request: Args<'_>, key_count: i64, is_read_only: bool) -> Result<I
 fn is_flush_mode(args: Args<'_>) -> bool {
     args.len() == 2 || (args.len() == 3 && matches!(&*Keyword::new(&args[2]), b"sync" | b"async"))
 }
-
-fn too_many_words(args: Args<'_>) -> Error {
-    let before = "ERR unknown subcommand or wrong number of arguments for '";
-    Error::quoting(before, &args[1], "'. Try FUNCTION HELP.")
-}

@@ -36,7 +36,7 @@ pub fn restore(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Resu
     const BAD_POLICY: &str =
         "ERR Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.";
     let policy = match args.get(3).map(Keyword::new).as_deref() {
-        _ if args.len() > 4 => return Err(too_many_words(args)),
+        _ if args.len() > 4 => return Err(Error::bad_subcommand(args)),
         None | Some(b"append") => Policy::Append,
         Some(b"replace") => Policy::Replace,
         Some(b"flush") => Policy::Flush,

@@ -5,7 +5,7 @@ use shale_engine::internal::{Group, Stream, StreamId};
 use super::super::introspection::help;
 use super::super::key_spec::KeySpec;
 use super::super::prelude::*;
-use super::{STREAM, bad_subcommand, ids, no_such_group, peek};
+use super::{STREAM, ids, no_such_group, peek};
 
 const ADDS: &[KeySpec] = &[key(2, "RW insert")];
 const REMOVES: &[KeySpec] = &[key(2, "RW delete")];
@@ -42,7 +42,7 @@ fn parse_options(args: Args<'_>, is_create: bool) -> Result<(Option<u64>, bool)>
         match &*keyword {
             b"mkstream" if is_create => creates = true,
             b"entriesread" if options.remaining() > 0 => entries_read = integer(options.value()?)?,
-            _ => return Err(bad_subcommand(args)),
+            _ => return Err(Error::bad_subcommand(args)),
         }
         if entries_read < -1 {
             return Err(Error::Fixed("ERR value for ENTRIESREAD must be positive or -1"));
@@ -64,7 +64,7 @@ fn create(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
         return Err(NO_STREAM);
     }
     if args.len() > 8 {
-        return Err(bad_subcommand(args));
+        return Err(Error::bad_subcommand(args));
     }
     let id =
         if &args[4] == b"$" { last_id.unwrap_or(StreamId::MIN) } else { ids::parse(&args[4])? };
@@ -85,7 +85,7 @@ fn setid(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let (entries_read, _) = parse_options(args, false)?;
     let last_id = stream_with_group(db, args)?.log().marks().last_id;
     if args.len() > 7 {
-        return Err(bad_subcommand(args));
+        return Err(Error::bad_subcommand(args));
     }
     let id = if &args[4] == b"$" { last_id } else { ids::bound(&args[4], 0)? };
     db.edit_group(&args[2], &args[3], |group, _| {

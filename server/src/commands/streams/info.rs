@@ -6,7 +6,7 @@ use super::super::error::NO_SUCH_KEY;
 use super::super::introspection::help;
 use super::super::key_spec::KeySpec;
 use super::super::prelude::*;
-use super::{STREAM, all_if_zero, bad_subcommand, ids, no_such_group, read};
+use super::{STREAM, all_if_zero, ids, no_such_group, read};
 use super::{write_each, write_entry};
 
 const SHOWS: &[KeySpec] = &[key(2, "RO access")];
@@ -44,7 +44,7 @@ fn stream(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
             let count = integer(&args[5])?;
             write_full(stream, if count < 0 { DEFAULT_COUNT } else { all_if_zero(count) }, reply);
         }
-        _ => return Err(bad_subcommand(args)),
+        _ => return Err(Error::bad_subcommand(args)),
     }
     Ok(())
 }

@@ -49,11 +49,6 @@ fn no_such_key_or_group(key: &[u8], group: &[u8], ending: &str) -> Error {
     quoting_two("NOGROUP No such key '", key, "' or consumer group '", group, ending)
 }
 
-fn bad_subcommand(args: Args<'_>) -> Error {
-    let advice = format!("'. Try {} HELP.", String::from_utf8_lossy(&args[0]).to_uppercase());
-    Error::quoting("ERR unknown subcommand or wrong number of arguments for '", &args[1], &advice)
-}
-
 /// A consumer in a request.
 #[derive(Clone, Copy)]
 struct Member<'a> {

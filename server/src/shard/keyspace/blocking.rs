@@ -142,8 +142,7 @@ impl Keyspace<'_> {
             Err(Error::Blocked(_)) => return false,
             Err(error) => {
                 reply.clear();
-                self.stats.errors.add(1);
-                error.write(wait.command.name, reply);
+                self.stats.fail(wait.command, &error, reply);
             }
             Ok(()) => {}
         }

@@ -50,6 +50,10 @@ impl Keyspace<'_> {
         self.stores.iter_mut().for_each(|store| store.engine.pause_expiry(is_paused));
     }
 
+    pub fn reset_stats(&mut self) {
+        self.stores.iter_mut().for_each(|store| store.engine.reset_stats());
+    }
+
     pub fn shards(&self) -> impl Iterator<Item = &Shard> + Clone {
         self.stores.iter().map(|store| &store.engine)
     }

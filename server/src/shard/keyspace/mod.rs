@@ -19,10 +19,10 @@ use super::ShardId;
 use super::attachments::Caller;
 use super::replicas::Replicas;
 use super::store::Store;
-use crate::admin::Stats;
 use crate::clients::{Class, Slot};
 use crate::commands::{Result, WRONG_TYPE};
 use crate::server::Server;
+use crate::stats::Stats;
 
 pub struct Keyspace<'a> {
     /// One store with all the keys that the command names, or those of all shards.
@@ -182,6 +182,7 @@ impl<'a> Keyspace<'a> {
     ) -> Result<(T, bool)> {
         let is_new = self.would_be_new(key);
         let (store, db, key) = self.locate(key);
+        store.before_write(db, key);
         let (result, is_changed) = write(&mut store.engine, db, key)?;
         if is_changed {
             store.note_write(db, key);

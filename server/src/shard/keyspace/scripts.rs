@@ -1,8 +1,11 @@
 //! What a script needs of its keyspace.
 
+use std::time::Instant;
+
 use shale_engine::internal::Db;
 
 use super::Keyspace;
+use crate::clients::Source;
 use crate::commands::{Command, Result};
 use crate::protocol::{Args, Reply};
 
@@ -32,7 +35,13 @@ impl<'a> Keyspace<'a> {
         reply: &mut Reply,
     ) -> Result {
         self.is_admitted = !may_be_refused;
+        self.sender().show(Source::Script, self.db, command, args);
+        let started = Instant::now();
         let result = command.execute(self, args, reply);
+        self.stats.by_command.of(command).note_calls(1, started.elapsed());
+        if let Err(error) = &result {
+            self.stats.note_failure(command, error);
+        }
         self.track(command, args);
         result
     }

@@ -26,8 +26,8 @@ pub use sharing::Sharing;
 use super::ShardId;
 
 use super::part::Part;
-use crate::admin::Stats;
 use crate::server::Server;
+use crate::stats::Stats;
 
 /// A replica's reads go to the owner once each time that this share of `maxmemory` has been
 /// allocated, which is a few times while a key passes through the small queue.

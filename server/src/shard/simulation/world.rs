@@ -344,7 +344,7 @@ impl<'a> World<'a> {
     }
 
     fn coverage(&self, server: &Server) -> Coverage {
-        let total = |pick: fn(&crate::admin::Stats) -> u64| server.stats.iter().map(pick).sum();
+        let total = |pick: fn(&crate::stats::Stats) -> u64| server.stats.iter().map(pick).sum();
         let events = || self.clients.iter().flat_map(|client| &client.events);
         let count = |name, is_it: fn(&str) -> bool| {
             events().filter(|it| it.request.starts_with(name) && is_it(&it.reply)).count() as u64

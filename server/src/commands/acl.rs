@@ -1,0 +1,5 @@
+//! ACL.
+
+use super::prelude::*;
+
+pub const COMMANDS: &[Command] = &[];

@@ -1,0 +1,5 @@
+//! CLUSTER and its kin.
+
+use super::prelude::*;
+
+pub const COMMANDS: &[Command] = &[];

@@ -1,0 +1,5 @@
+//! LATENCY.
+
+use super::prelude::*;
+
+pub const COMMANDS: &[Command] = &[];
