@@ -27,8 +27,16 @@ pub const MAX_SHARDS: usize = 1024;
 #[derive(Clone, Debug, Parser)]
 #[command(name = "shale", version, args_override_self = true, allow_negative_numbers = true)]
 pub struct Config {
-    /// The TCP port to listen on
-    #[arg(long, default_value_t = 6379, value_parser = clap::value_parser!(u16).range(1..))]
+    /// The absolute path of the configuration file.
+    #[arg(skip)]
+    pub file: Option<PathBuf>,
+
+    /// The absolute path of this program, as it was at the start.
+    #[arg(skip = std::env::current_exe().unwrap_or_default())]
+    pub executable: PathBuf,
+
+    /// The TCP port to listen on. 0 is none
+    #[arg(long, default_value_t = 6379)]
     pub port: u16,
 
     /// The addresses to listen on, separated by spaces. `*` and `::*` are all of IPv4 and IPv6;
