@@ -82,14 +82,18 @@ fn list(_: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-/// The commands that the arguments name, or all if there are none.
-fn named(args: Args<'_>) -> Vec<Option<&'static Command>> {
-    let find = |name: &[u8]| match memchr::memchr(b'|', name) {
+/// Finds `get` or `client|id`.
+pub fn find_by_full_name(name: &[u8]) -> Option<&'static Command> {
+    match memchr::memchr(b'|', name) {
         None => table::find(name),
         Some(bar) => table::find_subcommand(table::find(&name[..bar])?, &name[bar + 1..]),
-    };
+    }
+}
+
+/// The commands that the arguments name, or all if there are none.
+fn named(args: Args<'_>) -> Vec<Option<&'static Command>> {
     if args.len() > 2 {
-        args.skip(2).iter().map(find).collect()
+        args.skip(2).iter().map(find_by_full_name).collect()
     } else {
         table::all().map(Some).collect()
     }

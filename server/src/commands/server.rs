@@ -10,6 +10,9 @@ pub const COMMANDS: &[Command] = &[
         .is(&[Loading, Stale], &[Category::Dangerous])
         .tips(&["nondeterministic_output", "request_policy:all_shards", "response_policy:special"])
         .doc("[section [section ...]]", "Reports on the server."),
+    Command::new("role", 1, Run::Plain(role))
+        .is(&[NoScript, Loading, Stale, Fast], &[Category::Admin, Category::Dangerous])
+        .doc("", "Says that this is a master with no replica servers."),
     Command::new("time", 1, Run::Plain(time))
         .is(&[Loading, Stale, Fast], &[])
         .tips(&["nondeterministic_output"])
@@ -21,10 +24,19 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn info(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    let is_named =
-        |name: &str| args.skip(1).iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
-    let wants_all = args.len() == 1 || ["default", "all", "everything"].into_iter().any(is_named);
-    reply.verbatim(&admin::info(db.server(), db, |section| wants_all || is_named(section)));
+    let is_named = |name: &str| match args.len() {
+        1 => name == "default",
+        _ => args.skip(1).iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes())),
+    };
+    reply.verbatim(&admin::info(db.server(), db, is_named));
+    Ok(())
+}
+
+fn role(_: &Server, _: ShardId, _: Args<'_>, reply: &mut Reply) -> Result {
+    reply.array(3);
+    reply.bulk("master");
+    reply.count(0);
+    reply.array(0);
     Ok(())
 }
 
