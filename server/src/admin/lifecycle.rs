@@ -1,31 +1,27 @@
 //! The main thread: starts the others, ticks for them, and stops them.
 
 use std::io;
+use std::sync::atomic::Ordering::Release;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use shale_numa::{Placement, Topology};
-use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
-use tracing::level_filters::LevelFilter;
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
 use super::fragmentation::Fragmentation;
-use super::{http, storage};
-use crate::config::{Config, LogLevel, MAX_SHARDS, spelling};
-use crate::net::{self, Doorbell, Listeners};
+use super::pidfile::Pidfile;
+use super::supervisor::Supervisor;
+use super::{descriptors, http, logging, signals, storage};
+use crate::config::{Config, MAX_SHARDS, spelling};
+use crate::net::{self, Doorbell};
 use crate::server::{Saving, Server, Stop};
 use crate::shard::{Control, Message};
 use crate::snapshots;
-use crate::sys;
-use std::sync::atomic::Ordering::Release;
 
 const TICK: Duration = Duration::from_millis(100);
 /// How long clients get to take their last replies.
 const DRAIN_LIMIT: Duration = Duration::from_secs(5);
-/// Descriptors for other things than clients: a few for the process, and some for each worker.
-const RESERVED_FILES: u64 = 32;
-const FILES_PER_WORKER: u64 = 9;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -52,29 +48,44 @@ impl StartError {
 
 /// Serves until a signal or SHUTDOWN.
 pub fn run(mut config: Config) -> Result<(), StartError> {
-    start_logging(config.loglevel);
+    signals::ignore_harmless();
     let enter = std::env::set_current_dir(&config.dir).and_then(|()| std::env::current_dir());
     config.dir = enter.map_err(StartError::cannot(format!("use --dir {:?}", config.dir)))?;
+    logging::start(&config)?;
+    let has_logfile = logging::has_file(&config);
+    // A daemon has no other place to say why it failed.
+    serve(config).inspect_err(|cause| {
+        if has_logfile {
+            error!("{cause}");
+        }
+    })
+}
 
+fn serve(mut config: Config) -> Result<(), StartError> {
+    let mut supervisor = Supervisor::find(&config)?;
     let topology = Topology::discover();
     let shards = config.shards.map_or(topology.cpus().min(MAX_SHARDS), usize::from);
-    let listeners = Listeners::bind(&config, shards)?;
-    fit_clients_to_file_limit(&mut config, shards);
+    let listeners = descriptors::bind_and_fit(&mut config, shards)?;
     let bells = (0..shards).map(|_| Doorbell::with_inbox()).collect::<io::Result<Vec<_>>>();
     let (bells, inboxes): (Vec<_>, Vec<_>) =
         bells.map_err(StartError::cannot("connect the shards"))?.into_iter().unzip();
     let (stop, stop_requests) = mpsc::channel();
-    watch_signals(stop.clone()).map_err(StartError::cannot("handle signals"))?;
+    signals::watch(&config, stop.clone()).map_err(StartError::cannot("handle signals"))?;
     let server = Arc::new(Server::new(config, inboxes.into(), stop)?);
     http::start(&server)?;
+    // Only with the ports and the folder taken, or a second start would replace the first one's.
+    let _pidfile = Pidfile::create(&server.config.process.pidfile);
+    server.config.warnings.iter().for_each(|warning| warn!("{warning}"));
 
     let plan = topology.plan(shards);
     let workers = start_workers(&server, &plan, bells)?;
     listeners.accept_for(&server).map_err(StartError::cannot("start a thread"))?;
+    supervisor.loading();
     if !storage::load_all(&server, &plan, &stop_requests)? {
         return Ok(());
     }
     info!("ready to accept connections on {listeners}");
+    supervisor.ready();
 
     let mut fragmentation = Fragmentation::default();
     let Stop { reason, saving } = loop {
@@ -87,6 +98,7 @@ pub fn run(mut config: Config) -> Result<(), StartError> {
         }
     };
     info!("{reason}: finishing the requests in flight");
+    supervisor.stopping();
     server.is_draining.store(true, Release);
     listeners.close();
     drain(&server);
@@ -99,49 +111,6 @@ pub fn run(mut config: Config) -> Result<(), StartError> {
     workers.into_iter().for_each(|worker| drop(worker.join()));
     info!("stopped");
     dumped
-}
-
-fn start_logging(level: LogLevel) {
-    let filter = match level {
-        LogLevel::Debug => LevelFilter::TRACE,
-        LogLevel::Verbose => LevelFilter::DEBUG,
-        LogLevel::Notice => LevelFilter::INFO,
-        LogLevel::Warning => LevelFilter::WARN,
-        LogLevel::Nothing => LevelFilter::OFF,
-    };
-    tracing_subscriber::fmt()
-        .with_max_level(filter)
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
-    // Without one of its shards the server could only hang.
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        std::process::abort();
-    }));
-}
-
-fn fit_clients_to_file_limit(config: &mut Config, shards: usize) {
-    let reserved = RESERVED_FILES + FILES_PER_WORKER * shards as u64;
-    let files = sys::raise_file_limit(u64::from(config.maxclients) + reserved);
-    let possible = files.saturating_sub(reserved).max(1);
-    if possible < config.maxclients.into() {
-        warn!("maxclients is lowered to {possible}, since only {files} files may be open");
-        config.maxclients = possible as u32;
-    }
-}
-
-fn watch_signals(stop: mpsc::Sender<Stop>) -> io::Result<()> {
-    // Caught, a limit on the size of files makes a write fail and does not end the process.
-    signal_hook::flag::register(SIGXFSZ, Arc::default())?;
-    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
-    let stop_for = |signal| Stop {
-        reason: if signal == SIGINT { "SIGINT" } else { "SIGTERM" },
-        saving: Saving::AsConfigured,
-    };
-    let watch = move || signals.forever().try_for_each(|signal| stop.send(stop_for(signal)));
-    thread::Builder::new().name("signals".into()).spawn(watch).map(drop)
 }
 
 fn start_workers(

@@ -1,12 +1,17 @@
 //! Starting, watching and stopping the server.
 
+mod descriptors;
 mod fragmentation;
 pub mod http;
 mod info;
 mod lifecycle;
+mod logging;
+mod pidfile;
 mod samples;
 mod settings;
+mod signals;
 mod storage;
+mod supervisor;
 
 pub use info::{REDIS_VERSION, info};
 pub use lifecycle::{StartError, run};

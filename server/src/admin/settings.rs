@@ -1,11 +1,16 @@
 //! The settings, as CONFIG GET gives them.
 
-use shale_engine::internal::{DATABASES, MAX_LEN};
+use clap::ValueEnum;
 
-use crate::config::{Custom, SETTINGS, spelling};
-use crate::protocol::MAX_BUFFERED;
+use super::{descriptors, logging};
+use crate::config::{self, Commit, Custom, Foreign, LogLevel, SETTINGS, Tunable, spelling};
 use crate::server::Server;
 use crate::{acl, cluster, memcached, net, snapshots};
+
+static PROCESS: &[Custom] = &[
+    Custom { name: "loglevel", get: |_| spelling(logging::level()), set: Some(set_loglevel) },
+    Custom { name: "maxclients", get: |it| it.maxclients().to_string(), set: Some(set_maxclients) },
+];
 
 pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
     let config = &server.config;
@@ -16,8 +21,12 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
         ("dir", config.dir.display().to_string()),
         ("maxmemory", server.budget.limit().to_string()),
         ("maxmemory-policy", spelling(server.policy.get())),
-        ("maxclients", config.maxclients.to_string()),
-        ("loglevel", spelling(config.loglevel)),
+        ("logfile", config.process.logfile.display().to_string()),
+        ("pidfile", config.process.pidfile.display().to_string()),
+        ("daemonize", if config.process.daemonize { "yes" } else { "no" }.into()),
+        ("supervised", spelling(config.process.supervised)),
+        ("shutdown-on-sigint", spelling(config.process.shutdown_on_sigint)),
+        ("shutdown-on-sigterm", spelling(config.process.shutdown_on_sigterm)),
         ("shards", server.shards().to_string()),
         ("io-backend", spelling(config.io_backend)),
         ("eviction", spelling(config.eviction)),
@@ -29,14 +38,7 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
         ("ssd-backend", spelling(config.ssd_backend)),
         ("ssd-write-limit", config.ssd_write_limit.to_string()),
         ("enable-debug-command", spelling(config.enable_debug_command)),
-        // Fixed here, and asked for by Redis's tools and client libraries.
-        ("databases", DATABASES.to_string()),
         ("save", String::new()),
-        ("appendonly", "no".to_owned()),
-        ("proto-max-bulk-len", MAX_LEN.to_string()),
-        ("client-query-buffer-limit", MAX_BUFFERED.to_string()),
-        ("lazyfree-lazy-server-del", "yes".to_owned()),
-        ("sanitize-dump-payload", "yes".to_owned()),
     ];
     for setting in SETTINGS {
         settings.extend(setting.names.iter().map(|&name| (name, setting.show(&server.tunables))));
@@ -45,11 +47,17 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
         settings.retain(|(name, _)| *name != setting.name);
         settings.push((setting.name, (setting.get)(server)));
     }
+    for (name, value) in Foreign::shown() {
+        if settings.iter().all(|(ours, _)| *ours != name) {
+            settings.push((name, value.into()));
+        }
+    }
     settings
 }
 
 pub fn custom_settings() -> impl Iterator<Item = &'static Custom> {
     [
+        PROCESS,
         net::SETTINGS,
         acl::SETTINGS,
         snapshots::SETTINGS,
@@ -59,4 +67,23 @@ pub fn custom_settings() -> impl Iterator<Item = &'static Custom> {
     ]
     .into_iter()
     .flatten()
+}
+
+fn set_loglevel(_: &Server, value: &[u8]) -> Result<Commit, String> {
+    let level = LogLevel::from_str(&String::from_utf8_lossy(value), true).map_err(
+        |_| "argument(s) must be one of the following: debug, verbose, notice, warning, nothing",
+    )?;
+    Ok(Box::new(move |_| logging::set_level(level)))
+}
+
+fn set_maxclients(server: &Server, value: &[u8]) -> Result<Commit, String> {
+    let wanted = config::integer(&String::from_utf8_lossy(value), &(1..=u32::MAX.into()))?;
+    let possible = descriptors::make_room(&server.config, wanted as u32);
+    if i64::from(possible) < wanted {
+        return Err(format!(
+            "The operating system is not able to handle the specified number of clients, \
+            try with {possible}"
+        ));
+    }
+    Ok(Box::new(move |server| server.tunables.apply(&vec![(Tunable::Maxclients, wanted)])))
 }

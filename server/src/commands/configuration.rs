@@ -5,9 +5,11 @@ use super::introspection::help;
 use super::prelude::*;
 use super::spec::Flag;
 use crate::admin;
-use crate::config::{self, Changes, MaxmemoryPolicy, SETTINGS};
+use crate::config::{self, Changes, Foreign, MaxmemoryPolicy, SETTINGS, Verdict};
 
 const ADMIN: &[Flag] = &[Admin, NoScript, Loading, Stale];
+/// They say where data is written. Redis has words of its own for refusing these.
+const PROTECTED: &[&str] = &["dir", "dbfilename"];
 
 pub const COMMANDS: &[Command] = &[Command::container(
     "config",
@@ -25,6 +27,10 @@ pub const COMMANDS: &[Command] = &[Command::container(
             .in_order()
             .tips(&["request_policy:all_nodes", "response_policy:all_succeeded"])
             .doc("", "Starts the counts in INFO and the metrics anew."),
+        Command::new("config|rewrite", 2, Run::Plain(rewrite))
+            .is(ADMIN, &[])
+            .tips(&["request_policy:all_nodes", "response_policy:all_succeeded"])
+            .doc("", "Is refused: the configuration file is never written."),
         help("config|help"),
     ],
 )
@@ -57,18 +63,23 @@ fn set(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     for position in (2..args.len()).step_by(2) {
         let (name, value) = (&args[position], String::from_utf8_lossy(&args[position + 1]));
         let is_named = |known: &&str| name.eq_ignore_ascii_case(known.as_bytes());
+        let failed = |cause: String| {
+            let before = "ERR CONFIG SET failed (possibly related to argument '";
+            Error::quoting(before, name, &format!("') - {cause}"))
+        };
         let Some((known, now)) = current.iter().find(|(known, _)| is_named(known)) else {
-            return Err(Error::quoting(
-                "ERR Unknown option or number of arguments for CONFIG SET - '",
-                name,
-                "'",
-            ));
+            let unknown = "ERR Unknown option or number of arguments for CONFIG SET - '";
+            return Err(match Foreign::find(&String::from_utf8_lossy(name)) {
+                Some(_) => failed("it has no meaning in Shale".into()),
+                None => Error::quoting(unknown, name, "'"),
+            });
         };
         let setting = SETTINGS.iter().find(|setting| setting.names.iter().any(is_named));
         let first_name = setting.map_or(*known, |setting| setting.names[0]);
         let custom = admin::custom_settings().find(|it| it.name == *known).and_then(|it| it.set);
         let parsed = match setting {
             _ if seen.contains(&first_name) => Err("duplicate parameter".into()),
+            _ if PROTECTED.contains(known) => Err("can't set protected config".into()),
             Some(setting) => setting.parse(&value).map(|parsed| changes.extend(parsed)),
             None if custom.is_some() => custom.map_or(Ok(()), |prepare| {
                 prepare(server, &args[position + 1]).map(|it| commits.push(it))
@@ -79,13 +90,10 @@ fn set(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
             None if *known == "maxmemory-policy" => {
                 MaxmemoryPolicy::parse(&value).map(|parsed| policy = parsed)
             }
-            None if value.eq_ignore_ascii_case(now) => Ok(()),
+            None if is_same(known, &value, now) => Ok(()),
             None => Err("can't set immutable config".into()),
         };
-        parsed.map_err(|cause| {
-            let before = "ERR CONFIG SET failed (possibly related to argument '";
-            Error::quoting(before, name, &format!("') - {cause}"))
-        })?;
+        parsed.map_err(failed)?;
         seen.push(first_name);
     }
     if (limit, policy) != (server.budget.limit(), server.policy.get()) {
@@ -99,6 +107,22 @@ fn set(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     commits.into_iter().for_each(|commit| commit(server));
     reply.ok();
     Ok(())
+}
+
+/// Whether a value for a setting that is fixed asks for what holds already.
+fn is_same(name: &str, value: &str, now: &str) -> bool {
+    if name.ends_with("file") || name == "unixsocket" {
+        return value == now;
+    }
+    let holds = |it: Foreign| [value, now].map(|text| matches!(it.judge(text), Ok(Verdict::Holds)));
+    value.eq_ignore_ascii_case(now) || Foreign::find(name).map(holds) == Some([true; 2])
+}
+
+fn rewrite(server: &Server, _: ShardId, _: Args<'_>, _: &mut Reply) -> Result {
+    Err(Error::Fixed(match server.config.file {
+        None => "ERR The server is running without a config file",
+        Some(_) => "ERR Rewriting config file: Shale never writes it; make the change there too",
+    }))
 }
 
 fn resetstat(db: &mut Keyspace<'_>, _: Args<'_>, reply: &mut Reply) -> Result {

@@ -1,22 +1,31 @@
-//! The command line.
+//! The settings: flags, and the directives of a configuration file, which are the same.
 
+mod arguments;
+mod assembly;
 mod custom;
+mod directive;
+mod encoding;
+mod file;
+mod foreign;
 mod machine;
 mod memory;
+mod process;
 mod tunables;
 mod values;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use clap::{Arg, CommandFactory, FromArgMatches, Parser, ValueEnum};
-pub use custom::Custom;
+use clap::{Parser, ValueEnum};
+pub use custom::{Commit, Custom};
+pub use foreign::{Foreign, Verdict};
 pub use machine::{ram, status_bytes};
 pub use memory::{CurrentPolicy, parse_limit};
+pub use process::Supervised;
 use shale_engine::internal::Tuning;
 use shale_engine::{Eviction, SsdBackend};
 pub use tunables::{Changes, SETTINGS, Tunable, Tunables};
-pub use values::BindAddress;
+pub use values::{BindAddress, integer};
 
 use crate::admin::StartError;
 
@@ -26,6 +35,9 @@ pub const MAX_SHARDS: usize = 1024;
 /// A cache server that Redis clients use unchanged.
 #[derive(Clone, Debug, Parser)]
 #[command(name = "shale", version, args_override_self = true, allow_negative_numbers = true)]
+#[command(override_usage = "shale [FILE] [-] [--FLAG VALUE...]...")]
+#[command(after_help = "FILE has Redis's syntax and any flag as a directive, and - is standard \
+    input. Flags win over both.")]
 pub struct Config {
     /// The absolute path of the configuration file.
     #[arg(skip)]
@@ -63,7 +75,7 @@ pub struct Config {
     #[arg(long, value_name = "COUNT", default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(1..))]
     pub maxclients: u32,
 
-    /// How much is logged to standard output
+    /// How much is logged
     #[arg(long, value_name = "LEVEL", default_value = "notice", ignore_case = true)]
     pub loglevel: LogLevel,
 
@@ -117,6 +129,9 @@ pub struct Config {
     pub enable_debug_command: DebugAccess,
 
     #[command(flatten)]
+    pub process: process::Flags,
+
+    #[command(flatten)]
     pub network: crate::net::Flags,
 
     #[command(flatten)]
@@ -137,6 +152,14 @@ pub struct Config {
     /// The first values of the settings that CONFIG SET can change.
     #[arg(skip)]
     pub tunables: Changes,
+
+    /// What to log once there is a log.
+    #[arg(skip)]
+    pub warnings: Vec<String>,
+
+    /// The descriptors that are not for clients.
+    #[arg(skip)]
+    pub reserved_files: u64,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -205,16 +228,9 @@ pub fn spelling(choice: impl ValueEnum) -> String {
 }
 
 impl Config {
-    /// Parses the arguments and fills in the memory limit. `--help` and `--version` exit here.
+    /// Reads the arguments and the files that they name. `--help` and `--version` exit here.
     pub fn from_args(args: impl IntoIterator<Item = OsString>) -> Result<Self, StartError> {
-        let mut config = Self::parse_all(join_bind_addresses(args)).map_err(|error| {
-            if !error.use_stderr() {
-                error.exit();
-            }
-            let text = error.to_string();
-            let cause = text.trim_start_matches("error: ").split("\n\n").next().unwrap_or_default();
-            StartError::Flag(cause.split_whitespace().collect::<Vec<_>>().join(" "))
-        })?;
+        let mut config = assembly::assemble(args).map_err(StartError::Flag)?;
         if config.maxmemory == 0 {
             config.maxmemory = memory::default_limit().ok_or(StartError::UnknownMemory)?;
         }
@@ -224,30 +240,6 @@ impl Config {
             ));
         }
         Ok(config)
-    }
-
-    fn flags() -> clap::Command {
-        Self::command().next_help_heading("Settings that CONFIG SET can change").args(
-            SETTINGS.iter().map(|setting| {
-                Arg::new(setting.names[0])
-                    .long(setting.names[0])
-                    .aliases(&setting.names[1..])
-                    .value_name("VALUE")
-                    .help(setting.help)
-                    .default_value(setting.default)
-                    .value_parser(|text: &str| setting.parse(text))
-            }),
-        )
-    }
-
-    fn parse_all(args: Vec<OsString>) -> Result<Self, clap::Error> {
-        let matches = Self::flags().try_get_matches_from(args)?;
-        let given =
-            SETTINGS.iter().filter_map(|setting| matches.get_one::<Changes>(setting.names[0]));
-        Ok(Self {
-            tunables: given.flatten().copied().collect(),
-            ..Self::from_arg_matches(&matches)?
-        })
     }
 
     pub fn replica_memory(&self) -> usize {
@@ -275,24 +267,6 @@ impl Config {
     }
 }
 
-/// As in redis-server, everything up to the next `--` flag belongs to `--bind`, even `-::1`.
-fn join_bind_addresses(args: impl IntoIterator<Item = OsString>) -> Vec<OsString> {
-    let (mut args, mut joined) = (args.into_iter().peekable(), Vec::new());
-    while let Some(mut arg) = args.next() {
-        if arg == "--bind" {
-            let mut separator = "=";
-            while let Some(address) =
-                args.next_if(|next| !next.as_encoded_bytes().starts_with(b"--"))
-            {
-                arg.push(std::mem::replace(&mut separator, " "));
-                arg.push(address);
-            }
-        }
-        joined.push(arg);
-    }
-    joined
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -310,7 +284,7 @@ mod tests {
         let pages = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs")).unwrap();
         let manual: String =
             pages.filter_map(|page| std::fs::read_to_string(page.unwrap().path()).ok()).collect();
-        for flag in Config::flags().get_arguments().filter_map(|arg| arg.get_long()) {
+        for flag in assembly::flags().get_arguments().filter_map(|arg| arg.get_long()) {
             assert!(manual.contains(&format!(" `--{flag}`")), "--{flag}");
         }
     }

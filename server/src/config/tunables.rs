@@ -21,6 +21,11 @@ pub enum Tunable {
     NormalHardLimit,
     NormalSoftLimit,
     NormalSoftSeconds,
+    /// These three are only shown: there are no such clients.
+    ReplicaHardLimit,
+    ReplicaSoftLimit,
+    ReplicaSoftSeconds,
+    Maxclients,
     /// In seconds; 0 is never.
     Timeout,
     /// In seconds; 0 is never.
@@ -57,12 +62,12 @@ enum Form {
     Size,
     YesOrNo,
     Events,
-    /// A class of clients with its hard limit, its soft limit and that one's seconds.
+    /// Classes of clients, each with its hard limit, its soft limit and that one's seconds.
     OutputLimit,
 }
 
 pub struct Setting {
-    /// Its name, and then any older one.
+    /// Its name, and then any other.
     pub names: &'static [&'static str],
     tunable: Tunable,
     form: Form,
@@ -80,6 +85,13 @@ const fn setting(
     Setting { names, tunable, form, default, help }
 }
 
+/// The names of each class of clients, and its limits.
+const CLASSES: [(&[&str], [Tunable; 3]); 3] = [
+    (&["normal"], [NormalHardLimit, NormalSoftLimit, NormalSoftSeconds]),
+    (&["slave", "replica"], [ReplicaHardLimit, ReplicaSoftLimit, ReplicaSoftSeconds]),
+    (&["pubsub"], [SubscriberHardLimit, SubscriberSoftLimit, SubscriberSoftSeconds]),
+];
+
 const NATURAL: Form = Form::Integer(0..=i64::MAX);
 const SECONDS: Form = Form::Integer(0..=i32::MAX as i64);
 const MAX_LOG: i64 = 1_000_000;
@@ -96,17 +108,20 @@ pub static SETTINGS: &[Setting] = &[
         "Whether all scripts and functions get only the shards of their declared keys"),
     setting(&["tracking-table-max-keys"], TrackingTableMaxKeys, NATURAL, "1000000",
         "The most keys that are tracked for clients' caches. 0 is no limit"),
-    setting(&["client-output-buffer-limit"], SubscriberHardLimit, Form::OutputLimit, "pubsub 32mb 8mb 60",
-        "The unsent bytes at which a subscriber is closed: at once, and after some seconds"),
+    setting(&["client-output-buffer-limit"], SubscriberHardLimit, Form::OutputLimit,
+        "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60",
+        "The unsent bytes at which a client of a class is closed: at once, and after some seconds"),
     setting(&["timeout"], Timeout, SECONDS, "0", "The seconds after which an idle client is closed. 0 is never"),
     setting(&["tcp-keepalive"], TcpKeepalive, SECONDS, "300",
         "The seconds of silence after which a peer is probed. 0 is never"),
     setting(&["protected-mode"], ProtectedMode, Form::YesOrNo, "yes",
         "Whether clients on other machines are turned away while the default user has no password"),
     setting(&["acllog-max-len"], AcllogMaxLen, Form::Integer(0..=MAX_LOG), "128", "The most entries in ACL LOG"),
-    setting(&["slowlog-log-slower-than"], SlowlogLogSlowerThan, Form::Integer(-1..=i64::MAX), "10000",
+    setting(&["slowlog-log-slower-than", "commandlog-execution-slower-than"], SlowlogLogSlowerThan,
+        Form::Integer(-1..=i64::MAX), "10000",
         "The microseconds from which a command is in SLOWLOG. -1 is never"),
-    setting(&["slowlog-max-len"], SlowlogMaxLen, Form::Integer(0..=MAX_LOG), "128", "The most entries in SLOWLOG"),
+    setting(&["slowlog-max-len", "commandlog-slow-execution-max-len"], SlowlogMaxLen,
+        Form::Integer(0..=MAX_LOG), "128", "The most entries in SLOWLOG"),
     setting(&["hash-max-listpack-entries", "hash-max-ziplist-entries"], HashMaxListpackEntries, NATURAL, "128",
         PACKED_ENTRIES),
     setting(&["hash-max-listpack-value", "hash-max-ziplist-value"], HashMaxListpackValue, Form::Size, "64",
@@ -136,20 +151,9 @@ impl Setting {
     /// The error is in Redis's words.
     pub fn parse(&self, text: &str) -> Result<Changes, String> {
         let value = match &self.form {
-            Form::Integer(range) => match crate::protocol::integer(text.as_bytes()) {
-                None => Err("argument couldn't be parsed into an integer".into()),
-                Some(number) if range.contains(&number) => Ok(number),
-                Some(_) => Err(format!(
-                    "argument must be between {} and {} inclusive",
-                    range.start(),
-                    range.end()
-                )),
-            },
+            Form::Integer(range) => values::integer(text, range),
             Form::Size => size(text).ok_or("argument must be a memory value".into()),
-            Form::YesOrNo => {
-                let choice = ["no", "yes"].iter().position(|word| text.eq_ignore_ascii_case(word));
-                choice.map(|it| it as i64).ok_or("argument must be 'yes' or 'no'".into())
-            }
+            Form::YesOrNo => values::yes_or_no(text).map(i64::from).map_err(String::from),
             Form::Events => Events::parse(text)
                 .map(|events| events.0.into())
                 .ok_or("Invalid event class character. Use 'Ag$lshzxeKEtmdn'.".into()),
@@ -165,9 +169,11 @@ impl Setting {
             Form::YesOrNo => if value == 0 { "no" } else { "yes" }.into(),
             Form::Events => Events(value as u16).to_string(),
             Form::OutputLimit => {
-                let [soft, seconds] =
-                    [SubscriberSoftLimit, SubscriberSoftSeconds].map(|it| tunables.get(it));
-                format!("pubsub {value} {soft} {seconds}")
+                let class = |(names, limits): (&[&str], [Tunable; 3])| {
+                    let [hard, soft, seconds] = limits.map(|it| tunables.get(it));
+                    format!("{} {hard} {soft} {seconds}", names[0])
+                };
+                CLASSES.map(class).join(" ")
             }
         }
     }
@@ -183,20 +189,17 @@ fn output_limits(text: &str) -> Result<Changes, &'static str> {
         let [class, hard, soft, seconds] = *group else {
             return Err("Wrong number of arguments in buffer limit configuration.");
         };
+        let is_named = |name: &&str| class.eq_ignore_ascii_case(name);
+        let Some((_, limits)) = CLASSES.iter().find(|(names, _)| names.iter().any(is_named)) else {
+            return Err("Invalid client class specified in buffer limit configuration.");
+        };
         let seconds = seconds.parse::<u32>().ok();
         let (Some(hard), Some(soft), Some(seconds)) = (size(hard), size(soft), seconds) else {
             return Err(
                 "Error in hard, soft or soft_seconds setting in buffer limit configuration.",
             );
         };
-        if !class.eq_ignore_ascii_case("pubsub") {
-            return Err("only the limits of the class pubsub can be set");
-        }
-        changes = vec![
-            (SubscriberHardLimit, hard),
-            (SubscriberSoftLimit, soft),
-            (SubscriberSoftSeconds, seconds.into()),
-        ];
+        changes.extend(limits.iter().copied().zip([hard, soft, seconds.into()]));
     }
     Ok(changes)
 }

@@ -27,6 +27,23 @@ pub fn size(text: &str) -> Result<usize, String> {
         .ok_or_else(|| "expected a size such as 100mb or 2gb".into())
 }
 
+/// The error is in Redis's words.
+pub fn yes_or_no(text: &str) -> Result<bool, &'static str> {
+    let choice = ["no", "yes"].iter().position(|word| text.eq_ignore_ascii_case(word));
+    choice.map(|it| it == 1).ok_or("argument must be 'yes' or 'no'")
+}
+
+/// The error is in Redis's words.
+pub fn integer(text: &str, range: &RangeInclusive<i64>) -> Result<i64, String> {
+    match crate::protocol::integer(text.as_bytes()) {
+        None => Err("argument couldn't be parsed into an integer".into()),
+        Some(number) if range.contains(&number) => Ok(number),
+        Some(_) => {
+            Err(format!("argument must be between {} and {} inclusive", range.start(), range.end()))
+        }
+    }
+}
+
 pub fn ratio(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + Clone {
     move |text| {
         let ratio = text.parse().ok().filter(|ratio| range.contains(ratio));

@@ -1,11 +1,13 @@
 //! The allocator, and the few system calls that no safe library covers.
 #![allow(unsafe_code)]
 
+mod process;
 mod sockets;
 
 use std::os::fd::{FromRawFd, OwnedFd};
 use std::time::Duration;
 
+pub use process::*;
 pub use sockets::*;
 
 /// Has the calling thread wait for its turn when it is woken, or cut in again as it may by default.

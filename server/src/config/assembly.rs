@@ -1,0 +1,160 @@
+//! Makes a `Config` of the files and the command line.
+//!
+//! ```text
+//! file, standard input, flags ─▶ directives ─┬─ one of our flags ─▶ clap
+//!                                            └─ Redis's alone ────▶ `foreign`: warn or refuse
+//! ```
+
+use std::error::Error;
+use std::ffi::OsString;
+
+use clap::error::{ContextKind, ErrorKind};
+use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches};
+
+use super::arguments::Arguments;
+use super::directive::Directive;
+use super::file::Reader;
+use super::foreign::{Foreign, Verdict};
+use super::{Changes, Config, SETTINGS};
+
+/// The flags that take several words, besides those that may be repeated.
+const LISTS: &[&str] = &[
+    "bind",
+    "latency-tracking-info-percentiles",
+    "shutdown-on-sigint",
+    "shutdown-on-sigterm",
+    "tls-protocols",
+];
+
+/// What a file that leaves them out would have meant to Redis, and means here.
+const OTHER_DEFAULTS: &[(&str, &str)] = &[
+    (
+        "maxmemory-policy",
+        "any key may be evicted when memory is full, where Redis would evict none",
+    ),
+    ("save", "no snapshot is saved unasked, where Redis would save one at least hourly"),
+];
+
+pub fn assemble(args: impl IntoIterator<Item = OsString>) -> Result<Config, String> {
+    let (arguments, mut command) = (Arguments::split(args)?, flags());
+    if let Some(question) = arguments.question {
+        // This prints the answer and exits.
+        flags().get_matches_from(["shale", question]);
+    }
+    let mut reader = Reader::default();
+    if let Some(file) = &arguments.file {
+        reader.read_file(file)?;
+    }
+    if arguments.reads_stdin {
+        reader.read_stdin()?;
+    }
+    arguments.flags.into_iter().try_for_each(|flag| reader.add(flag))?;
+
+    let (mut ours, mut others) = (Vec::new(), Vec::new());
+    for directive in reader.directives {
+        match command.get_arguments().find(|flag| is_named(flag, &directive.name)) {
+            Some(flag) if takes(flag, &directive) => ours.push(directive),
+            Some(_) => return Err(directive.wrong_count()),
+            None => note_foreign(directive, &mut others)?,
+        }
+    }
+    let mut config = parse(&mut command, &ours).map_err(|it| blame(&mut command, &ours, &it))?;
+    config.warnings.extend(judge_foreign(&others)?);
+    if arguments.file.is_some() || arguments.reads_stdin {
+        let unset =
+            OTHER_DEFAULTS.iter().filter(|(name, _)| ours.iter().all(|it| it.name != *name));
+        config.warnings.extend(unset.map(|(name, effect)| format!("{name} is not set: {effect}")));
+    }
+    config.file = arguments.file.map(|file| std::path::absolute(&file).unwrap_or(file));
+    Ok(config)
+}
+
+pub fn flags() -> Command {
+    Config::command().next_help_heading("Settings that CONFIG SET can change").args(
+        SETTINGS.iter().map(|setting| {
+            Arg::new(setting.names[0])
+                .long(setting.names[0])
+                .aliases(&setting.names[1..])
+                .value_name("VALUE")
+                .help(setting.help)
+                .default_value(setting.default)
+                .action(ArgAction::Append)
+                .value_parser(|text: &str| setting.parse(text))
+        }),
+    )
+}
+
+fn is_named(flag: &Arg, name: &str) -> bool {
+    flag.get_long() == Some(name) || flag.get_all_aliases().is_some_and(|it| it.contains(&name))
+}
+
+fn takes(flag: &Arg, directive: &Directive) -> bool {
+    match directive.words.len() {
+        0 => {
+            directive.place.is_none() && flag.get_num_args().is_some_and(|it| it.min_values() == 0)
+        }
+        1 => true,
+        _ if directive.words[1].starts_with(b"#") && !directive.is_secret() => false,
+        _ => matches!(flag.get_action(), ArgAction::Append) || LISTS.contains(&&*directive.name),
+    }
+}
+
+fn parse(command: &mut Command, directives: &[Directive]) -> Result<Config, clap::Error> {
+    let args = ["shale".into()].into_iter().chain(directives.iter().map(Directive::flag));
+    let matches = command.try_get_matches_from_mut(args)?;
+    let mut config = Config::from_arg_matches(&matches)?;
+    for setting in SETTINGS {
+        // A value may change only a part of its setting.
+        config.tunables.extend(setting.parse(setting.default).into_iter().flatten());
+        let given = matches.get_many::<Changes>(setting.names[0]);
+        config.tunables.extend(given.into_iter().flatten().flatten());
+    }
+    Ok(config)
+}
+
+/// Finds the directive that clap objects to, since clap knows no lines and would print a password.
+fn blame(command: &mut Command, directives: &[Directive], error: &clap::Error) -> String {
+    let good = (1..=directives.len()).collect::<Vec<_>>().partition_point(|&count| {
+        parse(command, &directives[..count]).err().is_none_or(|it| it.kind() != error.kind())
+    });
+    let cause = match (error.source(), error.get(ContextKind::ValidValue)) {
+        (Some(cause), _) => cause.to_string(),
+        (_, Some(choices)) if !choices.to_string().is_empty() => {
+            format!("expected one of {choices}")
+        }
+        _ if error.kind() == ErrorKind::InvalidValue => "it may not be empty".into(),
+        _ if error.kind() == ErrorKind::InvalidUtf8 => "it is not in UTF-8".into(),
+        _ => error.kind().to_string(),
+    };
+    directives.get(good).map_or(cause.clone(), |directive| directive.bad_value(&cause))
+}
+
+/// Keeps the last use of each, so that a flag can take back what the file asks for.
+fn note_foreign(
+    directive: Directive,
+    last: &mut Vec<(Foreign, Directive, Verdict)>,
+) -> Result<(), String> {
+    let foreign = Foreign::find(&directive.name).ok_or_else(|| directive.unknown())?;
+    if !foreign.takes(directive.words.len()) {
+        return Err(directive.wrong_count());
+    }
+    let verdict = foreign.judge(&String::from_utf8_lossy(&directive.value()));
+    let verdict = verdict.map_err(|cause| directive.bad_value(cause))?;
+    last.retain(|(earlier, ..)| earlier.names != foreign.names);
+    last.push((foreign, directive, verdict));
+    Ok(())
+}
+
+/// The warning about them, if any.
+fn judge_foreign(directives: &[(Foreign, Directive, Verdict)]) -> Result<Option<String>, String> {
+    let mut ignored = Vec::new();
+    for (_, directive, verdict) in directives {
+        match verdict {
+            Verdict::Holds => {}
+            Verdict::Ignored => ignored.push(directive.name.as_str()),
+            Verdict::Refused(reason) => return Err(directive.fault(reason)),
+        }
+    }
+    let warning = format!("ignored, since they have no meaning here: {}", ignored.join(", "));
+    Ok((!ignored.is_empty()).then_some(warning))
+}

@@ -1,0 +1,46 @@
+//! Calls that make a daemon of the process.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+
+pub struct Child(libc::pid_t);
+
+fn checked(status: libc::c_int) -> io::Result<libc::c_int> {
+    if status == -1 { Err(io::Error::last_os_error()) } else { Ok(status) }
+}
+
+/// Forks. The child gets `None`, and a session of its own.
+pub fn fork_session() -> io::Result<Option<Child>> {
+    if std::fs::read_dir("/proc/self/task").is_ok_and(|threads| threads.count() > 1) {
+        return Err(io::Error::other("a thread has been started already"));
+    }
+    // SAFETY: with one thread, the child inherits no lock that is held and no change half made.
+    match checked(unsafe { libc::fork() })? {
+        // SAFETY: takes no pointers.
+        0 => checked(unsafe { libc::setsid() }).map(|_| None),
+        child => Ok(Some(Child(child))),
+    }
+}
+
+impl Child {
+    pub fn wait(self) -> io::Result<ExitStatus> {
+        let mut status = 0;
+        // SAFETY: `status` is a valid integer to write to.
+        checked(unsafe { libc::waitpid(self.0, &mut status, 0) })?;
+        Ok(ExitStatus::from_raw(status))
+    }
+}
+
+/// Makes `file` the standard input, output and error.
+pub fn replace_standard_streams(file: &File) -> io::Result<()> {
+    // SAFETY: takes no pointers. The three descriptors stay open, which is all that std relies on.
+    (0..3).try_for_each(|stream| checked(unsafe { libc::dup2(file.as_raw_fd(), stream) }).map(drop))
+}
+
+pub fn ignore_signal(signal: libc::c_int) {
+    // SAFETY: installs no handler.
+    unsafe { libc::signal(signal, libc::SIG_IGN) };
+}
