@@ -1,1 +1,151 @@
-//! To come.
+//! SLOWLOG, MONITOR and the counts of commands, beside Redis's.
+
+use shale_tests::{Client, Server};
+
+/// Requests that take each way through the server, and fail in each way.
+const REQUESTS: &[&str] = &[
+    "SET a 1",
+    "SET b 2",
+    "GET a",
+    "GET b",
+    "MGET a b c d",
+    "MSET a 1 b 2 c 3",
+    "DEL c d",
+    "RENAME b e",
+    "PING",
+    "LPUSH a wrong",
+    "INCR a",
+    "GET",
+    "NONSENSE",
+    "CLIENT ID too many",
+    "CLIENT SETNAME observed",
+    "SET \"quoted\\\t\x01é 1",
+    "MULTI",
+    "INCR a",
+    "HSET a wrong type",
+    "MGET a e",
+    "EXEC",
+    "MULTI",
+    "GET",
+    "EXEC",
+    "WATCH a e",
+    "UNWATCH",
+    "SELECT 1",
+    "EVAL return(redis.call('get',KEYS[1])) 1 a",
+    "DBSIZE",
+    "BLPOP list other 0.01",
+];
+
+/// What `observe` finds on a Redis, which it must find on one shard and on four too.
+fn agree<T: PartialEq + std::fmt::Debug>(observe: impl Fn(&Server) -> T) -> T {
+    let expected = observe(&Server::redis());
+    for shards in [1, 4] {
+        assert_eq!(observe(&Server::start(&format!("--shards {shards}"))), expected);
+    }
+    expected
+}
+
+fn counts(client: &mut Client) -> Vec<String> {
+    let info = client.run("INFO commandstats errorstats").to_string();
+    let untimed = |line: &str| line.split(',').filter(|it| !it.starts_with("usec")).collect();
+    let mut lines: Vec<String> = info.lines().filter(|it| it.contains(':')).map(untimed).collect();
+    lines.sort();
+    lines
+}
+
+#[test]
+fn calls_and_errors_are_counted_as_in_redis_until_a_reset() {
+    let [before, after] = agree(|server| {
+        let mut client = server.client();
+        client.pipeline(REQUESTS);
+        let before = counts(&mut client);
+        assert_eq!(client.run("CONFIG RESETSTAT"), "+OK");
+        for field in ["keyspace_hits", "total_error_replies", "total_connections_received"] {
+            assert_eq!(client.info(field), 0, "{field}");
+        }
+        [before, counts(&mut client)]
+    });
+    assert!(before.contains(&"cmdstat_get:calls=3rejected_calls=2failed_calls=0".into()));
+    assert_eq!(after.len(), 2, "{after:?}");
+}
+
+#[test]
+fn a_write_without_memory_is_rejected_and_not_called() {
+    let server = Server::start("--maxmemory 4mb --maxmemory-policy noeviction");
+    let mut client = server.client();
+    assert!(client.call(["SET", "k", &"x".repeat(8 << 20)]).to_string().starts_with("-OOM"));
+    let expected = ["cmdstat_set:calls=0rejected_calls=1failed_calls=0", "errorstat_OOM:count=1"];
+    assert_eq!(counts(&mut client), expected);
+}
+
+#[test]
+fn a_reset_covers_the_counts_of_the_engine() {
+    let server = Server::start("");
+    let mut client = server.client();
+    client.run("SET brief 1 PX 1");
+    shale_tests::eventually("the key expires", || client.info("expired_keys") == 1);
+    client.run("CONFIG RESETSTAT");
+    assert_eq!(client.info("expired_keys"), 0);
+}
+
+/// The words and the client's name of each entry, the oldest first.
+fn slow_requests(client: &mut Client) -> Vec<String> {
+    let entries = client.run("SLOWLOG GET -1");
+    entries.items().iter().rev().map(|it| format!("{} {}", it.items()[3], it.items()[5])).collect()
+}
+
+#[test]
+fn with_a_threshold_of_zero_the_slow_log_has_what_redis_has() {
+    let logged = agree(|server| {
+        let mut client = server.client();
+        client.run("CONFIG SET slowlog-log-slower-than 0");
+        let long = [format!("SADD set{}", " member".repeat(40)), format!("SET k {}", "v".repeat(200))];
+        // Redis 7.0 logs a command that blocks only when it is served.
+        let requests = REQUESTS.iter().copied().filter(|it| !it.starts_with("BLPOP"));
+        requests.chain(long.iter().map(String::as_str)).for_each(|it| _ = client.run(it));
+        slow_requests(&mut client)
+    });
+    assert!(logged.contains(&"*[MGET, a, b, c, d] ".into()), "{logged:?}");
+}
+
+#[test]
+fn the_slow_log_keeps_the_latest_slow_commands() {
+    let server =
+        Server::start("--enable-debug-command --slowlog-max-len 2 --slowlog-log-slower-than 30000");
+    let mut client = server.client();
+    client.pipeline(["DEBUG SLEEP 0.031", "DEBUG SLEEP 0.032", "DEBUG SLEEP 0.033"]);
+    let entries = client.run("SLOWLOG GET");
+    let [newest, older] = entries.items() else { panic!("{entries}") };
+    let ([newest, older], address) = ([newest, older].map(|it| it.items()), client.socket().local_addr());
+    assert_eq!(newest[0].integer(), older[0].integer().map(|id| id + 1));
+    assert!(newest[2].integer() >= Some(33_000), "{entries}");
+    assert_eq!(newest[3], "*[DEBUG, SLEEP, 0.033]");
+    assert_eq!(newest[4], address.unwrap().to_string().as_str());
+
+    client.run("CONFIG SET slowlog-log-slower-than -1");
+    let replies = client.pipeline(["SLOWLOG RESET", "DEBUG SLEEP 0.031", "SLOWLOG LEN", "SLOWLOG GET -2"]);
+    assert_eq!(replies, ["+OK", "+OK", ":0", "-ERR count should be greater than or equal to -1"]);
+}
+
+#[test]
+fn a_monitor_sees_what_it_would_in_redis() {
+    let lines = agree(|server| {
+        let (mut monitor, mut client) = (server.client(), server.client());
+        assert_eq!(monitor.run("MONITOR"), "+OK");
+        client.pipeline(REQUESTS.iter().chain(&["CONFIG GET port", "ECHO end"]));
+        let address = client.socket().local_addr().unwrap().to_string();
+        let mut lines = Vec::<String>::new();
+        while !lines.last().is_some_and(|line| line.ends_with("\"end\"")) {
+            let line = monitor.reply().to_string();
+            let (time, rest) = line[1..].split_once(' ').unwrap();
+            assert!(time.parse::<f64>().unwrap() > 1e9);
+            lines.push(rest.replace(&address, "client"));
+        }
+        lines.push(monitor.run("GET a").to_string());
+        assert_eq!(monitor.run("RESET"), "+RESET");
+        client.run("PING");
+        assert_eq!(monitor.run("GET a"), "3");
+        lines
+    });
+    assert!(lines.contains(&r#"[1 lua] "get" "a""#.into()), "{lines:?}");
+}
