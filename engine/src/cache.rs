@@ -284,11 +284,7 @@ impl Cache {
         }
         self.make_room(key.bytes.len() + value.len())?;
         let deadline = self.deadline(ttl);
-        self.shard.set(
-            DB,
-            key,
-            Entry { kind: Kind::String, value: Value::Packed(value), deadline },
-        )?;
+        self.shard.set(DB, key, Entry::string(value, deadline))?;
         self.keep_up();
         Ok(true)
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::budget::Budget;
 use crate::key::Key;
-use crate::value::{Blob, Collection, Owned};
+use crate::value::{Blob, Collection, Label, Owned};
 
 pub(crate) type HeapId = u32;
 
@@ -19,6 +19,7 @@ pub(crate) struct HeapEntry {
     pub key: Blob,
     pub hash: u64,
     pub value: Owned,
+    pub label: Label,
     /// What it is charged. This stays as it was while the value is lent.
     pub size: usize,
 }
@@ -93,8 +94,9 @@ impl Heap {
         self.entries[id as usize].as_mut().expect("a live stub has a heap entry")
     }
 
-    pub fn insert(&mut self, key: Key<'_>, value: Owned) -> HeapId {
-        let mut entry = HeapEntry { key: Blob::new(key.bytes), hash: key.hash, value, size: 0 };
+    pub fn insert(&mut self, key: Key<'_>, value: Owned, label: Label) -> HeapId {
+        let mut entry =
+            HeapEntry { key: Blob::new(key.bytes), hash: key.hash, value, label, size: 0 };
         self.recharge(0, entry.measure());
         let id = self.vacant.pop().unwrap_or_else(|| {
             self.entries.push(None);
@@ -118,6 +120,10 @@ impl Heap {
         let remains = displaced.map_or(0, |value| self.discard(value));
         self.recharge(before, after + remains);
         result
+    }
+
+    pub fn label_mut(&mut self, id: HeapId) -> &mut Label {
+        &mut self.get_mut(id).label
     }
 
     /// Lets go of a value that lives on elsewhere, and goes on charging for it.

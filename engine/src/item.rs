@@ -7,7 +7,8 @@
 //!              10–17 key length, 18–31 value length
 //! ```
 //!
-//! A stub has an empty key, and the number of its heap entry as its value.
+//! A stub has an empty key, and the number of its heap entry as its value. Any other string
+//! with a [`Label`] has a kind of its own, and the label at the start of its value.
 
 use std::ops::Range;
 
@@ -15,7 +16,7 @@ use crate::budget::MAX_PAGE;
 use crate::expiry::Millis;
 use crate::heap::HeapId;
 use crate::pool::Address;
-use crate::value::Kind;
+use crate::value::{Kind, Label};
 
 const HEADER: usize = 4;
 const DEADLINE: usize = 8;
@@ -47,6 +48,7 @@ pub(crate) struct Draft<'a> {
     pub is_stub: bool,
     pub deadline: Option<Millis>,
     pub key: &'a [u8],
+    pub label: Label,
     pub value: &'a [u8],
 }
 
@@ -54,21 +56,25 @@ impl Draft<'_> {
     #[inline]
     pub fn size(&self) -> usize {
         let long_key = if self.key.len() >= LONG_KEY { 2 } else { 0 };
-        prefix_len(self.deadline) + long_key + self.key.len() + self.value.len()
+        prefix_len(self.deadline) + long_key + self.key.len() + self.label.size() + self.value.len()
     }
 
     #[inline]
     pub fn write(&self, arena: &mut [u8], address: Address) {
+        let kind = if self.label.is_some() { Label::KIND_BITS } else { self.kind as u8 };
         let header = if self.is_stub { STUB } else { 0 }
-            | (self.kind as u32) << KIND_SHIFT
+            | u32::from(kind) << KIND_SHIFT
             | u32::from(self.db) << DB_SHIFT
             | (self.key.len().min(LONG_KEY) as u32) << KEY_SHIFT
-            | (self.value.len() as u32) << VALUE_SHIFT;
+            | ((self.label.size() + self.value.len()) as u32) << VALUE_SHIFT;
         let mut at = write_prefix(arena, address, header, self.deadline);
         if self.key.len() >= LONG_KEY {
             at = put(arena, at, &(self.key.len() as u16).to_le_bytes());
         }
         at = put(arena, at, self.key);
+        if self.label.is_some() {
+            at = put(arena, at, &self.label.to_bytes());
+        }
         put(arena, at, self.value);
     }
 }
@@ -124,6 +130,18 @@ impl Item {
     #[inline]
     pub fn kind(&self) -> Kind {
         Kind::from_bits((self.header >> KIND_SHIFT) as u8 & 7)
+    }
+
+    /// The label and the value of an item that is no stub.
+    #[inline(always)]
+    pub fn contents<'a>(&self, arena: &'a [u8]) -> (Label, &'a [u8]) {
+        let bytes = &arena[self.value()];
+        if (self.header >> KIND_SHIFT) as u8 & 7 == Label::KIND_BITS
+            && let Some((label, value)) = bytes.split_first_chunk()
+        {
+            return (Label::from_bytes(*label), value);
+        }
+        (Label::NONE, bytes)
     }
 
     #[inline]

@@ -65,8 +65,8 @@ pub mod internal {
         Device, Folder, Geometry, Hold, Io, SegmentFile, TierStats, Transfer, Volume,
     };
     pub use crate::value::{
-        Blob, Collection, Contents, Entry, Kind, List, ListMut, MAX_LEN, Map, MapMut, Packing,
-        Pair, Record, Scored, SortedSet, SortedSetMut, Value, score,
+        Blob, Collection, Contents, Entry, Kind, Label, List, ListMut, MAX_LEN, Map, MapMut,
+        Packing, Pair, Record, Scored, SortedSet, SortedSetMut, Value, score,
     };
     pub use crate::value::{
         BlockLimits, Consumer, Delivery, Group, Log, Marks, Pending, Stream, StreamEntry, StreamId,

@@ -112,7 +112,7 @@ impl World {
         match operation {
             _ if !has_room => {}
             0..50 => {
-                let entry = Entry { kind: Kind::String, value: Value::Packed(&value), deadline };
+                let entry = Entry::string(&value, deadline);
                 shard.set(db, key, entry).unwrap();
                 model.insert(bytes, (value, deadline));
             }
@@ -294,7 +294,7 @@ fn changes_of_limit_and_policy_lose_only_the_keys_that_may_go_by_then() {
 fn a_scan_finds_every_lasting_key_while_the_index_grows_and_shrinks() {
     let mut world = World::new(0, 4 << 20, 0, Tuning::default(), Evictable::Nothing);
     let (shard, hasher) = (&mut world.shards[0], &world.hasher);
-    let entry = Entry { kind: Kind::String, value: Value::Packed(b""), deadline: None };
+    let entry = Entry::string(b"", None);
     let lasting: BTreeSet<Vec<u8>> = (0..5000).map(|id| format!("stays{id}").into()).collect();
     lasting.iter().for_each(|key| shard.set(0, hasher.key(key), entry).unwrap());
 

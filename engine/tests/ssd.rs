@@ -134,8 +134,7 @@ fn a_failing_device_gives_misses_and_never_a_wrong_value() {
                     shard.perform_io();
                 }
                 shard.stop_waiting();
-                let entry =
-                    Entry { kind: Kind::String, value: Value::Packed(&value), deadline: None };
+                let entry = Entry::string(&value, None);
                 shard.set(0, hasher.key(&name), entry).unwrap();
                 model.insert(name, value);
             } else if let Some(entry) = shard.get(0, hasher.key(&name)) {

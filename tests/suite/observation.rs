@@ -99,7 +99,8 @@ fn with_a_threshold_of_zero_the_slow_log_has_what_redis_has() {
     let logged = agree(|server| {
         let mut client = server.client();
         client.run("CONFIG SET slowlog-log-slower-than 0");
-        let long = [format!("SADD set{}", " member".repeat(40)), format!("SET k {}", "v".repeat(200))];
+        let long =
+            [format!("SADD set{}", " member".repeat(40)), format!("SET k {}", "v".repeat(200))];
         // Redis 7.0 logs a command that blocks only when it is served.
         let requests = REQUESTS.iter().copied().filter(|it| !it.starts_with("BLPOP"));
         requests.chain(long.iter().map(String::as_str)).for_each(|it| _ = client.run(it));
@@ -116,14 +117,16 @@ fn the_slow_log_keeps_the_latest_slow_commands() {
     client.pipeline(["DEBUG SLEEP 0.031", "DEBUG SLEEP 0.032", "DEBUG SLEEP 0.033"]);
     let entries = client.run("SLOWLOG GET");
     let [newest, older] = entries.items() else { panic!("{entries}") };
-    let ([newest, older], address) = ([newest, older].map(|it| it.items()), client.socket().local_addr());
+    let ([newest, older], address) =
+        ([newest, older].map(|it| it.items()), client.socket().local_addr());
     assert_eq!(newest[0].integer(), older[0].integer().map(|id| id + 1));
     assert!(newest[2].integer() >= Some(33_000), "{entries}");
     assert_eq!(newest[3], "*[DEBUG, SLEEP, 0.033]");
     assert_eq!(newest[4], address.unwrap().to_string().as_str());
 
     client.run("CONFIG SET slowlog-log-slower-than -1");
-    let replies = client.pipeline(["SLOWLOG RESET", "DEBUG SLEEP 0.031", "SLOWLOG LEN", "SLOWLOG GET -2"]);
+    let replies =
+        client.pipeline(["SLOWLOG RESET", "DEBUG SLEEP 0.031", "SLOWLOG LEN", "SLOWLOG GET -2"]);
     assert_eq!(replies, ["+OK", "+OK", ":0", "-ERR count should be greater than or equal to -1"]);
 }
 

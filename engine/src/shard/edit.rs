@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use super::{Db, Found, Shard};
+use crate::item::Item;
 use crate::key::Key;
 use crate::pool::OutOfMemory;
-use crate::value::{Blob, Collection, Entry, Kind, Owned, Record, Value};
+use crate::value::{Blob, Collection, Entry, Kind, Label, Owned, Record, Value};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EditError {
@@ -50,7 +51,8 @@ impl Shard {
             Some(old) if !is_changed => self.touch(old),
             None if is_empty => {}
             _ => {
-                let entry = Entry { kind, value, deadline: old.and_then(|old| old.item.deadline) };
+                let deadline = old.and_then(|old| old.item.deadline);
+                let entry = Entry { kind, value, deadline, label: Label::NONE };
                 self.replace(old, id.db, key, entry).map_err(|_| EditError::OutOfMemory)?;
             }
         }
@@ -79,7 +81,8 @@ impl Shard {
         Some((result, is_changed))
     }
 
-    /// Writes into a string at `offset`, creating it and padding it with zeros as needed.
+    /// Writes into a string at `offset`, creating it and padding it with zeros as needed. It keeps
+    /// its flags and loses its token.
     pub fn write_at(
         &mut self,
         db: Db,
@@ -95,20 +98,25 @@ impl Shard {
             }
             ((), None)
         };
-        if old.and_then(|old| self.edit_heap(old, write)).is_some() {
+        if let Some(old) = old
+            && self.edit_heap(old, write).is_some()
+        {
+            self.edit_heap_label(&old.item, Label::without_token);
             return Ok(());
         }
         let (kind, deadline) = (Kind::String, old.and_then(|old| old.item.deadline));
-        let current = old.map_or(&[][..], |old| &self.pool.bytes()[old.item.value()]);
+        let (label, current) =
+            old.map(|old| old.item.contents(self.pool.bytes())).unwrap_or_default();
+        let label = label.without_token();
         let (len, end) = (current.len(), offset + bytes.len());
-        if !self.is_packable(key, len.max(end)) {
+        if !self.is_packable(key, label.size() + len.max(end)) {
             let mut blob = Blob::new(current);
             blob.write_at(offset, bytes);
             return self.replace(
                 old,
                 id.db,
                 key,
-                Entry { kind, value: Value::Blob(&Arc::new(blob)), deadline },
+                Entry { kind, value: Value::Blob(&Arc::new(blob)), deadline, label },
             );
         }
         let mut value = std::mem::take(&mut self.draft);
@@ -117,9 +125,36 @@ impl Shard {
         value.resize(len.max(end), 0);
         value[offset..end].copy_from_slice(bytes);
         let result =
-            self.replace(old, id.db, key, Entry { kind, value: Value::Packed(&value), deadline });
+            self.replace(old, id.db, key, Entry { label, ..Entry::string(&value, deadline) });
         self.draft = value;
         result
+    }
+
+    /// Gives a string a token. A small one may grow by [`Label::LEN`] for it, and move.
+    pub fn set_token(&mut self, db: Db, key: Key<'_>, token: u64) -> Result<(), OutOfMemory> {
+        let old = self.find(db, key).filter(|old| old.item.kind() == Kind::String);
+        let (Some(old @ Found { item, .. }), id) = (old, self.id(db, key)) else { return Ok(()) };
+        if !self.edit_heap_label(&item, |label| Label { token, ..label }) {
+            let mut value = std::mem::take(&mut self.draft);
+            let (label, current) = item.contents(self.pool.bytes());
+            current.clone_into(&mut value);
+            let entry =
+                Entry { label: Label { token, ..label }, ..Entry::string(&value, item.deadline) };
+            self.replace(Some(old), id.db, key, entry)?;
+            self.draft = value;
+        }
+        self.outdate(id);
+        Ok(())
+    }
+
+    /// Changes the label behind a stub, and says whether the item is one.
+    pub(super) fn edit_heap_label(
+        &mut self,
+        item: &Item,
+        edit: impl FnOnce(Label) -> Label,
+    ) -> bool {
+        let label = item.heap_id(self.pool.bytes()).map(|id| self.heap.label_mut(id));
+        label.map(|label| *label = edit(*label)).is_some()
     }
 
     /// Like [`Shard::get`], but a [large](Record::is_large) value then belongs to the record

@@ -160,10 +160,13 @@ impl Shard {
 
     #[inline(always)]
     pub(super) fn entry(&self, item: &Item) -> Entry<'_> {
-        let value = match item.heap_id(self.pool.bytes()) {
-            None => Value::Packed(&self.pool.bytes()[item.value()]),
-            Some(id) => self.heap.get(id).value.value(),
+        let (label, value) = match item.heap_id(self.pool.bytes()).map(|id| self.heap.get(id)) {
+            None => {
+                let (label, bytes) = item.contents(self.pool.bytes());
+                (label, Value::Packed(bytes))
+            }
+            Some(large) => (large.label, large.value.value()),
         };
-        Entry { kind: item.kind(), value, deadline: item.deadline }
+        Entry { kind: item.kind(), value, deadline: item.deadline, label }
     }
 }

@@ -14,7 +14,7 @@ use crate::key::Key;
 use crate::pool::{Address, OutOfMemory, Pool};
 use crate::segment::{Footprint, Queue};
 use crate::ssd::Id;
-use crate::value::{Blob, Entry, Owned, Value};
+use crate::value::{Blob, Entry, Label, Owned, Value};
 
 impl Shard {
     /// Stores an entry in place of whatever the key holds.
@@ -31,11 +31,20 @@ impl Shard {
         old: Option<Found>,
         db: u8,
         key: Key<'_>,
-        Entry { kind, value, deadline }: Entry<'_>,
+        Entry { kind, value, deadline, label }: Entry<'_>,
     ) -> Result<(), OutOfMemory> {
-        let draft =
-            Draft { db, kind, is_stub: false, deadline, key: key.bytes, value: value.bytes() };
-        if !matches!(value, Value::Collection(_)) && self.is_packable(key, draft.value.len()) {
+        let draft = Draft {
+            db,
+            kind,
+            is_stub: false,
+            deadline,
+            key: key.bytes,
+            label,
+            value: value.bytes(),
+        };
+        if !matches!(value, Value::Collection(_))
+            && self.is_packable(key, label.size() + draft.value.len())
+        {
             return self.store(old, key.hash, draft, 0);
         }
         let is_alike = |old: &Found| {
@@ -44,11 +53,13 @@ impl Shard {
         if let Some(old) = old.filter(is_alike)
             && self.edit_heap(old, |stored| ((), overwrite_large(stored, value))).is_some()
         {
+            self.edit_heap_label(&old.item, |_| label);
             deadline.inspect(|&deadline| self.change_deadline(&old.item, deadline));
             return Ok(());
         }
-        let id = self.heap.insert(key, on_heap(value));
-        let stub = Draft { is_stub: true, key: &[], value: &id.to_le_bytes(), ..draft };
+        let id = self.heap.insert(key, on_heap(value), label);
+        let value = &id.to_le_bytes();
+        let stub = Draft { is_stub: true, key: &[], label: Label::NONE, value, ..draft };
         self.store(old, key.hash, stub, self.heap.get(id).size)
             .inspect_err(|_| self.heap.remove(id))
     }

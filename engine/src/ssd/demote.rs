@@ -124,7 +124,8 @@ impl Tier {
         if self.catalog.get(id).is_some() {
             return Demotion::Stored;
         }
-        let (layout, memory) = (Layout::of(key, entry), key.len() + entry.value.size());
+        let (layout, memory) =
+            (Layout::of(key, entry), key.len() + entry.label.size() + entry.value.size());
         // An element's lengths may take more here than in RAM.
         let size =
             MAX_OVERHEAD + if layout.form.is_structured { memory + memory / 2 } else { memory };
@@ -143,10 +144,12 @@ impl Tier {
             return Demotion::Refused;
         }
         let mut encoded = Vec::new();
-        if layout.form.is_structured {
-            Encoder::default().fill(&mut encoded, usize::MAX, &[], entry.value, entry.kind);
-        }
-        let value = if layout.form.is_structured { &encoded } else { entry.value.bytes() };
+        let value = if layout.form.is_structured || layout.form.is_labelled {
+            Encoder::default().fill(&mut encoded, usize::MAX, &[], entry);
+            &encoded
+        } else {
+            entry.value.bytes()
+        };
         let Layout { form, deadline, .. } = layout;
         let record = DiskRecord { db: id.db, form, is_piece: false, deadline, key, value };
         let Some(place) = self.append(&record, false) else { return self.later() };
@@ -182,22 +185,18 @@ impl Tier {
     }
 
     /// Stores the next piece of an item, unless that has to wait.
-    pub fn spill(
-        &mut self,
-        key: &[u8],
-        Entry { kind, value, deadline }: Entry<'_>,
-    ) -> Option<Effort> {
+    pub fn spill(&mut self, key: &[u8], entry: Entry<'_>) -> Option<Effort> {
         let mut spill = self.intake.spill.take()?;
+        let Layout { form, deadline, .. } = Layout::of(key, entry);
         let (id, hash) = (spill.id, spill.id.hash.to_le_bytes());
         if spill.piece.is_empty() {
             let len = self.largest_record() - MAX_OVERHEAD - hash.len();
-            spill.encoder.fill(&mut spill.piece, len, key, value, kind);
+            spill.encoder.fill(&mut spill.piece, len, key, entry);
         }
         if spill.piece.is_empty() {
             self.catalog.put(id, Place::new(0, 0, deadline).in_ram(true));
             return Some(1);
         }
-        let form = Layout::of(key, Entry { kind, value, deadline }).form;
         let record = DiskRecord {
             db: id.db,
             form,

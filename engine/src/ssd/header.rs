@@ -7,8 +7,8 @@ use bytes::{Buf, BufMut};
 
 use super::Geometry;
 
-/// Version 2 added streams. A file of version 1 is read as it is.
-const VERSION: u32 = 2;
+/// Version 2 added streams, and 3 labels. Older files are read as they are.
+const VERSION: u32 = 3;
 pub(super) const LEN: usize = 64;
 
 pub(super) type Magic = &'static [u8; 8];

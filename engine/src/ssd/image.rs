@@ -69,7 +69,7 @@ impl Tier {
                 let mut encoder = Encoder::default();
                 loop {
                     chunk.clear();
-                    encoder.fill(&mut chunk, ITEM_CHUNK, key, entry.value, entry.kind);
+                    encoder.fill(&mut chunk, ITEM_CHUNK, key, entry);
                     out.numbers(&[chunk.len() as u64])?;
                     out.bytes(&chunk)?;
                     if chunk.len() < ITEM_CHUNK {

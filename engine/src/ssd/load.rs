@@ -80,7 +80,8 @@ impl Assembly {
         let record = DiskRecord::read(bytes, seal).filter(|it| it.is_piece == pieced.is_some());
         let record = record.ok_or_else(|| io::Error::other("its checksum is wrong"))?;
         let DiskRecord { form, deadline, key, value, .. } = record;
-        let whole = Layout { form, deadline, key_len: key.len(), value_len: value.len() };
+        let value_len = value.len().saturating_sub(form.label_len());
+        let whole = Layout { form, deadline, key_len: key.len(), value_len };
         let decoder = self.decoder.get_or_insert_with(|| Decoder::new(pieced.unwrap_or(whole)));
         if !record.is_piece {
             decoder.feed(key);

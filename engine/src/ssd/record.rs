@@ -2,7 +2,7 @@
 
 use super::place::UNIT;
 use crate::expiry::Millis;
-use crate::value::{Form, Kind};
+use crate::value::{Form, Kind, Label};
 
 const CHECKSUM: usize = 4;
 const HEADER: usize = CHECKSUM + 6;
@@ -40,11 +40,13 @@ pub(crate) struct DiskRecord<'a> {
 }
 
 pub(super) fn form_bits(form: Form) -> u8 {
-    form.kind as u8 | if form.is_structured { STRUCTURED } else { 0 }
+    let kind = if form.is_labelled { Label::KIND_BITS } else { form.kind as u8 };
+    kind | if form.is_structured { STRUCTURED } else { 0 }
 }
 
 pub(super) fn form_from(bits: u8) -> Form {
-    Form { kind: Kind::from_bits(bits & KIND_MASK), is_structured: bits & STRUCTURED != 0 }
+    let (kind, is_structured) = (bits & KIND_MASK, bits & STRUCTURED != 0);
+    Form { kind: Kind::from_bits(kind), is_structured, is_labelled: kind == Label::KIND_BITS }
 }
 
 impl<'a> DiskRecord<'a> {

@@ -1,12 +1,13 @@
 //! An item as a stream of bytes, made and taken a bounded part at a time.
 //!
-//! The stream is the key, then the value. A string or a packed collection is its bytes. A large
-//! collection is *structured*: for each element two LEB128 lengths, then its name and its value.
+//! The stream is the key, the label if there is one, and the value. A string or a packed
+//! collection is its bytes. A large collection is *structured*: for each element two LEB128
+//! lengths, then its name and its value.
 
 use std::sync::Arc;
 
 use super::run::Pair;
-use super::{Blob, Collection, Entry, Kind, List, ListMut, Map, MapMut, Owned, Record};
+use super::{Blob, Collection, Entry, Kind, Label, List, ListMut, Map, MapMut, Owned, Record};
 use super::{SortedSet, SortedSetMut, Value, score, stream};
 use crate::expiry::Millis;
 
@@ -17,9 +18,14 @@ const BATCH: usize = 16;
 pub(crate) struct Form {
     pub kind: Kind,
     pub is_structured: bool,
+    pub is_labelled: bool,
 }
 
 impl Form {
+    pub fn label_len(self) -> usize {
+        if self.is_labelled { Label::LEN } else { 0 }
+    }
+
     /// Of encoding or decoding `bytes`.
     pub fn effort(self, bytes: usize) -> usize {
         16 + bytes / if self.is_structured { 4 } else { 128 }
@@ -37,8 +43,9 @@ pub(crate) struct Layout {
 }
 
 impl Layout {
-    pub fn of(key: &[u8], Entry { kind, value, deadline }: Entry<'_>) -> Self {
-        let form = Form { kind, is_structured: matches!(value, Value::Collection(_)) };
+    pub fn of(key: &[u8], Entry { kind, value, deadline, label }: Entry<'_>) -> Self {
+        let is_structured = matches!(value, Value::Collection(_));
+        let form = Form { kind, is_structured, is_labelled: label.is_some() };
         Self { form, deadline, key_len: key.len(), value_len: value.bytes().len() }
     }
 }
@@ -46,7 +53,7 @@ impl Layout {
 /// The item must be the same at every call.
 #[derive(Default)]
 pub(crate) struct Encoder {
-    /// The bytes taken of the key and a plain value.
+    /// The bytes taken of the key, the label and a plain value.
     taken: usize,
     /// A rank or a scan's cursor.
     cursor: u64,
@@ -63,8 +70,7 @@ impl Encoder {
         out: &mut Vec<u8>,
         len: usize,
         key: &[u8],
-        value: Value<'_>,
-        kind: Kind,
+        Entry { kind, value, label, .. }: Entry<'_>,
     ) {
         let take = |out: &mut Vec<u8>, source: &[u8], skip: usize| {
             let rest = source.get(skip..).unwrap_or_default();
@@ -72,8 +78,11 @@ impl Encoder {
             out.extend_from_slice(&rest[..count]);
             count
         };
-        self.taken += take(out, key, self.taken);
-        self.taken += take(out, value.bytes(), self.taken.saturating_sub(key.len()));
+        let mut start = 0;
+        for part in [key, &label.to_bytes()[..label.size()], value.bytes()] {
+            self.taken += take(out, part, self.taken.saturating_sub(start));
+            start += part.len();
+        }
         while let Value::Collection(collection) = value {
             self.elements_taken += take(out, &self.elements, self.elements_taken);
             if out.len() == len || self.is_exhausted {
@@ -136,6 +145,7 @@ fn read_pair<'a>(bytes: &mut &'a [u8]) -> Option<Pair<'a>> {
 pub(crate) struct Decoder {
     layout: Layout,
     key: Vec<u8>,
+    label: Vec<u8>,
     /// A plain value, or the start of an element.
     bytes: Vec<u8>,
     collection: Option<Box<Collection>>,
@@ -148,7 +158,7 @@ impl Decoder {
             collection.enlarge();
             Box::new(collection)
         });
-        Self { layout, key: Vec::new(), bytes: Vec::new(), collection }
+        Self { layout, key: Vec::new(), label: Vec::new(), bytes: Vec::new(), collection }
     }
 
     pub fn layout(&self) -> Layout {
@@ -164,9 +174,13 @@ impl Decoder {
         self.key
     }
 
-    pub fn feed(&mut self, bytes: &[u8]) {
-        let (of_key, bytes) = bytes.split_at(bytes.len().min(self.layout.key_len - self.key.len()));
-        self.key.extend_from_slice(of_key);
+    pub fn feed(&mut self, mut bytes: &[u8]) {
+        let Layout { form, key_len, .. } = self.layout;
+        for (part, len) in [(&mut self.key, key_len), (&mut self.label, form.label_len())] {
+            let taken;
+            (taken, bytes) = bytes.split_at(bytes.len().min(len - part.len()));
+            part.extend_from_slice(taken);
+        }
         if self.bytes.capacity() == 0 && self.collection.is_none() {
             self.bytes.reserve_exact(super::size_class(self.layout.value_len));
         }
@@ -191,6 +205,8 @@ impl Decoder {
             Some(collection) => Owned::Collection(collection.into()),
             None => Owned::Blob(Arc::new(Blob::adopt(self.bytes))),
         };
-        (self.key, Record { kind: self.layout.form.kind, value, deadline: self.layout.deadline })
+        let Layout { form, deadline, .. } = self.layout;
+        let label = self.label.try_into().map_or(Label::NONE, Label::from_bytes);
+        (self.key, Record { kind: form.kind, value, deadline, label })
     }
 }

@@ -111,7 +111,7 @@ impl Collection {
     pub fn into_record(self) -> Record {
         let kind = self.kind;
         let value = self.pack().map_or_else(Owned::Collection, |bytes| Owned::Packed(bytes.into()));
-        Record { kind, value, deadline: None }
+        Record { kind, value, deadline: None, label: super::Label::NONE }
     }
 
     #[inline]

@@ -11,6 +11,7 @@
 mod codec;
 mod collection;
 mod deque;
+mod label;
 mod list;
 mod map;
 mod packing;
@@ -25,6 +26,7 @@ use std::sync::Arc;
 
 pub(crate) use codec::{Decoder, Encoder, Form, Layout};
 pub use collection::{Collection, Contents};
+pub use label::Label;
 pub use list::{List, ListMut};
 pub use map::{Map, MapMut};
 pub use packing::Packing;
@@ -64,7 +66,7 @@ impl Kind {
     #[inline]
     pub(crate) fn from_bits(bits: u8) -> Self {
         match bits {
-            0 => Self::String,
+            0 | Label::KIND_BITS => Self::String,
             1 => Self::Hash,
             2 => Self::List,
             3 => Self::Set,
@@ -141,6 +143,8 @@ pub struct Entry<'a> {
     pub kind: Kind,
     pub value: Value<'a>,
     pub deadline: Option<Millis>,
+    /// Only a string can have one.
+    pub label: Label,
 }
 
 /// An [`Entry`] that can move to another key or shard. A large value goes by pointer.
@@ -149,9 +153,16 @@ pub struct Record {
     kind: Kind,
     value: Owned,
     deadline: Option<Millis>,
+    label: Label,
 }
 
-impl Entry<'_> {
+impl<'a> Entry<'a> {
+    /// A string without a label.
+    #[inline]
+    pub fn string(bytes: &'a [u8], deadline: Option<Millis>) -> Self {
+        Self { kind: Kind::String, value: Value::Packed(bytes), deadline, label: Label::NONE }
+    }
+
     /// Like [`Entry::to_record`], but a large string is copied, to the memory of this thread.
     pub fn to_private_record(self) -> Record {
         let Value::Blob(blob) = self.value else { return self.to_record() };
@@ -159,13 +170,15 @@ impl Entry<'_> {
     }
 
     pub fn to_record(self) -> Record {
-        Record { kind: self.kind, value: self.value.into(), deadline: self.deadline }
+        let Self { kind, value, deadline, label } = self;
+        Record { kind, value: value.into(), deadline, label }
     }
 }
 
 impl Record {
     pub fn entry(&self) -> Entry<'_> {
-        Entry { kind: self.kind, value: self.value.value(), deadline: self.deadline }
+        let Self { kind, ref value, deadline, label } = *self;
+        Entry { kind, value: value.value(), deadline, label }
     }
 
     /// Whether its value is on the heap, and so shared with its source.

@@ -1,6 +1,6 @@
 //! Strings as numbers.
 
-use shale_engine::internal::Kind;
+use shale_engine::internal::{Entry, Kind, Label};
 
 use super::float::{NOT_A_FLOAT, NOT_FINITE};
 use super::long_double::LongDouble;
@@ -27,12 +27,13 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn add(db: &mut Keyspace<'_>, key: &[u8], amount: i64, reply: &mut Reply) -> Result {
-    let (current, deadline) = match db.peek_as(key, Kind::String)? {
-        Some(entry) => (integer(entry.value.bytes())?, entry.deadline),
-        None => (0, None),
+    let (current, deadline, label) = match db.peek_as(key, Kind::String)? {
+        Some(entry) => (integer(entry.value.bytes())?, entry.deadline, entry.label.without_token()),
+        None => (0, None, Label::NONE),
     };
     let sum = current.checked_add(amount).ok_or(OVERFLOW)?;
-    db.set_string(key, itoa::Buffer::new().format(sum).as_bytes(), deadline)?;
+    let mut digits = itoa::Buffer::new();
+    db.set(key, Entry { label, ..Entry::string(digits.format(sum).as_bytes(), deadline) })?;
     db.notify(Class::String, "incrby", key);
     reply.integer(sum);
     Ok(())
@@ -46,13 +47,13 @@ fn decrby(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 
 fn incrbyfloat(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let parse = |text| LongDouble::parse(text).ok_or(NOT_A_FLOAT);
-    let (current, deadline) = match db.peek_as(&args[1], Kind::String)? {
-        Some(entry) => (parse(entry.value.bytes())?, entry.deadline),
-        None => (LongDouble::ZERO, None),
+    let (current, deadline, label) = match db.peek_as(&args[1], Kind::String)? {
+        Some(entry) => (parse(entry.value.bytes())?, entry.deadline, entry.label.without_token()),
+        None => (LongDouble::ZERO, None, Label::NONE),
     };
     let sum = current.finite_sum(parse(&args[2])?);
     let sum = sum.ok_or(NOT_FINITE)?.to_string();
-    db.set_string(&args[1], sum.as_bytes(), deadline)?;
+    db.set(&args[1], Entry { label, ..Entry::string(sum.as_bytes(), deadline) })?;
     db.notify(Class::String, "incrbyfloat", &args[1]);
     reply.bulk(sum);
     Ok(())

@@ -1,6 +1,6 @@
 //! Commands on keys of any type.
 
-use shale_engine::internal::{Db, Kind, Record};
+use shale_engine::internal::{Db, Entry, Kind, Record};
 
 use super::databases::database;
 use super::error::NO_SUCH_KEY;
@@ -116,9 +116,15 @@ fn source(db: &mut Keyspace<'_>, key: &[u8]) -> Result<Record> {
     Ok(db.peek(key).ok_or(NO_SUCH_KEY)?.to_record())
 }
 
+/// A value for another key. A token stays behind, or a key could get an old one back.
+fn rewritten(record: &Record) -> Entry<'_> {
+    let entry = record.entry();
+    Entry { label: entry.label.without_token(), ..entry }
+}
+
 fn transfer(db: &mut Keyspace<'_>, key: &[u8], record: Record, target: Db, name: &[u8]) -> Result {
     db.overdraw(name.len())?;
-    db.within(target, |db| db.set_anew(name, record.entry()))?;
+    db.within(target, |db| db.set_anew(name, rewritten(&record)))?;
     db.remove(key);
     let [from, to] = if target == db.selected() {
         ["rename_from", "rename_to"]
@@ -155,7 +161,7 @@ fn copy(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let Some(record) = record else { return Ok(()) };
     db.reserve(args[2].len() + record.entry().value.size())?;
     db.within(target, |db| {
-        db.set_anew(&args[2], record.entry())?;
+        db.set_anew(&args[2], rewritten(&record))?;
         db.notify(Class::Generic, "copy_to", &args[2]);
         Ok(())
     })

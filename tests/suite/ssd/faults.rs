@@ -171,7 +171,7 @@ fn files_of_another_program_or_a_newer_version_are_left_untouched() {
             .collect::<Vec<_>>()
     };
     for path in [&disk.files("ssd")[3], &disk.files("image")[3]] {
-        for (offset, cause) in [(0, "not one of shale's files"), (8, "its format is version 6")] {
+        for (offset, cause) in [(0, "not one of shale's files"), (8, "its format is version 7")] {
             flip_bit(path, offset);
             let (before, message) = (contents(), refusal(&disk, "", ""));
             assert!(

@@ -12,7 +12,7 @@ pub use databases::Cursor;
 pub use memory::Shortage;
 pub use observers::Audience;
 use shale_engine::internal::{
-    Collection, Contents, Db, Entry, Key, KeyHasher, Kind, Millis, Shard, Value,
+    Collection, Contents, Db, Entry, Key, KeyHasher, Kind, Millis, Shard,
 };
 
 use super::ShardId;
@@ -295,7 +295,7 @@ impl<'a> Keyspace<'a> {
 
     #[inline]
     pub fn set_string(&mut self, key: &[u8], value: &[u8], deadline: Option<Millis>) -> Result {
-        self.set(key, Entry { kind: Kind::String, value: Value::Packed(value), deadline })
+        self.set(key, Entry::string(value, deadline))
     }
 
     /// Writes into a string, creating it and padding it with zeros as needed.
