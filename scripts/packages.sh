@@ -24,18 +24,22 @@ install_packages() {
     as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >&2
 }
 
-# Debian's redis-server package starts a service on port 6379, which is the port that shale wants.
-# A Redis that was there before is left alone.
-install_redis() {
-    if command -v redis-server >/dev/null && command -v redis-cli >/dev/null; then
+# Installs the package of a server unless its program is there. Debian starts each as a service,
+# which nobody here asked for, and Redis's on the port that shale wants.
+install_server() {
+    local package=$1 program=${2:-$1}
+    if PATH=$PATH:/usr/sbin command -v "$program" >/dev/null; then
         return
     fi
-    local had_server
-    had_server=$(command -v redis-server || true)
-    install_packages redis-server redis-tools
-    if [[ -z $had_server && -d /run/systemd/system ]]; then
-        as_root systemctl disable --now redis-server >&2
+    install_packages "$package"
+    if [[ -d /run/systemd/system ]]; then
+        as_root systemctl disable --now "$package" >&2
     fi
+}
+
+install_redis() {
+    install_server redis-server
+    command -v redis-cli >/dev/null || install_packages redis-tools
 }
 
 # Debian's packages conflict with a Node from elsewhere, which brings its own npm.
@@ -47,4 +51,14 @@ install_node() {
 
 install_build_packages() {
     install_packages gcc make libc6-dev pkg-config libhwloc-dev libudev-dev
+}
+
+install_test_packages() {
+    install_packages curl fio openssl shellcheck python3-venv util-linux
+    install_redis
+    install_server memcached
+    install_server nutcracker
+    install_server prometheus promtool
+    install_server prometheus-redis-exporter
+    install_node
 }
