@@ -80,6 +80,15 @@ impl Channels {
     pub fn visit(&self, topic: Topic, visit: impl FnMut(&[u8])) {
         read(&self.names)[topic as usize].keys().map(|name| &name[..]).for_each(visit);
     }
+
+    pub fn visit_subscriptions(&self, mut visit: impl FnMut(Topic, &[u8], &Arc<Client>)) {
+        let names = read(&self.names);
+        for topic in [Topic::Channel, Topic::Pattern, Topic::ShardChannel] {
+            for (name, subscribers) in &names[topic as usize] {
+                subscribers.values().for_each(|client| visit(topic, name, client));
+            }
+        }
+    }
 }
 
 impl Sender<'_> {

@@ -6,6 +6,7 @@ use super::clients::client_name;
 use super::databases::database;
 use super::prelude::*;
 use super::spec::Flag;
+use crate::acl;
 use crate::admin::REDIS_VERSION;
 use crate::protocol::Resp;
 
@@ -23,13 +24,19 @@ pub const COMMANDS: &[Command] = &[
     Command::new("select", 2, Run::Session(select))
         .is(&[Loading, Stale, Fast], CONNECTION)
         .doc("index", "Changes to one of the 16 databases."),
+    Command::new("auth", -2, Run::Session(auth))
+        .in_order()
+        .is(HANDSHAKE, CONNECTION)
+        .doc("[username] password", "Authenticates as a user, or as the default one."),
     Command::new("hello", -1, Run::Session(hello))
+        .in_order()
         .is(HANDSHAKE, CONNECTION)
         .doc("[protover [AUTH username password] [SETNAME name]]", "Chooses RESP2 or RESP3."),
     Command::new("reset", 1, Run::Session(reset))
+        .in_order()
         .immediate()
         .is(HANDSHAKE, CONNECTION)
-        .doc("", "Returns to database 0 and RESP2, without a name, a transaction, subscriptions or tracking."),
+        .doc("", "Returns to the default user, database 0 and RESP2, without a name, a transaction, subscriptions or tracking."),
     Command::new("quit", -1, Run::Session(quit))
         .immediate()
         .is(HANDSHAKE, CONNECTION)
@@ -57,6 +64,21 @@ pub fn selected_by(command: &Command, args: Args<'_>) -> Option<Db> {
     (command.name == "select").then(|| database(&args[1]).ok())?
 }
 
+fn auth(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
+    let (user, password) = match args.len() {
+        2 if session.server.acl.default_takes_any_password() => {
+            return Err(Error::Fixed(
+                "ERR AUTH <password> called without any password configured for the default user. \
+                Are you sure your configuration is correct?",
+            ));
+        }
+        2 => (acl::DEFAULT, &args[1]),
+        3 => (&args[1], &args[2]),
+        _ => return Err(SYNTAX),
+    };
+    session.authenticate_by(&args[0], user, password).map(|()| reply.ok())
+}
+
 fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
     let resp = match args.get(1).map(integer) {
         None => session.resp,
@@ -67,10 +89,10 @@ fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
             return Err(Error::Fixed("ERR Protocol version is not an integer or out of range"));
         }
     };
-    let (mut user, mut name, mut options) = (None, None, Options::new(args, 2));
+    let (mut credentials, mut name, mut options) = (None, None, Options::new(args, 2));
     while let Some(keyword) = options.keyword() {
         match (&*keyword, options.remaining()) {
-            (b"auth", 2..) => (user, _) = (Some(options.value()?), options.value()?),
+            (b"auth", 2..) => credentials = Some((options.value()?, options.value()?)),
             (b"setname", 1..) => name = Some(client_name(options.value()?)?),
             _ => {
                 return Err(Error::quoting(
@@ -81,9 +103,15 @@ fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
             }
         }
     }
-    // As in a Redis without a password, the default user takes any and no other user exists.
-    if user.is_some_and(|user| user != b"default") {
-        return Err(Error::Fixed("WRONGPASS invalid username-password pair or user is disabled."));
+    if let Some((user, password)) = credentials {
+        session.authenticate_by(&args[0], user, password)?;
+    }
+    if session.is_stranger() {
+        return Err(Error::Fixed(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
+            <proto> AUTH <user> <pass> option can be used to authenticate the client and select the \
+            RESP protocol version at the same time",
+        ));
     }
     if let Some(name) = name {
         session.client.profile().name = name;
@@ -96,7 +124,8 @@ fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
     reply.count(resp as usize);
     reply.bulk("id");
     reply.integer(session.id as i64);
-    ["mode", "standalone", "role", "master", "modules"].iter().for_each(|word| reply.bulk(word));
+    let mode = if session.server.cluster.is_some() { "cluster" } else { "standalone" };
+    ["mode", mode, "role", "master", "modules"].iter().for_each(|word| reply.bulk(word));
     reply.array(0);
     Ok(())
 }
@@ -107,6 +136,7 @@ fn reset(session: &mut Session, _: Args<'_>, reply: &mut Reply) -> Result {
     (session.db, session.resp, session.replies) = Default::default();
     session.client.profile().name = None;
     session.transaction.discard();
+    session.greet();
     session.update_profile();
     reply.status("RESET");
     Ok(())

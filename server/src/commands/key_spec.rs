@@ -2,7 +2,41 @@
 
 use std::ops::Range;
 
+use super::Command;
 use crate::protocol::{self, Args};
+
+/// What a user must be allowed to do with a key. A look at its type or size takes any right.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Rights(u8);
+
+impl Rights {
+    pub const NONE: Self = Self(0);
+    pub const READ: Self = Self(1);
+    pub const WRITE: Self = Self(2);
+    pub const BOTH: Self = Self::READ.and(Self::WRITE);
+
+    /// From Redis's key flags: `access` reads, and `insert`, `update` and `delete` write.
+    const fn of(mut flags: &[u8]) -> Self {
+        let mut rights = Self::NONE;
+        while let [_, rest @ ..] = flags {
+            rights = rights.and(match flags {
+                [b' ', b'a', ..] => Self::READ,
+                [b' ', b'i' | b'u' | b'd', ..] => Self::WRITE,
+                _ => Self::NONE,
+            });
+            flags = rest;
+        }
+        rights
+    }
+
+    pub const fn and(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub fn cover(self, other: Self) -> bool {
+        self.and(other) == self
+    }
+}
 
 #[derive(Clone, Copy)]
 pub enum Extent {
@@ -34,14 +68,22 @@ pub struct KeySpec {
     pub step: usize,
     /// Redis's key flags, separated by spaces.
     pub access: &'static str,
+    /// What those come to, unless they vary.
+    pub rights: Rights,
 }
 
 pub const fn key(first: usize, access: &'static str) -> KeySpec {
-    KeySpec { first, extent: Extent::Fixed(1), step: 1, access }
+    KeySpec {
+        first,
+        extent: Extent::Fixed(1),
+        step: 1,
+        access,
+        rights: Rights::of(access.as_bytes()),
+    }
 }
 
 pub const fn keys(first: usize, step: usize, access: &'static str) -> KeySpec {
-    KeySpec { first, extent: Extent::Rest, step, access }
+    KeySpec { extent: Extent::Rest, step, ..key(first, access) }
 }
 
 pub const fn stated_keys(first: usize, access: &'static str) -> KeySpec {
@@ -98,6 +140,25 @@ impl KeySpec {
         range.step_by(self.step)
     }
 
+    /// Its flags in one request. Those of SET and BITFIELD depend on the options.
+    pub fn access_in(&self, command: &Command, args: Args<'_>) -> &'static str {
+        let Some(fullest) = self.access.strip_suffix(" variable_flags") else { return self.access };
+        let is_get = |word: &[u8]| word.eq_ignore_ascii_case(b"get");
+        match command.name {
+            "set" if !args.iter().skip(3).any(is_get) => "OW update",
+            "bitfield" if only_gets_fields(args) => "RO access",
+            _ => fullest,
+        }
+    }
+
+    #[inline]
+    pub fn rights_in(&self, command: &Command, args: Args<'_>) -> Rights {
+        match self.rights {
+            Rights::BOTH => Rights::of(self.access_in(command, args).as_bytes()),
+            rights => rights,
+        }
+    }
+
     /// How far the last key is from the first, or -1 for the last argument, if that is fixed.
     pub fn last_offset(&self) -> Option<i64> {
         match self.extent {
@@ -107,4 +168,16 @@ impl KeySpec {
             Extent::Stated | Extent::Found(_) | Extent::After(_) => None,
         }
     }
+}
+
+fn only_gets_fields(args: Args<'_>) -> bool {
+    let mut at = 2;
+    while let Some(word) = args.get(at) {
+        at += match word {
+            _ if word.eq_ignore_ascii_case(b"get") => 3,
+            _ if word.eq_ignore_ascii_case(b"overflow") => 2,
+            _ => return false,
+        };
+    }
+    at == args.len()
 }

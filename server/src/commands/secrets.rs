@@ -28,7 +28,7 @@ fn is_secret(name: &str, args: Args<'_>, position: usize) -> bool {
         }
         "config|set" => {
             let setting = before(1).to_ascii_lowercase();
-            setting.ends_with(b"pass") || setting.ends_with(b"auth")
+            [b"pass", b"auth", b"user"].iter().any(|end| setting.ends_with(*end))
         }
         _ => false,
     }

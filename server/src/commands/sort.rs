@@ -10,6 +10,7 @@ use super::float::{is_in_range, lenient_double};
 use super::key_spec::{Extent, KeySpec};
 use super::members::sources;
 use super::prelude::*;
+use super::table;
 
 const SORTABLE: &[Category] =
     &[Category::Set, Category::SortedSet, Category::List, Category::Dangerous];
@@ -41,6 +42,8 @@ struct Query<'a> {
     /// Set by a BY pattern without a `*`.
     keeps_order: bool,
     gets: Vec<&'a [u8]>,
+    /// The first option that may read other keys.
+    first_lookup: Option<&'static str>,
     offset: usize,
     count: Option<usize>,
     is_descending: bool,
@@ -65,13 +68,30 @@ impl<'a> Query<'a> {
                     query.destination = Some(args.len() - options.remaining());
                     options.value()?;
                 }
-                b"by" => query.keeps_order |= !query.by.insert(options.value()?).contains(&b'*'),
-                b"get" => query.gets.push(options.value()?),
+                b"by" => match query.by.insert(options.value()?).contains(&b'*') {
+                    true => _ = query.first_lookup.get_or_insert("BY"),
+                    false => query.keeps_order = true,
+                },
+                b"get" => {
+                    query.gets.push(options.value()?);
+                    query.first_lookup.get_or_insert("GET");
+                }
                 _ => return Err(SYNTAX),
             }
         }
         Ok(query)
     }
+}
+
+/// The keys that patterns stand for could be any, so the user must be allowed to read them all.
+fn check_rights(db: &Keyspace<'_>, query: &Query<'_>, args: Args<'_>) -> Result {
+    let Some(option) = query.first_lookup else { return Ok(()) };
+    let Some(user) = db.restrictions() else { return Ok(()) };
+    if table::find(&args[0]).is_some_and(|it| user.may_read_any_key_in(it, args)) {
+        return Ok(());
+    }
+    let denied = " option of SORT denied due to insufficient ACL permissions.";
+    Err(Error::quoting("ERR ", option.as_bytes(), denied))
 }
 
 fn destination(args: Args<'_>) -> Option<usize> {
@@ -152,6 +172,7 @@ fn arrange(db: &mut Keyspace<'_>, query: &Query<'_>, elements: &mut [&[u8]]) -> 
 
 fn sort<const MAY_STORE: bool>(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let mut query = Query::parse(args, MAY_STORE)?;
+    check_rights(db, &query, args)?;
     let source =
         sources(db, args.skip(1).take(1), &[Kind::List, Kind::Set, Kind::SortedSet])?.remove(0);
     let (kind, contents) = source.as_ref().map_or((Kind::List, Contents::default()), |record| {

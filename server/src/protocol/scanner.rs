@@ -8,6 +8,9 @@ use super::{Requests, inline, integer};
 /// The longest inline command or length line.
 const MAX_LINE: usize = 64 << 10;
 const MAX_ARGS: usize = 16 << 20;
+/// The most arguments, and the longest, from a client that has yet to authenticate.
+const SMALL_COUNT: usize = 10;
+const SMALL_LEN: usize = 16 << 10;
 /// The most input that may wait to be run: room for the longest key with the longest value.
 pub const MAX_BUFFERED: usize = 2 * MAX_LEN + (1 << 20);
 
@@ -60,7 +63,20 @@ impl Scanner {
 
     /// [`Scanner::scan`] for one request, from a client that has yet to authenticate.
     pub fn scan_small(&mut self, requests: &mut Requests) -> Result<(), ProtocolError> {
-        self.scan(requests, 1)
+        let result = self.scan(requests, 1);
+        if requests.spans.len() + self.missing > SMALL_COUNT {
+            requests.ends.clear();
+            return Err(Invalid("unauthenticated multibulk length"));
+        }
+        // The length of the argument that is arriving counts as soon as it is claimed.
+        let line = (self.missing > 0).then(|| length_line(&requests.bytes, self.at, ""));
+        let claimed = line.and_then(|line| line.ok()??.0).filter(|_| result.is_ok()).unwrap_or(0);
+        let lengths = requests.spans.iter().map(|span| (span.end - span.start) as usize);
+        if lengths.chain([claimed as usize]).any(|len| len > SMALL_LEN) {
+            requests.ends.clear();
+            return Err(Invalid("unauthenticated bulk length"));
+        }
+        result
     }
 
     /// Drops the input of the requests that have been run.

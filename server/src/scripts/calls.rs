@@ -13,6 +13,9 @@ const WORK_PER_CALL: usize = 60;
 /// More declared keys than this are looked up by hash.
 const FEW_KEYS: usize = 16;
 
+const UNKNOWN: Error = Error::Fixed("ERR Unknown Redis command called from script");
+const WRONG_ARITY: Error =
+    Error::Fixed("ERR Wrong number of args calling Redis command from script");
 const NOT_ALLOWED: Error = Error::Fixed("ERR This Redis command is not allowed from script");
 const UNDECLARED: Error = Error::Fixed(
     "ERR Script attempted to access undeclared keys after it had written. Declare them, or give \
@@ -27,12 +30,16 @@ pub fn pcall(stack: &mut Stack<'_>, run: &mut Run<'_, '_>) -> Outcome {
     call_or(Outcome::Return(1), stack, run)
 }
 
-/// The one user may run every command.
 pub fn acl_check_cmd(stack: &mut Stack<'_>, run: &mut Run<'_, '_>) -> Outcome {
-    match take_request(stack, &mut run.scratch.request).map(commands::resolve) {
-        Ok(Ok(_) | Err((Error::Arity, _))) => answer(stack, true),
-        Ok(Err(_)) => raise(stack, "ERR Invalid command passed to redis.acl_check_cmd()"),
-        Err(message) => raise(stack, message),
+    let (args, user) = match take_request(stack, &mut run.scratch.request) {
+        Ok(args) => (args, run.user.as_deref()),
+        Err(message) => return raise(stack, message),
+    };
+    match commands::resolve(args) {
+        Ok(command) => answer(stack, user.is_none_or(|it| it.denial(command, args).is_none())),
+        // With a wrong number of words, its keys cannot be made out.
+        Err((_, Some(command))) => answer(stack, user.is_none_or(|it| it.may_run(command))),
+        Err(_) => raise(stack, "ERR Invalid command passed to redis.acl_check_cmd()"),
     }
 }
 
@@ -103,31 +110,56 @@ fn append_number(request: &mut Requests, number: f64) {
 fn execute(run: &mut Run<'_, '_>, args: Args<'_>) -> Result<(), Vec<u8>> {
     run.scratch.reply.clear();
     run.scratch.reply.resp = run.resp;
-    let command = commands::resolve(args).map_err(|(error, _)| match error {
-        Error::Arity => "ERR Wrong number of args calling Redis command from script",
-        _ => "ERR Unknown Redis command called from script",
+    let command = commands::resolve(args).map_err(|(_, command)| {
+        let error = if command.is_some() { WRONG_ARITY } else { UNKNOWN };
+        reject(run, command, &error)
     })?;
+    admit(run, command, args).map_err(|error| reject(run, Some(command), &error))?;
     let result = match command.run {
-        _ if command.has(Flag::NoScript) => Err(NOT_ALLOWED),
-        Needs::Session(_) if command.name == "select" => select(run, args),
-        Needs::Session(_) | Needs::Watch | Needs::Exec => Err(NOT_ALLOWED),
+        Needs::Session(_) => select(run, command, args),
         _ => on_keyspace(run, command, args),
     };
     result.map_err(|error| error.message(command.name))
 }
 
-fn select(run: &mut Run<'_, '_>, args: Args<'_>) -> commands::Result {
-    run.db.change_to(commands::database(&args[1])?);
-    run.scratch.reply.ok();
-    Ok(())
+/// Counts a request that is not run, and gives the error's message.
+#[cold]
+fn reject(run: &Run<'_, '_>, command: Option<&Command>, error: &Error) -> Vec<u8> {
+    // A script that has strayed is run again.
+    if run.stop.is_none() {
+        run.stats().note_rejection(command, error);
+    }
+    error.message("")
+}
+
+fn select(run: &mut Run<'_, '_>, command: &Command, args: Args<'_>) -> commands::Result {
+    let reply = &mut run.scratch.reply;
+    run.db.record(command, args, |db| {
+        db.change_to(commands::database(&args[1])?);
+        reply.ok();
+        Ok(())
+    })
 }
 
 #[inline]
-fn on_keyspace(run: &mut Run<'_, '_>, command: &Command, args: Args<'_>) -> commands::Result {
-    let writes = command.has(Flag::Write);
-    let publishes = command.has(Flag::PubSub) && matches!(command.name, "publish" | "spublish");
+fn publishes(command: &Command) -> bool {
+    command.has(Flag::PubSub) && matches!(command.name, "publish" | "spublish")
+}
+
+/// Checks that the script may make a request.
+#[inline]
+fn admit(run: &mut Run<'_, '_>, command: &Command, args: Args<'_>) -> commands::Result {
+    let needs_connection = matches!(command.run, Needs::Session(_) | Needs::Watch | Needs::Exec);
+    if command.has(Flag::NoScript) || needs_connection && command.name != "select" {
+        return Err(NOT_ALLOWED);
+    }
+    if let Some(error) = run.user.as_ref().and_then(|user| run.db.denial(user, command, args)) {
+        return Err(error);
+    }
     // In Redis, PFCOUNT stores the count that it has worked out.
-    if run.invocation.is_read_only && (writes || publishes || command.name == "pfcount") {
+    if run.invocation.is_read_only
+        && (command.has(Flag::Write) || publishes(command) || command.name == "pfcount")
+    {
         return Err(Error::Fixed("ERR Write commands are not allowed from read-only scripts."));
     }
     if run.db.is_confined() && !keeps_to_keys(run, command, args) {
@@ -136,11 +168,16 @@ fn on_keyspace(run: &mut Run<'_, '_>, command: &Command, args: Args<'_>) -> comm
         }
         return Err(UNDECLARED);
     }
-    let is_first_write = writes && !run.has_written;
+    Ok(())
+}
+
+#[inline]
+fn on_keyspace(run: &mut Run<'_, '_>, command: &Command, args: Args<'_>) -> commands::Result {
+    let is_first_write = command.has(Flag::Write) && !run.has_written;
     if is_first_write && !run.begin_writing() {
         return Ok(());
     }
-    run.has_published |= publishes;
+    run.has_published |= publishes(command);
     let may_be_refused = !run.allows_oom && (is_first_write || !run.has_written);
     let result = run.db.call(command, args, may_be_refused, &mut run.scratch.reply);
     if is_first_write && result == Err(commands::OUT_OF_MEMORY) {
@@ -152,7 +189,7 @@ fn on_keyspace(run: &mut Run<'_, '_>, command: &Command, args: Args<'_>) -> comm
 
 fn keeps_to_keys(run: &mut Run<'_, '_>, command: &Command, args: Args<'_>) -> bool {
     match command.run {
-        Needs::Plain(_) => return true,
+        Needs::Plain(_) | Needs::Session(_) => return true,
         Needs::Keys(_) | Needs::EachKey(..) => {}
         Needs::KeysOrAll(_, needs_all) if !needs_all(args) => {}
         _ => return false,

@@ -11,9 +11,12 @@ use super::register::Registry;
 use super::running::{Status, Style};
 use super::sandbox::Sandbox;
 use super::vm::{Outcome, Stack, TICK};
+use crate::acl::User;
+use crate::commands;
 use crate::config::Tunable;
 use crate::protocol::{Args, Reply, Requests, Resp};
 use crate::shard::Keyspace;
+use crate::stats::Stats;
 
 /// The time between two pauses, and about as much in units of work, which are Lua instructions.
 const TURN: Duration = Duration::from_micros(500);
@@ -89,6 +92,8 @@ pub struct Run<'r, 'k> {
     pub invocation: Invocation<'r>,
     pub name: &'r [u8],
     pub style: Style,
+    /// The caller's rules as of the start, unless they allow everything.
+    pub user: Option<Arc<User>>,
     pub allows_oom: bool,
     /// The protocol in which the script sees replies.
     pub resp: Resp,
@@ -107,6 +112,8 @@ pub struct Run<'r, 'k> {
     /// Whether it has changed something that later scripts would notice in this Lua state.
     pub has_spoiled_state: bool,
     pub has_configured_json: bool,
+    /// Whether its reply has an error in it.
+    has_failed: bool,
     first_pause: Option<Instant>,
     /// The end of the last pause, or else the first look at the clock.
     turn_start: Option<Instant>,
@@ -126,6 +133,7 @@ impl<'r, 'k> Run<'r, 'k> {
         invocation: Invocation<'r>,
     ) -> Self {
         Self {
+            user: db.restrictions(),
             db,
             sandbox,
             scratch,
@@ -144,6 +152,7 @@ impl<'r, 'k> Run<'r, 'k> {
             stop: None,
             has_spoiled_state: false,
             has_configured_json: false,
+            has_failed: false,
             first_pause: None,
             turn_start: None,
             tick: TICK,
@@ -195,6 +204,24 @@ impl<'r, 'k> Run<'r, 'k> {
     pub fn raise_stop(&mut self, stack: &mut Stack<'_>) -> Outcome {
         push_error(stack, self.stop.get_or_insert(Stop::OutOfMemory).message().as_bytes());
         Outcome::Stop
+    }
+
+    pub fn stats(&self) -> &'k Stats {
+        &self.db.server().stats[self.db.core()]
+    }
+
+    /// Writes and counts an error in its reply. One that a command gave it `is_counted` already.
+    #[cold]
+    pub fn write_error(&mut self, message: &[u8], is_counted: bool, reply: &mut Reply) {
+        reply.error(message);
+        if !is_counted {
+            self.stats().note_error(message);
+        }
+        if !std::mem::replace(&mut self.has_failed, true)
+            && let Ok(command) = commands::resolve(self.invocation.request)
+        {
+            self.stats().by_command.of(command).failed.add(1);
+        }
     }
 
     /// Says whether the script may go on to write.

@@ -6,6 +6,8 @@ use crate::protocol::{Reply, integer};
 
 /// Enough for one level of nesting.
 const SLOTS: i32 = 6;
+/// The field by which an error says that INFO's errorstats has it already.
+pub const IS_COUNTED: &str = "ignore_error_stats_update";
 
 /// Pushes one value, and says whether it is other than an error. If the memory runs out on the
 /// way, the value is of no use.
@@ -34,7 +36,7 @@ pub fn push_failure(stack: &mut Stack<'_>, message: &[u8]) {
     let line = message.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte });
     let table = push_error(stack, &line.collect::<Vec<_>>());
     stack.push_boolean(true);
-    stack.set_field(table, "ignore_error_stats_update");
+    stack.set_field(table, IS_COUNTED);
 }
 
 /// What is left of a reply that this server wrote, and so nests only a few levels deep.

@@ -5,6 +5,7 @@
 
 use super::libraries::truncate;
 use super::run::{BYTES_PER_UNIT, Run};
+use super::to_lua::IS_COUNTED;
 use super::until_nul;
 use super::vm::{Kind, MAX_MEMORY, Ref, Slot, Stack, Vm};
 use crate::protocol::{Reply, Resp};
@@ -29,6 +30,7 @@ type Result<T = ()> = std::result::Result<T, Abandoned>;
 /// The fields by which a table stands for something else than an array.
 pub struct FieldNames {
     err: Ref,
+    is_counted: Ref,
     ok: Ref,
     double: Ref,
     big_number: Ref,
@@ -43,6 +45,7 @@ impl FieldNames {
     pub fn new(vm: &Vm) -> mlua::Result<Self> {
         Ok(Self {
             err: vm.keep("err")?,
+            is_counted: vm.keep(IS_COUNTED)?,
             ok: vm.keep("ok")?,
             double: vm.keep("double")?,
             big_number: vm.keep("big_number")?,
@@ -64,9 +67,20 @@ pub fn write(stack: &mut Stack<'_>, run: &mut Run<'_, '_>, slot: Slot, reply: &m
     if result.is_err() || (size > 1 << 16 && reply.len() > MAX_PENDING) {
         reply.truncate(start);
         if run.stop.is_none() {
-            reply.error(b"ERR The reply of a script is limited to 256 MiB");
+            run.write_error(b"ERR The reply of a script is limited to 256 MiB", false, reply);
         }
     }
+}
+
+/// Whether a value is the error of a command, which was counted when that failed.
+#[cold]
+pub fn is_counted(stack: &mut Stack<'_>, run: &Run<'_, '_>, slot: Slot) -> bool {
+    let top = stack.top();
+    let is_counted = stack.kind(slot) == Kind::Table
+        && find(stack, slot, &run.sandbox.field_names.is_counted, Kind::Boolean)
+        && stack.is_true(top + 1);
+    stack.truncate(top);
+    is_counted
 }
 
 struct Writer<'a, 'r, 'k> {
@@ -113,7 +127,7 @@ impl Writer<'_, '_, '_> {
             Kind::Boolean if self.run.resp == Resp::Three => self.reply.truth(stack.is_true(slot)),
             Kind::Boolean if stack.is_true(slot) => self.reply.count(1),
             Kind::Table if depth == MAX_DEPTH || !stack.reserve(SLOTS) => {
-                self.reply.error(b"ERR reached lua stack limit");
+                self.run.write_error(b"ERR reached lua stack limit", false, self.reply);
             }
             Kind::Table => {
                 let top = stack.top();
@@ -129,11 +143,12 @@ impl Writer<'_, '_, '_> {
         self.work(stack, WORK_PER_TABLE)?;
         let (field, names) = (stack.top() + 1, &self.run.sandbox.field_names);
         if find(stack, table, &names.err, Kind::String) {
+            let is_counted = is_counted(stack, self.run, table);
             let mut message = until_nul(self.text(stack, field)?);
             while let [rest @ .., b'\r' | b'\n'] = message {
                 message = rest;
             }
-            self.reply.error(message);
+            self.run.write_error(message, is_counted, self.reply);
         } else if find(stack, table, &names.ok, Kind::String) {
             let status = until_nul(self.text(stack, field)?);
             self.reply.status_bytes(status);

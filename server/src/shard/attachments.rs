@@ -73,6 +73,7 @@ impl Session {
             self.is_screened = true;
             self.update_profile();
             self.server.clients.channels.subscribe(topic, name, &self.client);
+            self.confirm_subscription(topic, name);
         }
     }
 

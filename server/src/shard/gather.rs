@@ -246,6 +246,10 @@ impl Job<'_> {
             let args = self.requests.args(args.clone());
             db.select(session.db, None);
             if session.is_in_exec {
+                if let Some(error) = session.denial_in_exec(command, args) {
+                    session.stats().reject(Some(command), &error, out);
+                    continue;
+                }
                 session.sender().show(Source::Client(&session.client), session.db, command, args);
             }
             session.answer(command, args, out, |session, reply| match command.run {

@@ -40,6 +40,16 @@ impl Session {
         (self.replies, self.is_screened) = (replies, true);
     }
 
+    /// Has the rest of the batch screened, since what the session may do has changed.
+    pub fn screen_the_rest(&mut self) {
+        self.is_screened = true;
+    }
+
+    /// Whether a command checks its user's rights as it runs, for keys that it does not name.
+    pub(super) fn is_checked_while_running(&mut self, command: &Command) -> bool {
+        matches!(command.run, Run::Script(..) | Run::KeysOrAll(..)) && self.is_restricted()
+    }
+
     /// Whether it can be sent nothing but messages, since RESP2 could not tell them from replies.
     pub fn only_listens(&self) -> bool {
         self.resp == Resp::Two && self.subscriptions.is_some()
@@ -181,7 +191,10 @@ impl Batch {
                 .unwrap_or_else(|| self.add(session, command, requests, range, false)),
         };
         let Offer::Taken = offer else { return offer };
-        if session.tracker.is_some() || command.has(Flag::Blocking) {
+        if session.tracker.is_some()
+            || command.has(Flag::Blocking)
+            || session.is_checked_while_running(command)
+        {
             self.name_caller(session);
         }
         // CLIENT CACHING is about the next command or transaction, which gets a batch of its own.

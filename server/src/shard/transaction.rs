@@ -187,6 +187,7 @@ impl Session {
             || !watches.is_empty()
             || !surely_fits
             || self.is_observed(&job)
+            || self.needs_checks(&job)
         {
             job.run_on_its_keys(core, self, out).await;
         } else {
@@ -205,6 +206,15 @@ impl Session {
             || self.server.clients.monitors.has_any()
             || self.is_screened
                 && (Events::audible(&self.server).has_actions() || job.calls.iter().any(may_wake))
+    }
+
+    /// Whether its user's rules may stop one of a transaction's commands.
+    fn needs_checks(&mut self, job: &Job<'_>) -> bool {
+        self.is_restricted()
+            && job.calls.iter().any(|Call { command, args }| {
+                self.is_checked_while_running(command)
+                    || self.would_be_denied(command, job.requests.args(args.clone()))
+            })
     }
 
     async fn exec_as_batch(&mut self, core: &Core, job: &Job<'_>, out: &mut Reply) {

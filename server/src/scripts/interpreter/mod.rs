@@ -248,7 +248,9 @@ fn call(
         to_reply::write(stack, run, handler + 1, reply);
     }
     if !has_returned || run.stop.is_some() {
-        reply.error(&failure::report(stack, run));
+        let is_counted = run.stop.is_none() && to_reply::is_counted(stack, run, handler + 1);
+        let report = failure::report(stack, run);
+        run.write_error(&report, is_counted, reply);
     }
     if run.has_configured_json {
         let restore = stack.push_kept(&run.sandbox.restore_json);

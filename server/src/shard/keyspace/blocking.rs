@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{Caller, Keyspace, Shortage};
+use crate::acl::Context;
 use crate::clients::{Client, Slot, Wait};
 use crate::commands::{Block, Command, Error, Run};
 use crate::protocol::{Args, Reply, Requests, Resp};
@@ -105,7 +106,7 @@ impl Keyspace<'_> {
         slot: Slot,
         extent: Extent<'_>,
     ) -> Attempt {
-        let mut attempt = Attempt::Made;
+        let (mut attempt, user, mut denied) = (Attempt::Made, client.identity.restrictions(), None);
         self.sender().unblock(client, |wait, reply| {
             let waited_on = wait.keys.iter().find(|key| wait.serial == serial && key.0 == slot.1);
             let Some(&(_, position)) = waited_on else { return false };
@@ -117,10 +118,24 @@ impl Keyspace<'_> {
                 _ if !self.has_keys_of(wait, extent) => Attempt::OutOfReach,
                 // Its own core may not have read the end of the stream yet.
                 _ if (client.peer.has_hung_up)() => Attempt::HungUp,
-                _ => return self.run_again(wait, reply),
+                _ => {
+                    // Its user's rules may have changed since it blocked.
+                    let denial = user.as_ref().and_then(|it| it.denial(wait.command, wait.args()));
+                    let Some((user, denial)) = user.as_ref().zip(denial) else {
+                        return self.run_again(wait, reply);
+                    };
+                    let error = denial.to_error("NOPERM ", user, wait.args());
+                    self.stats.reject(Some(wait.command), &error, reply);
+                    denied = Some((user, denial, wait.request.clone()));
+                    return true;
+                }
             };
             false
         });
+        if let Some((user, denial, request)) = denied {
+            let (server, args) = (self.server, request.args(request.range(0)));
+            server.acl.log.note_denial(server, (client, user), Context::Request, (denial, args));
+        }
         attempt
     }
 

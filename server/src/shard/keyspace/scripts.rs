@@ -1,12 +1,14 @@
 //! What a script needs of its keyspace.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use shale_engine::internal::Db;
 
 use super::Keyspace;
+use crate::acl::{Context, User};
 use crate::clients::Source;
-use crate::commands::{Command, Result};
+use crate::commands::{Command, Error, Result};
 use crate::protocol::{Args, Reply};
 
 impl<'a> Keyspace<'a> {
@@ -35,15 +37,47 @@ impl<'a> Keyspace<'a> {
         reply: &mut Reply,
     ) -> Result {
         self.is_admitted = !may_be_refused;
+        let result = self.record(command, args, |db| command.execute(db, args, reply));
+        self.track(command, args);
+        result
+    }
+
+    /// Shows, times and counts a script's command.
+    #[inline]
+    pub fn record(
+        &mut self,
+        command: &Command,
+        args: Args<'_>,
+        run: impl FnOnce(&mut Self) -> Result,
+    ) -> Result {
         self.sender().show(Source::Script, self.db, command, args);
         let started = Instant::now();
-        let result = command.execute(self, args, reply);
+        let result = run(self);
         self.stats.by_command.of(command).note_calls(1, started.elapsed());
         if let Err(error) = &result {
             self.stats.note_failure(command, error);
         }
-        self.track(command, args);
         result
+    }
+
+    /// The rules of the user that commands run for, unless they allow everything.
+    #[inline]
+    pub fn restrictions(&self) -> Option<Arc<User>> {
+        self.caller?.client.identity.restrictions()
+    }
+
+    /// Why a script that runs for `user` may not make a request.
+    pub fn denial(&self, user: &User, command: &Command, args: Args<'_>) -> Option<Error> {
+        let (denial, server) = (user.denial(command, args)?, self.server);
+        if let Some(caller) = self.caller {
+            server.acl.log.note_denial(
+                server,
+                (&caller.client, user),
+                Context::Script,
+                (denial, args),
+            );
+        }
+        Some(denial.to_error("ERR ACL failure in script: ", user, args))
     }
 
     pub fn is_in_script(&self) -> bool {
