@@ -43,7 +43,9 @@ impl Session {
         let (mut requests, mut reply) = (Requests::default(), Reply::default());
         requests.append(words);
         let muting = (std::mem::take(&mut self.replies), std::mem::take(&mut self.is_muted));
+        self.access.is_vouched_for = true;
         Box::pin(self.run(core, &Arc::new(requests), 0, &mut reply)).await;
+        self.access.is_vouched_for = false;
         (self.replies, self.is_muted) = muting;
         match decode(&reply.pieces().collect::<Vec<_>>().concat()) {
             Ok(Some((OwnedFrame::Error(text), _))) => {
