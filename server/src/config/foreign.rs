@@ -54,7 +54,6 @@ static TABLE: &[(&str, Form, Rule)] = &[
     ("socket-mark-id", Integer, Only(&["0"], "Shale does not mark its sockets")),
     ("unixsocketgroup", Word, Only(&[""], "put the socket in a set-group-ID folder of that group")),
     ("rdma-port", Integer, Only(&["0"], "Shale has no RDMA")),
-    ("acl-pubsub-default", Word, Only(&["resetchannels"], "give each user the rule allchannels")),
     ("lua-enable-insecure-api|lua-enable-deprecated-api", YesOrNo, Only(&["no"], "the sandbox is fixed")),
     ("tls-ciphers tls-ciphersuites", Word, Only(&[""], "Shale's cipher suites are fixed")),
     ("tls-key-file-pass", Word, Only(&[""], "the key must not be encrypted")),
