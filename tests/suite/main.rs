@@ -11,6 +11,8 @@ mod loading;
 mod memcached;
 mod observation;
 mod proxy;
+mod service;
+mod settings;
 mod snapshots;
 mod tls;
 mod tools;
