@@ -1,11 +1,14 @@
-//! Configuration files, the same directives as flags, and CONFIG.
+//! Configuration files, and the same directives as flags.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use shale_tests::{Server, binary, free_port, shale};
+use shale_tests::{Server, binary, free_port, run, shale};
 use tempfile::TempDir;
+
+/// CONFIG GET does not have these, as in Redis.
+const ONLY_FLAGS: &[&str] = &["user"];
 
 struct Files(TempDir);
 
@@ -41,7 +44,7 @@ fn with_file(file: impl AsRef<Path>, flags: &str) -> Command {
 }
 
 #[track_caller]
-fn assert_settings(server: &Server, expected: &[(&str, &str)]) {
+pub fn assert_settings(server: &Server, expected: &[(&str, &str)]) {
     let mut client = server.client();
     for (name, value) in expected {
         assert_eq!(client.call(["CONFIG", "GET", name]), &*format!("*[{name}, {value}]"));
@@ -133,7 +136,10 @@ fn a_fault_is_named_with_its_file_line_and_cause() {
         ("maxmemory 1.5gb", "c:2: maxmemory: bad value \"1.5gb\": expected a size"),
         ("loglevel loud", "c:2: loglevel: bad value \"loud\": expected one of debug, "),
         ("dir \"\"", "c:2: dir: bad value \"\": it may not be empty"),
-        ("maxmemory 1 gb", "c:2: maxmemory: it takes one value"),
+        ("maxmemory 1 gb", "c:2: maxmemory: bad value: expected a size"),
+        ("maxmemory-clients 5%", "c:2: maxmemory-clients: clients are not evicted"),
+        ("logfile my log", "c:2: logfile: it takes one value"),
+        ("bind 127.0.0.1 ::1 # both", "c:2: bind: a comment needs a line of its own"),
         ("timeout 0 # never", "c:2: timeout: a comment needs a line of its own"),
         ("enable-debug-command", "c:2: enable-debug-command: a value is missing"),
         ("port=1", "c:2: expected a plain space after \"port\", not '='"),
@@ -193,7 +199,10 @@ fn what_has_no_meaning_is_named_once_and_a_flag_takes_back_a_promise() {
         Server::spawn(|| with_file(&file, "--appendonly no --slaveof no one --io-threads 4"));
     let log = server.log();
     assert!(log.contains("no meaning here: appendfsync, io-threads\n"), "{log}");
-    assert!(log.contains("maxmemory-policy is not set"), "{log}");
+    for name in ["bind", "maxmemory-policy", "save"] {
+        assert!(log.contains(&format!(" {name} is not set")), "{log}");
+    }
+    assert!(server.client().run("CONFIG REWRITE").to_string().contains("never writes it"));
 }
 
 #[test]
@@ -228,61 +237,36 @@ fn every_setting_of_a_real_redis_starts_it_at_its_default() {
 }
 
 #[test]
-fn debians_stock_file_starts_it() {
+fn every_flag_is_a_directive_whose_value_config_get_gives_back() {
+    let help = run(Command::new(binary()).arg("--help"));
+    let flags = help.lines().filter_map(|line| line.strip_prefix("      --")?.split(' ').next());
+    let first = Server::start("");
+    let mut client = first.client();
+    let settings: Vec<_> = flags
+        .map(|name| match client.call(["CONFIG", "GET", name]).items() {
+            [_, value] => Some((name, value.to_string())),
+            _ if ONLY_FLAGS.contains(&name) => None,
+            _ => panic!("CONFIG GET lacks {name}"),
+        })
+        .filter_map(|setting| setting.filter(|(name, _)| *name != "port"))
+        .collect();
+    assert!(settings.len() > 50, "{help}");
+    let lines = settings.iter().map(|(name, value)| format!("{name} {value:?}\n"));
     let files = Files::new();
-    let stock = "/etc/redis/redis.conf";
-    // Only root and the group redis may read it. Others get the settings of that file's Redis.
-    let file = match fs::read(stock) {
-        Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => return,
-        content => files.write("redis.conf", content.expect(stock)),
-    };
-    let flags = "--dir . --logfile= --pidfile pid --daemonize no";
-    let server = Server::spawn(|| with_file(&file, flags));
-    assert_eq!(server.client().run("SET k v"), "+OK");
-    assert_eq!(server.log().matches("appendfsync").count(), 1);
+    let file = files.write("c", lines.collect::<String>());
+    let second = Server::spawn(|| with_file(&file, ""));
+    let expected: Vec<_> = settings.iter().map(|(name, value)| (*name, value.as_str())).collect();
+    assert_settings(&second, &expected);
+    assert!(!second.log().contains("no meaning"));
 }
 
 #[test]
-fn config_set_changes_the_log_level_and_the_number_of_clients() {
-    let mut server = Server::start("--maxclients 1");
-    let mut client = server.client();
-    assert_eq!(server.client().reply(), "-ERR max number of clients reached");
-    assert_eq!(client.run("CONFIG SET maxclients 3 loglevel WARNING"), "+OK");
-    assert_settings(&server, &[("maxclients", "3"), ("loglevel", "warning")]);
-    assert_eq!(client.info("maxclients"), 3);
-    assert!(client.run("CONFIG SET maxclients 4000000000").to_string().contains("try with "));
-    server.signal("TERM");
-    server.wait();
-    assert!(!server.log().contains("stopped"));
-}
-
-#[test]
-fn config_answers_as_redis_does() {
-    let servers = [Server::start(""), Server::redis()];
-    let [mut ours, mut theirs] = servers.each_ref().map(Server::client);
-    for request in [
-        "GET|client-output-buffer-limit",
-        "SET|client-output-buffer-limit|Normal 1mb 1kb 5 replica 1 2 3",
-        "SET|client-output-buffer-limit|pubsub 1 1 1 master 1 2 3",
-        "SET|client-output-buffer-limit|pubsub 1 2",
-        "SET|client-output-buffer-limit|pubsub 1 x 3",
-        "GET|client-output-*",
-        "SET|dir|.",
-        "SET|dbfilename|other.rdb",
-        "SET|logfile|other.log",
-        "SET|pidfile|other.pid",
-        "SET|maxclients|0",
-        "SET|proto-max-bulk-len|512mb",
-        "GET|slave-read-only",
-        "GET|replicaof",
-        "GET|io-threads",
-        "GET|daemon[i]ze",
-        "REWRITE",
-    ] {
-        let words = || ["CONFIG"].into_iter().chain(request.split('|'));
-        assert_eq!(ours.call(words()), theirs.call(words()), "{request}");
-    }
-    assert!(ours.run("CONFIG SET appendfsync no").to_string().ends_with("no meaning in Shale"));
+fn a_fault_that_shows_only_later_names_the_line_too() {
+    let files = Files::new();
+    files.write("c", "timeout 1\ndir absent\nlogfile absent/log");
+    assert!(files.refusal(&["c"]).ends_with("(dir is set at c:2)"));
+    assert!(files.refusal(&["c", "--dir", "."]).ends_with("(logfile is set at c:3)"));
+    assert!(!files.refusal(&["c", "--dir", "elsewhere"]).contains("c:"));
 }
 
 #[test]

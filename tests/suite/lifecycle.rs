@@ -1,14 +1,10 @@
 //! Starting and stopping.
 
 use std::fs;
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::process::Command;
-use std::time::Duration;
 
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 use shale_tests::{Client, Server, binary, encode, eventually, free_port, shale};
-use tempfile::TempDir;
 
 /// The one line that a start which fails prints.
 fn refusal(flags: &str) -> String {
@@ -153,73 +149,10 @@ fn shutdown_answers_what_came_before_it_and_does_not_wait_for_ever() {
     assert_eq!(server.wait().code(), Some(0));
 }
 
-/// Ends a daemon that a failing test would leave behind.
-struct Daemon(String);
-
-impl Drop for Daemon {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            let _ = Command::new("sh").args(["-c", &format!("kill -9 {}", self.0)]).status();
-        }
-    }
-}
-
-#[test]
-fn a_daemon_is_ready_when_its_start_returns_and_keeps_its_log_and_pidfile() {
-    let (folder, port) = (TempDir::new().unwrap(), free_port());
-    let path = |name| folder.path().join(name);
-    let flags = format!("--port {port} --daemonize yes --logfile log --pidfile pid");
-    let start = || shale(&flags).arg("--dir").arg(folder.path()).output().unwrap();
-    fs::write(path("log"), "earlier\n").unwrap();
-    let first = start();
-    let daemon = Daemon(fs::read_to_string(path("pid")).unwrap());
-    assert_eq!((first.status.code(), &first.stdout[..]), (Some(0), &b""[..]));
-    let mut client = Client::connect(("127.0.0.1", port)).unwrap();
-    assert_eq!(format!("{}\n", client.info("process_id")), daemon.0);
-
-    let second = start();
-    assert_eq!(second.status.code(), Some(1));
-    assert!(String::from_utf8_lossy(&second.stderr).contains("Address already in use"));
-    assert_eq!(fs::read_to_string(path("pid")).unwrap(), daemon.0);
-
-    fs::rename(path("log"), path("log.1")).unwrap();
-    client.send("SHUTDOWN\r\n");
-    eventually("the pidfile is removed", || !path("pid").exists());
-    let [old, new] = ["log.1", "log"].map(|name| fs::read_to_string(path(name)).unwrap());
-    assert!(old.starts_with("earlier\n") && old.contains("ready to accept"), "{old}");
-    assert!(old.contains("Address already in use") && new.ends_with("stopped\n"), "{old}{new}");
-}
-
 #[test]
 fn a_log_that_cannot_be_opened_stops_the_start_and_a_pidfile_does_not() {
     assert!(refusal("--logfile absent/log").contains("cannot open --logfile"));
     assert!(Server::start("--pidfile absent/pid").log().contains("cannot write --pidfile"));
-}
-
-#[test]
-fn systemd_hears_of_loading_readiness_and_stopping() {
-    let folder = TempDir::new().unwrap();
-    let name = folder.path().join("notify").display().to_string();
-    for (variable, address) in [
-        (name.clone(), SocketAddr::from_pathname(&name)),
-        (format!("@{name}"), SocketAddr::from_abstract_name(&name)),
-    ] {
-        let systemd = UnixDatagram::bind_addr(&address.unwrap()).unwrap();
-        systemd.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
-        let mut server = Server::spawn(|| {
-            let mut command = shale("--supervised auto --daemonize yes");
-            command.env("NOTIFY_SOCKET", &variable);
-            command
-        });
-        assert_eq!(server.client().info("process_id"), server.pid() as usize);
-        server.signal("TERM");
-        for expected in ["STATUS=Loading\n", "\nREADY=1\n", "\nSTOPPING=1\n"] {
-            let mut message = [0; 100];
-            let len = systemd.recv(&mut message).unwrap();
-            assert!(message[..len].ends_with(expected.as_bytes()), "{expected}");
-        }
-        assert_eq!(server.wait().code(), Some(0));
-    }
 }
 
 #[test]

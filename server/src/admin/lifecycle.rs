@@ -47,18 +47,24 @@ impl StartError {
 }
 
 /// Serves until a signal or SHUTDOWN.
-pub fn run(mut config: Config) -> Result<(), StartError> {
+pub fn run(config: Config) -> Result<(), StartError> {
+    let (origins, has_logfile) = (config.origins.clone(), logging::has_file(&config));
+    prepare(config).and_then(serve).map_err(|cause| {
+        let cause = origins.explain(cause.to_string());
+        // A daemon has no other place to say why it failed.
+        if has_logfile {
+            error!("{cause}");
+        }
+        StartError::Flag(cause)
+    })
+}
+
+fn prepare(mut config: Config) -> Result<Config, StartError> {
     signals::ignore_harmless();
     let enter = std::env::set_current_dir(&config.dir).and_then(|()| std::env::current_dir());
     config.dir = enter.map_err(StartError::cannot(format!("use --dir {:?}", config.dir)))?;
     logging::start(&config)?;
-    let has_logfile = logging::has_file(&config);
-    // A daemon has no other place to say why it failed.
-    serve(config).inspect_err(|cause| {
-        if has_logfile {
-            error!("{cause}");
-        }
-    })
+    Ok(config)
 }
 
 fn serve(mut config: Config) -> Result<(), StartError> {
@@ -82,6 +88,7 @@ fn serve(mut config: Config) -> Result<(), StartError> {
     listeners.accept_for(&server).map_err(StartError::cannot("start a thread"))?;
     supervisor.loading();
     if !storage::load_all(&server, &plan, &stop_requests)? {
+        supervisor.stopping();
         return Ok(());
     }
     info!("ready to accept connections on {listeners}");

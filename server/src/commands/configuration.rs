@@ -1,11 +1,15 @@
 //! CONFIG.
 
+use std::result::Result as Checked;
+
 use super::glob;
 use super::introspection::help;
 use super::prelude::*;
 use super::spec::Flag;
 use crate::admin;
-use crate::config::{self, Changes, Foreign, MaxmemoryPolicy, SETTINGS, Verdict};
+use crate::config::{
+    self, Changes, Commit, Foreign, MaxmemoryPolicy, Prepare, SETTINGS, Setting, Verdict,
+};
 
 const ADMIN: &[Flag] = &[Admin, NoScript, Loading, Stale];
 /// They say where data is written. Redis has words of its own for refusing these.
@@ -57,65 +61,116 @@ fn set(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
         return Err(SYNTAX);
     }
     let server = db.server();
-    let (mut limit, mut policy) = (server.budget.limit(), server.policy.get());
-    let mut commits = Vec::new();
-    let (current, mut changes, mut seen) = (admin::settings(server), Changes::new(), Vec::new());
-    for position in (2..args.len()).step_by(2) {
-        let (name, value) = (&args[position], String::from_utf8_lossy(&args[position + 1]));
-        let is_named = |known: &&str| name.eq_ignore_ascii_case(known.as_bytes());
-        let failed = |cause: String| {
-            let before = "ERR CONFIG SET failed (possibly related to argument '";
-            Error::quoting(before, name, &format!("') - {cause}"))
-        };
-        let Some((known, now)) = current.iter().find(|(known, _)| is_named(known)) else {
-            let unknown = "ERR Unknown option or number of arguments for CONFIG SET - '";
-            return Err(match Foreign::find(&String::from_utf8_lossy(name)) {
-                Some(_) => failed("it has no meaning in Shale".into()),
-                None => Error::quoting(unknown, name, "'"),
-            });
-        };
-        let setting = SETTINGS.iter().find(|setting| setting.names.iter().any(is_named));
-        let first_name = setting.map_or(*known, |setting| setting.names[0]);
-        let custom = admin::custom_settings().find(|it| it.name == *known).and_then(|it| it.set);
-        let parsed = match setting {
-            _ if seen.contains(&first_name) => Err("duplicate parameter".into()),
-            _ if PROTECTED.contains(known) => Err("can't set protected config".into()),
-            Some(setting) => setting.parse(&value).map(|parsed| changes.extend(parsed)),
-            None if custom.is_some() => custom.map_or(Ok(()), |prepare| {
-                prepare(server, &args[position + 1]).map(|it| commits.push(it))
-            }),
-            None if *known == "maxmemory" => {
-                config::parse_limit(&value, server.budget.reach()).map(|parsed| limit = parsed)
-            }
-            None if *known == "maxmemory-policy" => {
-                MaxmemoryPolicy::parse(&value).map(|parsed| policy = parsed)
-            }
-            None if is_same(known, &value, now) => Ok(()),
-            None => Err("can't set immutable config".into()),
-        };
-        parsed.map_err(failed)?;
-        seen.push(first_name);
+    let memory = (server.budget.limit(), server.policy.get());
+    let mut plan = Plan { memory, tunables: Changes::new(), commits: Vec::new() };
+    for Assignment { name, target, value } in assignments(server, args)? {
+        plan.add(server, target, value).map_err(|cause| failed(name.as_bytes(), &cause))?;
     }
-    if (limit, policy) != (server.budget.limit(), server.policy.get()) {
+    if plan.memory != memory {
         // Until the loading ends, the stores are stand-ins.
         if server.is_loading() {
             return Err(super::LOADING);
         }
-        db.set_memory(limit, policy);
+        db.set_memory(plan.memory.0, plan.memory.1);
     }
-    server.tunables.apply(&changes);
-    commits.into_iter().for_each(|commit| commit(server));
+    server.tunables.apply(&plan.tunables);
+    plan.commits.into_iter().for_each(|commit| commit(server));
     reply.ok();
     Ok(())
 }
 
-/// Whether a value for a setting that is fixed asks for what holds already.
-fn is_same(name: &str, value: &str, now: &str) -> bool {
-    if name.ends_with("file") || name == "unixsocket" {
-        return value == now;
+struct Assignment<'a> {
+    /// In lower case.
+    name: String,
+    target: Target,
+    value: &'a [u8],
+}
+
+enum Target {
+    Limit,
+    Policy,
+    Tunable(&'static Setting),
+    Custom(Prepare),
+    /// A fixed setting that is given the value which it has.
+    Nothing,
+}
+
+/// As in Redis, a fault in any name goes before those in the values.
+fn assignments<'a>(server: &Server, args: Args<'a>) -> Result<Vec<Assignment<'a>>> {
+    let (current, mut found, mut seen) = (admin::settings(server), Vec::new(), Vec::new());
+    let mut words = args.skip(2).iter();
+    while let (Some(spelled), Some(value)) = (words.next(), words.next()) {
+        let name = String::from_utf8_lossy(spelled).to_ascii_lowercase();
+        let now = current.iter().find(|(known, _)| *known == name).map(|(_, now)| now.as_str());
+        if now.is_none() && Foreign::find(&name).is_none() {
+            let unknown = "ERR Unknown option or number of arguments for CONFIG SET - '";
+            return Err(Error::quoting(unknown, spelled, "'"));
+        }
+        let target = Target::find(&name, value, now).map_err(|cause| failed(spelled, cause))?;
+        let first_name = match target {
+            Target::Tunable(setting) => setting.names[0].to_owned(),
+            _ => name.clone(),
+        };
+        if seen.contains(&first_name) {
+            return Err(failed(spelled, "duplicate parameter"));
+        }
+        seen.push(first_name);
+        found.push(Assignment { name, target, value });
     }
-    let holds = |it: Foreign| [value, now].map(|text| matches!(it.judge(text), Ok(Verdict::Holds)));
-    value.eq_ignore_ascii_case(now) || Foreign::find(name).map(holds) == Some([true; 2])
+    Ok(found)
+}
+
+impl Target {
+    fn find(name: &str, value: &[u8], now: Option<&str>) -> Checked<Self, &'static str> {
+        if PROTECTED.contains(&name) {
+            return Err("can't set protected config");
+        }
+        if let Some(setting) = SETTINGS.iter().find(|it| it.names.contains(&name)) {
+            return Ok(Self::Tunable(setting));
+        }
+        if let Some(prepare) =
+            admin::custom_settings().find(|it| it.name == name).and_then(|it| it.set)
+        {
+            return Ok(Self::Custom(prepare));
+        }
+        let value = String::from_utf8_lossy(value);
+        let is_path = name.ends_with("file") || name == "unixsocket";
+        let is_same = |now: &str| value == now || (!is_path && value.eq_ignore_ascii_case(now));
+        match (name, Foreign::find(name).map(|it| it.judge(&value)).transpose()?) {
+            ("maxmemory", _) => Ok(Self::Limit),
+            ("maxmemory-policy", _) => Ok(Self::Policy),
+            (_, Some(Verdict::Holds)) => Ok(Self::Nothing),
+            (_, Some(Verdict::Ignored)) if now.is_none() => Err("it has no meaning in Shale"),
+            _ if now.is_some_and(is_same) => Ok(Self::Nothing),
+            _ => Err("can't set immutable config"),
+        }
+    }
+}
+
+/// Changes that have been checked, and cannot fail.
+struct Plan {
+    memory: (usize, MaxmemoryPolicy),
+    tunables: Changes,
+    commits: Vec<Commit>,
+}
+
+impl Plan {
+    fn add(&mut self, server: &Server, target: Target, value: &[u8]) -> Checked<(), String> {
+        let text = String::from_utf8_lossy(value);
+        match target {
+            Target::Limit => self.memory.0 = config::parse_limit(&text, server.budget.reach())?,
+            Target::Policy => self.memory.1 = MaxmemoryPolicy::parse(&text)?,
+            Target::Tunable(setting) => self.tunables.extend(setting.parse(&text)?),
+            Target::Custom(prepare) => self.commits.push(prepare(server, value)?),
+            Target::Nothing => {}
+        }
+        Ok(())
+    }
+}
+
+fn failed(name: &[u8], cause: &str) -> Error {
+    let before = "ERR CONFIG SET failed (possibly related to argument '";
+    Error::quoting(before, name, &format!("') - {cause}"))
 }
 
 fn rewrite(server: &Server, _: ShardId, _: Args<'_>, _: &mut Reply) -> Result {

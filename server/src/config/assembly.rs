@@ -5,8 +5,10 @@
 //!                                            └─ Redis's alone ────▶ `foreign`: warn or refuse
 //! ```
 
+use std::any::TypeId;
 use std::error::Error;
 use std::ffi::OsString;
+use std::path::PathBuf;
 
 use clap::error::{ContextKind, ErrorKind};
 use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches};
@@ -15,19 +17,11 @@ use super::arguments::Arguments;
 use super::directive::Directive;
 use super::file::Reader;
 use super::foreign::{Foreign, Verdict};
-use super::{Changes, Config, SETTINGS};
-
-/// The flags that take several words, besides those that may be repeated.
-const LISTS: &[&str] = &[
-    "bind",
-    "latency-tracking-info-percentiles",
-    "shutdown-on-sigint",
-    "shutdown-on-sigterm",
-    "tls-protocols",
-];
+use super::{Changes, Config, Origins, SETTINGS};
 
 /// What a file that leaves them out would have meant to Redis, and means here.
 const OTHER_DEFAULTS: &[(&str, &str)] = &[
+    ("bind", "only 127.0.0.1 is listened on, where Redis would listen on every address"),
     (
         "maxmemory-policy",
         "any key may be evicted when memory is full, where Redis would evict none",
@@ -65,6 +59,7 @@ pub fn assemble(args: impl IntoIterator<Item = OsString>) -> Result<Config, Stri
             OTHER_DEFAULTS.iter().filter(|(name, _)| ours.iter().all(|it| it.name != *name));
         config.warnings.extend(unset.map(|(name, effect)| format!("{name} is not set: {effect}")));
     }
+    config.origins = Origins::of(&ours);
     config.file = arguments.file.map(|file| std::path::absolute(&file).unwrap_or(file));
     Ok(config)
 }
@@ -88,15 +83,23 @@ fn is_named(flag: &Arg, name: &str) -> bool {
     flag.get_long() == Some(name) || flag.get_all_aliases().is_some_and(|it| it.contains(&name))
 }
 
+/// Several words are joined for the flag's parser to judge, unless it would take any text.
 fn takes(flag: &Arg, directive: &Directive) -> bool {
     match directive.words.len() {
         0 => {
             directive.place.is_none() && flag.get_num_args().is_some_and(|it| it.min_values() == 0)
         }
         1 => true,
-        _ if directive.words[1].starts_with(b"#") && !directive.is_secret() => false,
-        _ => matches!(flag.get_action(), ArgAction::Append) || LISTS.contains(&&*directive.name),
+        _ if directive.has_comment() => false,
+        _ if matches!(flag.get_action(), ArgAction::Append) => true,
+        _ => !directive.is_secret() && !is_free_text(flag),
     }
+}
+
+fn is_free_text(flag: &Arg) -> bool {
+    let texts = [TypeId::of::<String>(), TypeId::of::<OsString>(), TypeId::of::<PathBuf>()];
+    flag.get_value_delimiter().is_none()
+        && texts.iter().any(|text| flag.get_value_parser().type_id() == *text)
 }
 
 fn parse(command: &mut Command, directives: &[Directive]) -> Result<Config, clap::Error> {
@@ -135,7 +138,7 @@ fn note_foreign(
     last: &mut Vec<(Foreign, Directive, Verdict)>,
 ) -> Result<(), String> {
     let foreign = Foreign::find(&directive.name).ok_or_else(|| directive.unknown())?;
-    if !foreign.takes(directive.words.len()) {
+    if !foreign.takes(directive.words.len()) || directive.has_comment() {
         return Err(directive.wrong_count());
     }
     let verdict = foreign.judge(&String::from_utf8_lossy(&directive.value()));
@@ -157,4 +160,19 @@ fn judge_foreign(directives: &[(Foreign, Directive, Verdict)]) -> Result<Option<
     }
     let warning = format!("ignored, since they have no meaning here: {}", ignored.join(", "));
     Ok((!ignored.is_empty()).then_some(warning))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_flag_is_also_listed_as_ignored_or_refused() {
+        for flag in flags().get_arguments() {
+            let aliases = flag.get_all_aliases().unwrap_or_default();
+            for name in flag.get_long().into_iter().chain(aliases) {
+                assert!(Foreign::find(name).is_none(), "{name}");
+            }
+        }
+    }
 }

@@ -32,6 +32,16 @@ impl Directive {
         SECRETS.contains(&self.name.as_str())
     }
 
+    /// Whether a comment follows its value, which Redis's syntax does not allow.
+    pub fn has_comment(&self) -> bool {
+        // In a user's rules, `#` goes before the hash of a password.
+        let is_mark = |word: &Vec<u8>| match &word[..] {
+            [b'#', rest @ ..] => rest.is_empty() || self.name != "user",
+            _ => false,
+        };
+        self.words.iter().skip(1).any(is_mark)
+    }
+
     /// One word as it is, and several so that `protocol::words` gives them back.
     pub fn value(&self) -> Vec<u8> {
         match &self.words[..] {
@@ -78,7 +88,7 @@ impl Directive {
     pub fn wrong_count(&self) -> String {
         self.fault(match &self.words[..] {
             [] => "a value is missing",
-            [_, next, ..] if next.starts_with(b"#") => "a comment needs a line of its own",
+            _ if self.has_comment() => "a comment needs a line of its own",
             _ => "it takes one value; quote a value that has spaces",
         })
     }

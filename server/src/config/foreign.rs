@@ -18,6 +18,8 @@ enum Rule {
     Always(&'static str),
     /// Any value but these is a promise that cannot be kept, for this reason. The first is shown.
     Only(&'static [&'static str], &'static str),
+    /// The same for any amount but 0 of something that is not here, which is not shown.
+    Zero(&'static str),
     /// The same for any number above this.
     UpTo(&'static str, &'static str),
     Never(&'static str),
@@ -44,16 +46,15 @@ static TABLE: &[(&str, Form, Rule)] = &[
     ("databases", Integer, UpTo("16", "Shale has 16 databases")),
     ("proto-max-bulk-len", Size, Only(&["536870912"], CLIENT_LIMITS)),
     ("client-query-buffer-limit", Size, Only(&["1074790400", "1073741824"], CLIENT_LIMITS)),
-    ("maxmemory-clients", Word,
-        Only(&["0", "0%"], "clients are not evicted; use client-output-buffer-limit and maxclients")),
+    ("maxmemory-clients", Word, Zero("clients are not evicted; use client-output-buffer-limit and maxclients")),
     ("syslog-enabled", YesOrNo, Only(&["no"], "Shale logs to standard output or to logfile")),
     ("gopher-enabled", YesOrNo, Only(&["no"], "Shale does not speak Gopher")),
     ("client-default-resp", Integer, Only(&["2"], "clients choose RESP3 with HELLO")),
     ("locale-collate", Word, Only(&["", "c", "posix"], "Shale compares strings as bytes")),
     ("server_cpulist|server-cpulist", Word, Only(&[""], "choose Shale's CPUs with taskset or CPUAffinity=")),
-    ("socket-mark-id", Integer, Only(&["0"], "Shale does not mark its sockets")),
+    ("socket-mark-id", Integer, Zero("Shale does not mark its sockets")),
     ("unixsocketgroup", Word, Only(&[""], "put the socket in a set-group-ID folder of that group")),
-    ("rdma-port", Integer, Only(&["0"], "Shale has no RDMA")),
+    ("rdma-port", Integer, Zero("Shale has no RDMA")),
     ("lua-enable-insecure-api|lua-enable-deprecated-api", YesOrNo, Only(&["no"], "the sandbox is fixed")),
     ("tls-ciphers tls-ciphersuites", Word, Only(&[""], "Shale's cipher suites are fixed")),
     ("tls-key-file-pass", Word, Only(&[""], "the key must not be encrypted")),
@@ -125,13 +126,13 @@ static TABLE: &[(&str, Form, Rule)] = &[
 
     // Logs, diagnosis and looks.
     ("always-show-logo crash-log-enabled crash-memcheck-enabled enable-debug-assert \
-        extended-redis-compatibility hide-user-data-from-log latency-tracking set-proc-title \
+        extended-redis-compatibility hide-user-data-from-log set-proc-title \
         use-exit-on-panic", YesOrNo, Moot),
     ("commandlog-large-reply-max-len commandlog-large-request-max-len commandlog-reply-larger-than \
         commandlog-request-larger-than key-load-delay rdb-key-save-delay watchdog-period", Integer, Moot),
     ("debug-context log-format log-timestamp-format proc-title-template req-res-logfile \
         syslog-facility syslog-ident", Word, Moot),
-    ("ignore-warnings latency-tracking-info-percentiles", Words, Moot),
+    ("ignore-warnings", Words, Moot),
 ];
 
 #[derive(Clone, Copy)]
@@ -166,7 +167,7 @@ impl Foreign {
             let value = match *it.rule {
                 Always(value) | UpTo(value, _) => Some(value),
                 Only(values, _) => Some(values[0]),
-                Moot | Never(_) => None,
+                Moot | Zero(_) | Never(_) => None,
             };
             it.names.split('|').filter_map(move |name| Some((name, value?)))
         })
@@ -192,10 +193,13 @@ impl Foreign {
         Ok(match *self.rule {
             Always(ours) | UpTo(ours, _) if value == ours => Verdict::Holds,
             Only(ours, _) if ours.contains(&value.as_str()) => Verdict::Holds,
+            Zero(_) if values::size(value.trim_end_matches('%')) == Ok(0) => Verdict::Holds,
             UpTo(..) if number(&value) < Some(1) => return Err("argument must be at least 1"),
             UpTo(ours, _) if number(&value) < number(ours) => Verdict::Ignored,
             Moot | Always(_) => Verdict::Ignored,
-            Only(_, reason) | UpTo(_, reason) | Never(reason) => Verdict::Refused(reason),
+            Only(_, reason) | Zero(reason) | UpTo(_, reason) | Never(reason) => {
+                Verdict::Refused(reason)
+            }
         })
     }
 }

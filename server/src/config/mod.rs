@@ -9,6 +9,7 @@ mod file;
 mod foreign;
 mod machine;
 mod memory;
+mod origins;
 mod process;
 mod tunables;
 mod values;
@@ -17,14 +18,15 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Parser, ValueEnum};
-pub use custom::{Commit, Custom};
+pub use custom::{Commit, Custom, Prepare};
 pub use foreign::{Foreign, Verdict};
 pub use machine::{ram, status_bytes};
 pub use memory::{CurrentPolicy, parse_limit};
+pub use origins::Origins;
 pub use process::Supervised;
 use shale_engine::internal::Tuning;
 use shale_engine::{Eviction, SsdBackend};
-pub use tunables::{Changes, SETTINGS, Tunable, Tunables};
+pub use tunables::{Changes, SETTINGS, Setting, Tunable, Tunables};
 pub use values::{BindAddress, integer};
 
 use crate::admin::StartError;
@@ -57,7 +59,7 @@ pub struct Config {
     #[arg(action = clap::ArgAction::Set)]
     pub bind: Vec<BindAddress>,
 
-    /// The working directory, which holds the SSD tier
+    /// The working directory, which holds the snapshot and the SSD tier
     #[arg(long, default_value = ".")]
     pub dir: PathBuf,
 
@@ -153,6 +155,9 @@ pub struct Config {
     #[arg(skip)]
     pub tunables: Changes,
 
+    #[arg(skip)]
+    pub origins: Origins,
+
     /// What to log once there is a log.
     #[arg(skip)]
     pub warnings: Vec<String>,
@@ -235,9 +240,8 @@ impl Config {
             config.maxmemory = memory::default_limit().ok_or(StartError::UnknownMemory)?;
         }
         if config.replica_memory() > config.maxmemory / 4 {
-            return Err(StartError::Flag(
-                "--replica-memory is over a quarter of --maxmemory".into(),
-            ));
+            let fault = "--replica-memory is over a quarter of --maxmemory";
+            return Err(StartError::Flag(config.origins.explain(fault.into())));
         }
         Ok(config)
     }
