@@ -3,7 +3,7 @@
 use shale_tests::{Client, Server};
 
 /// Requests that take each way through the server, and fail in each way.
-const REQUESTS: &[&str] = &[
+pub const REQUESTS: &[&str] = &[
     "SET a 1",
     "SET b 2",
     "GET a",
@@ -104,7 +104,10 @@ fn with_a_threshold_of_zero_the_slow_log_has_what_redis_has() {
         // Redis 7.0 logs a command that blocks only when it is served.
         let requests = REQUESTS.iter().copied().filter(|it| !it.starts_with("BLPOP"));
         requests.chain(long.iter().map(String::as_str)).for_each(|it| _ = client.run(it));
-        slow_requests(&mut client)
+        let mut logged = slow_requests(&mut client);
+        // Redis also logs the commands in a script.
+        logged.retain(|entry| !entry.starts_with("*[get, "));
+        logged
     });
     assert!(logged.contains(&"*[MGET, a, b, c, d] ".into()), "{logged:?}");
 }

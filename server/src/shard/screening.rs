@@ -200,7 +200,14 @@ impl Batch {
         // CLIENT CACHING is about the next command or transaction, which gets a batch of its own.
         session.is_caching_marked &=
             session.transaction.is_open() || command.name.starts_with("client|");
-        if was_marked || command.has(Flag::Blocking) { Offer::Last } else { Offer::Taken }
+        // Monitors see a script's commands before the request that follows it.
+        let is_watched =
+            matches!(command.run, Run::Script(..)) && session.server.clients.monitors.has_any();
+        if was_marked || is_watched || command.has(Flag::Blocking) {
+            Offer::Last
+        } else {
+            Offer::Taken
+        }
     }
 
     fn must_run_before(&self, session: &Session, command: &Command, args: Args<'_>) -> bool {
