@@ -231,6 +231,16 @@ impl Shard {
         self.resident_memory() + self.tier.as_ref().map_or(0, |tier| tier.charged())
     }
 
+    /// The part of that which is segments, with their garbage, and large values.
+    pub fn item_memory(&self) -> usize {
+        self.segments.evictable() + self.segments.kept()
+    }
+
+    /// The part that is a database's index.
+    pub fn index_memory(&self, db: Db) -> usize {
+        self.database(self.number(db)).index.pages().len() * self.pool.page_size()
+    }
+
     fn resident_memory(&self) -> usize {
         self.pool.charged() + self.heap.charged()
     }

@@ -1,6 +1,6 @@
 //! Fits `maxclients` and the limit on open files to each other.
 
-use super::StartError;
+use super::{StartError, http};
 use crate::config::{Config, Tunable};
 use crate::net::Listeners;
 use crate::server::Server;
@@ -23,7 +23,7 @@ impl Server {
 
 /// Binds the listeners, and lowers `maxclients` to what is left after them.
 pub fn bind_and_fit(config: &mut Config, shards: usize) -> Result<Listeners, StartError> {
-    let fixed = FOR_PROCESS + PER_WORKER * shards as u64;
+    let fixed = FOR_PROCESS + PER_WORKER * shards as u64 + http::descriptors(config);
     sys::raise_file_limit(fixed + ((2 * shards + MAX_PORTS) * config.bind.len()) as u64);
     let before = open_now();
     let listeners = Listeners::bind(config, shards)?;

@@ -19,7 +19,7 @@ use crate::server::{Saving, Server, Stop};
 use crate::shard::{Control, Message};
 use crate::snapshots;
 
-const TICK: Duration = Duration::from_millis(100);
+pub const TICK: Duration = Duration::from_millis(100);
 /// How long clients get to take their last replies.
 const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 

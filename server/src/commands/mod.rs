@@ -29,6 +29,7 @@ mod long_double;
 #[cfg(test)]
 mod manual;
 mod members;
+mod memory;
 mod objects;
 mod observation;
 mod options;

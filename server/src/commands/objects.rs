@@ -1,4 +1,4 @@
-//! How a key is stored: OBJECT and MEMORY USAGE.
+//! How a key is stored: OBJECT.
 
 use shale_engine::internal::{Contents, Entry, Kind, List, Map, Pair};
 
@@ -18,38 +18,20 @@ const fn object(name: &'static str, run: DataFn) -> Command {
         .tips(RANDOM)
 }
 
-pub const COMMANDS: &[Command] = &[
-    Command::container(
-        "object",
-        &[
-            object("object|encoding", encoding)
-                .doc("key", "Names the nearest of Redis's encodings."),
-            object("object|refcount", refcount).doc("key", "Gives 1 for any key."),
-            object("object|freq", freq)
-                .about_storage()
-                .doc("key", "Gives a key's recent uses, from 0 to 3, under an LFU policy."),
-            object("object|idletime", idletime)
-                .doc("key", "An error, since times of use are not kept."),
-            help("object|help").is(&[], &[Category::Keyspace]),
-        ],
-    )
-    .doc("", "Commands about how a key is stored."),
-    Command::container(
-        "memory",
-        &[
-            Command::new("memory|usage", -3, Run::Keys(usage))
-                .is(READ, &[])
-                .about_storage()
-                .keys(&[key(2, "RO")])
-                .doc(
-                    "key [SAMPLES count]",
-                    "Gives the bytes that a key takes. It never needs to sample.",
-                ),
-            help("memory|help"),
-        ],
-    )
-    .doc("", "Commands about memory."),
-];
+pub const COMMANDS: &[Command] = &[Command::container(
+    "object",
+    &[
+        object("object|encoding", encoding).doc("key", "Names the nearest of Redis's encodings."),
+        object("object|refcount", refcount).doc("key", "Gives 1 for any key."),
+        object("object|freq", freq)
+            .about_storage()
+            .doc("key", "Gives a key's recent uses, from 0 to 3, under an LFU policy."),
+        object("object|idletime", idletime)
+            .doc("key", "An error, since times of use are not kept."),
+        help("object|help").is(&[], &[Category::Keyspace]),
+    ],
+)
+.doc("", "Commands about how a key is stored.")];
 
 /// Whether Redis would have a listpack for a collection, as far as its contents tell.
 fn suits_listpack(kind: Kind, contents: Contents<'_>, tunables: &Tunables) -> bool {
@@ -118,16 +100,5 @@ fn idletime(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result 
         ));
     }
     reply.null();
-    Ok(())
-}
-
-fn usage(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    let mut options = Options::new(args, 3);
-    while let Some(keyword) = options.keyword() {
-        if &*keyword != b"samples" || integer(options.value()?)? < 0 {
-            return Err(SYNTAX);
-        }
-    }
-    reply.count_or_null(db.usage(&args[2]).map(|(bytes, _)| bytes));
     Ok(())
 }

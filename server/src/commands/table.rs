@@ -44,6 +44,7 @@ pub static FAMILIES: &[Family] = &[
             acl::COMMANDS,
             observation::COMMANDS,
             latency::COMMANDS,
+            memory::COMMANDS,
             configuration::COMMANDS,
             debug::COMMANDS,
             introspection::COMMANDS,

@@ -73,7 +73,7 @@ impl fmt::Display for Listeners {
     }
 }
 
-fn listen(address: &BindAddress, port: u16) -> io::Result<(SocketAddr, Arc<TcpListener>)> {
+pub fn listen(address: &BindAddress, port: u16) -> io::Result<(SocketAddr, Arc<TcpListener>)> {
     // Like Redis, take a name's IPv4 address if it has one.
     let address = (address.host(), port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6);
     let address = address.ok_or(io::ErrorKind::AddrNotAvailable)?;

@@ -14,6 +14,6 @@ mod vectored;
 mod worker;
 
 pub use doorbell::Doorbell;
-pub use listener::Listeners;
+pub use listener::{Listeners, listen};
 pub use settings::{Flags, SETTINGS};
 pub use worker::start_worker;

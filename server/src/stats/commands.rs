@@ -29,6 +29,10 @@ impl Counts {
         self.nanos.add(nanos as usize);
         self.latencies.add(if calls > 1 { nanos / calls as u64 } else { nanos }, calls);
     }
+
+    fn completed(&self) -> u64 {
+        self.calls.get().saturating_sub(self.out_of_memory.get())
+    }
 }
 
 /// By [`Command::id`], from a command's first use on.
@@ -44,6 +48,11 @@ impl CommandCounts {
     #[inline]
     pub fn of(&self, command: &Command) -> &Counts {
         self.0[usize::from(command.id) % MAX_COMMANDS].get_or_init(Box::default)
+    }
+
+    /// Those of all commands.
+    pub fn calls(&self) -> u64 {
+        self.0.iter().filter_map(OnceLock::get).map(|it| it.completed()).sum()
     }
 
     pub(super) fn reset(&self) {
@@ -71,11 +80,10 @@ impl CommandTotals {
     pub fn of(command: &Command, cores: &[Stats]) -> Option<Self> {
         let mut totals = Self::default();
         for it in cores.iter().filter_map(|core| core.by_command.0[usize::from(command.id)].get()) {
-            totals.calls += it.calls.get();
+            totals.calls += it.completed();
             totals.time += Duration::from_nanos(it.nanos.get());
             totals.failed += it.failed.get();
             totals.rejected += it.rejected.get() + it.out_of_memory.get();
-            totals.calls = totals.calls.saturating_sub(it.out_of_memory.get());
             totals.latencies.add(&it.latencies);
         }
         (totals.calls + totals.failed + totals.rejected > 0).then_some(totals)

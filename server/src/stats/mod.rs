@@ -72,11 +72,16 @@ impl Inventory {
             tier: shard.tier_stats(),
         }
     }
+
+    pub fn keys(&self) -> usize {
+        self.databases.iter().map(|db| db.keys).sum()
+    }
 }
 
 #[derive(Default)]
 #[repr(align(128))]
 pub struct Stats {
+    /// Requests, whether or not they were run.
     pub commands: Counter,
     pub hits: Counter,
     pub misses: Counter,

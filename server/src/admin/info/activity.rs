@@ -8,7 +8,7 @@ pub fn clients(report: &mut Report<'_, '_>) {
     let (server, clients) = (report.server, &report.server.clients);
     report.field("connected_clients", server.connected_clients());
     report.field("cluster_connections", 0);
-    report.field("maxclients", server.config.maxclients);
+    report.field("maxclients", server.maxclients());
     report.field("blocked_clients", clients.blocked.count());
     report.field("tracking_clients", clients.tracking.clients());
     let [keys, on_loss] = clients.blocked.keys();
@@ -20,7 +20,7 @@ pub fn stats(report: &mut Report<'_, '_>) {
     let (server, clients) = (report.server, &report.server.clients);
     let (engines, rates) = (report.db.shards().map(|it| it.stats()), server.samples.rates());
     report.field("total_connections_received", server.connections_received.get());
-    report.total("total_commands_processed", |stats| &stats.commands);
+    report.field("total_commands_processed", server.calls());
     report.field("instantaneous_ops_per_sec", rates.commands.round());
     report.total("total_net_input_bytes", |stats| &stats.bytes_in);
     report.total("total_net_output_bytes", |stats| &stats.bytes_out);

@@ -44,17 +44,16 @@ pub fn memory(report: &mut Report<'_, '_>) {
     report.bytes("used_memory", memory.used);
     report.bytes("used_memory_rss", memory.resident);
     report.bytes("used_memory_peak", memory.peak);
-    report.field("used_memory_peak_perc", format_args!("{:.2}%", memory.percent_of_peak()));
+    report.percent("used_memory_peak_perc", memory.percent_of_peak());
+    let dataset = report.db.shards().map(|shard| shard.item_memory()).sum();
+    report.field("used_memory_overhead", memory.used.saturating_sub(dataset));
+    report.field("used_memory_dataset", dataset);
+    report.percent("used_memory_dataset_perc", memory.percent_taken_by(dataset));
     report.field("allocator_allocated", memory.heap.allocated);
     report.field("allocator_active", memory.heap.active);
     report.field("allocator_resident", memory.heap.resident);
     RAM.inspect(|&bytes| report.bytes("total_system_memory", bytes));
-    let ((scripts, bytes), catalog) =
-        (server.scripts.cache.usage(), server.scripts.functions.catalog());
-    report.field("used_memory_scripts_eval", bytes);
-    report.field("number_of_cached_scripts", scripts);
-    report.field("number_of_functions", catalog.function_count());
-    report.field("number_of_libraries", catalog.libraries().len());
+    scripts(report);
     report.bytes("maxmemory", server.budget.limit());
     report.field("maxmemory_policy", spelling(server.policy.get()));
     for (ratio, bytes, excess) in [
@@ -62,7 +61,7 @@ pub fn memory(report: &mut Report<'_, '_>) {
         ("allocator_rss_ratio", "allocator_rss_bytes", memory.heap.idle_pages()),
         ("mem_fragmentation_ratio", "mem_fragmentation_bytes", memory.beyond_budget()),
     ] {
-        excess.ratio.inspect(|&value| report.decimal(ratio, value));
+        report.decimal(ratio, excess.ratio);
         report.field(bytes, excess.bytes);
     }
     report.zeros(&[
@@ -78,10 +77,23 @@ pub fn memory(report: &mut Report<'_, '_>) {
     report.field("segment_size", server.budget.page_size());
 }
 
+fn scripts(report: &mut Report<'_, '_>) {
+    let server = report.server;
+    let ((scripts, bytes), catalog) =
+        (server.scripts.cache.usage(), server.scripts.functions.catalog());
+    report.field("used_memory_scripts_eval", bytes);
+    report.field("number_of_cached_scripts", scripts);
+    report.field("number_of_functions", catalog.function_count());
+    report.field("number_of_libraries", catalog.libraries().len());
+    report.field("used_memory_functions", server.function_memory());
+    report.bytes("used_memory_scripts", bytes + server.function_memory());
+}
+
 pub fn persistence(report: &mut Report<'_, '_>) {
     let server = report.server;
     report.field("loading", u8::from(server.is_loading()));
     report.zeros(&["async_loading"]);
+    report.zeros(&["current_cow_peak", "current_cow_size", "current_cow_size_age"]);
     report.fields(server.snapshots.info(server));
     report.zeros(&["aof_enabled", "aof_rewrite_in_progress", "aof_rewrite_scheduled"]);
     report.field("aof_last_rewrite_time_sec", -1);

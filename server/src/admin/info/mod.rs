@@ -79,6 +79,10 @@ impl Report<'_, '_> {
         self.field(name, format_args!("{number:.2}"));
     }
 
+    fn percent(&mut self, name: &str, percent: f64) {
+        self.field(name, format_args!("{percent:.2}%"));
+    }
+
     /// The counts of features that this server does not have.
     fn zeros(&mut self, names: &[&str]) {
         names.iter().for_each(|name| self.field(name, 0));

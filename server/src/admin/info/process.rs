@@ -4,18 +4,18 @@ use std::env::consts::ARCH;
 use std::sync::LazyLock;
 
 use super::{REDIS_VERSION, Report};
+use crate::admin::lifecycle::TICK;
 use crate::config::spelling;
+
+const TICKS_PER_SECOND: u128 = 1000 / TICK.as_millis();
 
 static OS: LazyLock<String> = LazyLock::new(|| {
     let release = std::fs::read_to_string("/proc/sys/kernel/osrelease");
     release.map_or(format!("Linux {ARCH}"), |release| format!("Linux {} {ARCH}", release.trim()))
 });
 
-static EXECUTABLE: LazyLock<String> =
-    LazyLock::new(|| std::env::current_exe().unwrap_or_default().display().to_string());
-
 pub fn server(report: &mut Report<'_, '_>) {
-    let server = report.server;
+    let (server, config) = (report.server, &report.server.config);
     let uptime = server.started.elapsed().as_secs();
     report.field("redis_version", REDIS_VERSION);
     report.field("shale_version", env!("CARGO_PKG_VERSION"));
@@ -26,11 +26,14 @@ pub fn server(report: &mut Report<'_, '_>) {
     report.field("multiplexing_api", backend.map(spelling).unwrap_or_default());
     report.field("process_id", std::process::id());
     report.field("run_id", &server.run_id);
-    report.field("tcp_port", server.config.port);
+    report.field("tcp_port", config.port);
     report.field("server_time_usec", report.db.now() * 1000);
     report.field("uptime_in_seconds", uptime);
     report.field("uptime_in_days", uptime / 86_400);
-    report.foreign("executable", &EXECUTABLE);
+    report.field("hz", TICKS_PER_SECOND);
+    report.field("configured_hz", TICKS_PER_SECOND);
+    report.foreign("executable", &config.executable.to_string_lossy());
+    report.foreign("config_file", &config.file.clone().unwrap_or_default().to_string_lossy());
 }
 
 pub fn replication(report: &mut Report<'_, '_>) {

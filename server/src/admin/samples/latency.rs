@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::config::Custom;
+use crate::config::{Custom, yes_or_no};
 use crate::locks::lock;
 use crate::server::Server;
 
@@ -53,14 +53,6 @@ impl Server {
 
 fn change(server: &Server, edit: impl FnOnce(&mut Tracking)) {
     edit(lock(&server.samples.latency).get_or_insert_with(|| server.config.admin.latency.clone()));
-}
-
-fn yes_or_no(text: &str) -> Result<bool, &'static str> {
-    match text.to_ascii_lowercase().as_str() {
-        "yes" => Ok(true),
-        "no" => Ok(false),
-        _ => Err("argument must be 'yes' or 'no'"),
-    }
 }
 
 impl FromStr for Percentiles {

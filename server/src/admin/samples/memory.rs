@@ -38,8 +38,8 @@ pub struct MemoryUse {
 
 /// How one amount compares with another.
 pub struct Excess {
-    /// `None` if the other is nothing.
-    pub ratio: Option<f64>,
+    /// 0 if the other is nothing.
+    pub ratio: f64,
     pub bytes: i64,
 }
 
@@ -75,7 +75,11 @@ impl Heap {
 
 impl MemoryUse {
     pub fn percent_of_peak(&self) -> f64 {
-        Excess::of(self.used, self.peak).ratio.unwrap_or(1.0) * 100.0
+        Excess::of(self.used, self.peak).ratio * 100.0
+    }
+
+    pub fn percent_taken_by(&self, bytes: usize) -> f64 {
+        Excess::of(bytes, self.used).ratio * 100.0
     }
 
     pub fn beyond_budget(&self) -> Excess {
@@ -86,13 +90,18 @@ impl MemoryUse {
 impl Excess {
     fn of(amount: usize, other: usize) -> Self {
         Self {
-            ratio: (other > 0).then(|| amount as f64 / other as f64),
+            ratio: if other > 0 { amount as f64 / other as f64 } else { 0.0 },
             bytes: amount as i64 - other as i64,
         }
     }
 }
 
 impl Server {
+    /// The sources of the function libraries.
+    pub fn function_memory(&self) -> usize {
+        self.scripts.functions.catalog().libraries().map(|it| it.source.len()).sum()
+    }
+
     pub fn memory_use(&self) -> MemoryUse {
         let (notes, used) = (&self.samples.memory, self.budget.used());
         let noted = *lock(&notes.heap);

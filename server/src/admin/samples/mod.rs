@@ -21,6 +21,7 @@ pub struct Samples {
     /// The oldest is first.
     traffic: Mutex<VecDeque<(Instant, [u64; 3])>>,
     memory: memory::Notes,
+    ram_hits: Mutex<u64>,
     /// Once CONFIG SET has changed what the flags said.
     latency: Mutex<Option<latency::Tracking>>,
 }
@@ -41,17 +42,23 @@ impl Samples {
         if traffic.len() > WINDOW {
             traffic.pop_front();
         }
-        let totals = [
-            server.total(|it| &it.commands),
-            server.total(|it| &it.bytes_in),
-            server.total(|it| &it.bytes_out),
-        ];
+        let totals =
+            [server.calls(), server.total(|it| &it.bytes_in), server.total(|it| &it.bytes_out)];
         traffic.push_back((Instant::now(), totals));
     }
 
     /// As in Redis, the peak of memory stays.
     pub fn reset(&self) {
         lock(&self.traffic).clear();
+        *lock(&self.ram_hits) = 0;
+    }
+
+    /// The hits that remain after those `elsewhere`. The two are not counted at one instant, and a
+    /// counter that fell would be taken for a restart, so this is the most that there have been.
+    pub fn ram_hits(&self, server: &Server, elsewhere: u64) -> u64 {
+        let mut most = lock(&self.ram_hits);
+        *most = server.total(|it| &it.hits).saturating_sub(elsewhere).max(*most);
+        *most
     }
 
     pub fn rates(&self) -> Rates {
@@ -68,6 +75,11 @@ impl Samples {
 impl Server {
     pub fn total(&self, counter: fn(&Stats) -> &Counter) -> u64 {
         self.stats.iter().map(|stats| counter(stats).get()).sum()
+    }
+
+    /// The commands that have run, those in scripts and transactions included.
+    pub fn calls(&self) -> u64 {
+        self.stats.iter().map(|stats| stats.by_command.calls()).sum()
     }
 
     /// The commands that have been used, by name.
