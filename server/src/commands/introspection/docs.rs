@@ -13,8 +13,8 @@ const TYPES: [(&str, &str); 4] = [
     (
         "integer",
         "bits count cursor database decrement entries-added entries-read frequency increment index \
-        index1 index2 length limit milliseconds ms numkeys numreplicas offset protover rank seconds \
-        slot start stop end timeout",
+        index1 index2 length limit milliseconds min-idle-time ms numkeys numreplicas offset protover \
+        rank seconds slot start stop end timeout",
     ),
     ("double", "height latitude longitude radius score weight width"),
     ("unix-time", "unix-milliseconds unix-ms unix-seconds"),
