@@ -28,7 +28,8 @@ use std::sync::{Arc, Mutex, RwLock};
 
 use account::Account;
 pub use account::{Identity, Revoked};
-use demand::{Denial, Reason};
+pub use demand::Denial;
+use demand::Reason;
 pub use log::{Context, Entry, Log};
 use password::Secret;
 pub use password::random_hex;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Caller, Keyspace, Shortage};
-use crate::acl::Context;
+use crate::acl::{Context, Denial, User};
 use crate::clients::{Client, Slot, Wait};
 use crate::commands::{Block, Command, Error, Run};
 use crate::protocol::{Args, Reply, Requests, Resp};
@@ -118,25 +118,28 @@ impl Keyspace<'_> {
                 _ if !self.has_keys_of(wait, extent) => Attempt::OutOfReach,
                 // Its own core may not have read the end of the stream yet.
                 _ if (client.peer.has_hung_up)() => Attempt::HungUp,
+                // Its user's rules may have changed since it blocked.
                 _ => {
-                    // Its user's rules may have changed since it blocked.
-                    let denial = user.as_ref().and_then(|it| it.denial(wait.command, wait.args()));
-                    let Some((user, denial)) = user.as_ref().zip(denial) else {
-                        return self.run_again(wait, reply);
-                    };
-                    let error = denial.to_error("NOPERM ", user, wait.args());
-                    self.stats.reject(Some(wait.command), &error, reply);
-                    denied = Some((user, denial, wait.request.clone()));
-                    return true;
+                    denied = user.as_ref().and_then(|user| self.deny(user, wait, reply));
+                    return denied.is_some() || self.run_again(wait, reply);
                 }
             };
             false
         });
-        if let Some((user, denial, request)) = denied {
+        // The log describes the client, for which its wait must be unlocked.
+        if let Some((user, (denial, request))) = user.as_ref().zip(denied) {
             let (server, args) = (self.server, request.args(request.range(0)));
             server.acl.log.note_denial(server, (client, user), Context::Request, (denial, args));
         }
         attempt
+    }
+
+    /// Answers a waiting command with an error, if its user may not run it.
+    fn deny(&self, user: &User, wait: &Wait, reply: &mut Reply) -> Option<(Denial, Requests)> {
+        let denial = user.denial(wait.command, wait.args())?;
+        let error = denial.to_error("NOPERM ", user, wait.args());
+        self.stats.reject(Some(wait.command), &error, reply);
+        Some((denial, wait.request.clone()))
     }
 
     fn has_keys_of(&self, wait: &Wait, extent: Extent<'_>) -> bool {
