@@ -96,12 +96,8 @@ pub fn save(path: &Path, users: impl FnOnce() -> Vec<Arc<User>>) -> io::Result<(
     text.push(b'\n');
     // The format has no quoting, so a few names and patterns cannot be written in it.
     let read_back = parse(&text, "the new file", false).map_err(io::Error::other)?;
-    if !read_back.iter().map(|it| &it.name).eq(users.iter().map(|it| &it.name))
-        || !read_back.iter().zip(&users).all(|(read, user)| read.has_patterns_of(user))
-    {
-        return Err(io::Error::other(
-            "a user's name or patterns would not be read back as they are",
-        ));
+    if !read_back.iter().map(User::describe).eq(users.iter().map(|user| user.describe())) {
+        return Err(io::Error::other("a user's rules would not be read back as they are"));
     }
     // A symbolic link stays one.
     let path = fs::canonicalize(path).unwrap_or_else(|_| path.into());

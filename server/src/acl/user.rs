@@ -177,12 +177,6 @@ impl User {
         patterns.all(|pattern| self.may_hear(Topic::Pattern, pattern))
     }
 
-    /// Whether the two have the same selectors, as far as their keys and channels go.
-    pub(super) fn has_patterns_of(&self, other: &Self) -> bool {
-        let patterns = |it: &Selector| (it.describe_keys(), it.describe_channels());
-        self.all_selectors().map(patterns).eq(other.all_selectors().map(patterns))
-    }
-
     pub fn flags(&self) -> Vec<&'static str> {
         let mut flags = vec![if self.is_on { "on" } else { "off" }];
         flags.extend(self.takes_any_password.then_some("nopass"));
