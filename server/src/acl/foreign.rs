@@ -1,7 +1,7 @@
 //! Redis's commands that this server lacks. A rule may name them, so that Redis's users load.
 
 const COMMANDS: &str = "asking bgrewriteaof failover lolwut migrate module pfdebug pfselftest \
-    psync replconf replicaof restore-asking slaveof sync";
+    psync replconf replicaof restore-asking slaveof sync waitaof";
 
 const SUBCOMMANDS: &[(&str, &str)] = &[
     ("client", "no-touch"),

@@ -29,6 +29,12 @@ fn expect(client: &mut Client, conversation: &[(&str, &str)]) {
     }
 }
 
+/// Runs requests that are separated by semicolons. Redis 7.2 would not answer a wrong password in
+/// a pipeline.
+fn one_by_one(client: &mut Client, requests: &str) -> Vec<Value> {
+    requests.split(';').map(|request| client.run(request)).collect()
+}
+
 /// What `observe` finds on a Redis, which it must find on a shale too.
 #[track_caller]
 fn agree(observe: impl Fn(&Server) -> Vec<String>) -> Vec<String> {

@@ -2,16 +2,16 @@
 
 use shale_tests::{Server, Value, encode, tool};
 
-use super::{NO_AUTH, WRONG_PASSWORD, agree, expect, field};
+use super::{NO_AUTH, NO_KEY, WRONG_PASSWORD, agree, expect, field, one_by_one};
 
 #[test]
-fn authentication_goes_as_in_redis_also_within_one_pipeline() {
+fn authentication_goes_as_in_redis() {
     let replies = agree(|server| {
         let mut admin = server.client();
         let mut replies = admin.pipeline([
+            "AUTH nobody any",
             "AUTH none",
             "AUTH default any",
-            "AUTH nobody any",
             "AUTH a b c",
             "ACL SETUSER ann on >one >two ~* +@all",
             "ACL SETUSER asleep off >one ~* +@all",
@@ -24,11 +24,11 @@ fn authentication_goes_as_in_redis_also_within_one_pipeline() {
             AUTH wrong;AUTH opa;AUTH opall;GET k;AUTH opal;GET k;AUTH asleep one;ACL WHOAMI;\
             AUTH ann two;ACL WHOAMI;AUTH ann opal;ACL WHOAMI;MULTI;AUTH opal;ACL WHOAMI;EXEC;\
             AUTH ann one;SET k w;RESET;GET k;SET k x;ACL WHOAMI";
-        replies.extend(client.pipeline(requests.split(';')));
+        replies.extend(one_by_one(&mut client, requests));
         replies.extend(admin.pipeline(["ACL SETUSER ann <one", "CONFIG SET requirepass "]));
-        replies.extend(client.pipeline(["GET k", "AUTH ann one", "AUTH ann two"]));
+        replies.extend(one_by_one(&mut client, "GET k;AUTH ann one;AUTH ann two"));
         replies.push(admin.run("ACL SETUSER default off"));
-        replies.extend(server.client().pipeline(["GET k", "AUTH default any", "QUIT"]));
+        replies.extend(one_by_one(&mut server.client(), "GET k;AUTH default any;QUIT"));
         replies.iter().map(Value::to_string).collect()
     });
     assert!(replies.contains(&NO_AUTH.into()) && replies.contains(&WRONG_PASSWORD.into()));
@@ -44,6 +44,30 @@ fn the_flag_sets_a_password_that_auth_hello_and_redis_cli_can_give() {
     assert_eq!(*field(&hello, "proto"), ":3");
     expect(&mut client, &[("GET absent", "_"), ("CLIENT GETNAME", "me")]);
     assert_eq!(tool("redis-cli", &server, "--no-auth-warning -a opal GET k"), "v\n");
+}
+
+#[test]
+fn each_command_of_a_pipeline_runs_as_the_user_that_precedes_it() {
+    let server = Server::start("--requirepass opal");
+    let read = "EVAL return(redis.pcall('get','k')) 0";
+    expect(
+        &mut server.client(),
+        &[
+            ("AUTH opa", WRONG_PASSWORD),
+            ("SET k 0", NO_AUTH),
+            ("AUTH opal", "+OK"),
+            ("ACL SETUSER u on >jade +@all", "+OK"),
+            ("SET k 1", "+OK"),
+            (read, "1"),
+            ("AUTH u jade", "+OK"),
+            ("SET k 2", NO_KEY),
+            (read, "-ERR ACL failure in script: No permissions to access a key"),
+            ("AUTH opal", "+OK"),
+            (read, "1"),
+            ("RESET", "+RESET"),
+            ("GET k", NO_AUTH),
+        ],
+    );
 }
 
 #[test]

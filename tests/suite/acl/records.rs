@@ -2,7 +2,7 @@
 
 use shale_tests::{Server, Value, shale};
 
-use super::{agree, field, user};
+use super::{agree, field, one_by_one, user};
 
 fn summary(entry: &Value) -> String {
     let fields = ["count", "reason", "context", "object", "username"];
@@ -15,7 +15,7 @@ fn denials_are_logged_and_grouped_as_in_redis() {
         let (mut admin, mut client) = (server.client(), user(server, "u", "+@all -del -config ~k"));
         let requests = "DEL k;GET x;DEL k;MGET k y;PUBLISH c m;CONFIG GET port;AUTH nobody any;\
             HELLO 2 AUTH nobody any;MULTI;GET x;EXEC;EVAL redis.pcall('del','k') 0;MULTI;GET k";
-        client.pipeline(requests.split(';'));
+        one_by_one(&mut client, requests);
         admin.pipeline(["ACL DRYRUN u DEL k", "ACL SETUSER u -get"]);
         client.run("EXEC");
         let mut logs = admin.pipeline(["ACL LOG", "ACL LOG 2", "ACL LOG -1"]);

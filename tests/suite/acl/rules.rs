@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use shale_tests::{Client, Server, Value};
 
-use super::{agree, expect, field};
+use super::{agree, expect, field, one_by_one};
 
 const SHA_OF_ABC: &str = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
 
@@ -114,7 +114,7 @@ fn faulty_requests_get_redis_errors_and_change_nothing() {
             ACL DELUSER u default;ACL CAT nonsense;ACL CAT a b;ACL LOG many;ACL LOG 1 2;ACL LOAD;\
             ACL SAVE;ACL DRYRUN absent GET k;ACL DRYRUN u NONSENSE;ACL DRYRUN u GET;ACL WHOAMI now;\
             ACL NONSENSE;ACL;ACL SETUSER a\0b;ACL SETUSER u ~a\tb";
-        replies.extend(client.pipeline(requests.split(';')));
+        replies.extend(one_by_one(&mut client, requests));
         replies.push(field(&client.run("ACL GETUSER u"), "flags").items()[0].clone());
         replies.push(client.run("ACL DELUSER u u absent"));
         replies.iter().map(Value::to_string).collect()
