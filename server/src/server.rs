@@ -12,6 +12,7 @@ use crate::admin::{self, Samples, StartError};
 use crate::clients::Clients;
 use crate::cluster::Cluster;
 use crate::config::{self, Config, CurrentPolicy, IoBackend, Tunables};
+use crate::memcached::Memcached;
 use crate::scripts::Scripts;
 use crate::shard::{Executor, Inbox, Lobby, MAX_VISIT, ShardId, Sharing, Store};
 use crate::snapshots::Snapshots;
@@ -53,6 +54,7 @@ pub struct Server {
     pub acl: Acl,
     pub cluster: Option<Cluster>,
     pub snapshots: Snapshots,
+    pub memcached: Memcached,
     pub backend: OnceLock<IoBackend>,
     pub started: Instant,
     pub run_id: String,
@@ -84,6 +86,8 @@ impl Server {
         let acl = Acl::new(&config).map_err(StartError::Flag)?;
         let cluster = Cluster::new(&config, shards).map_err(StartError::Flag)?;
         let snapshots = Snapshots::new(&config).map_err(StartError::Flag)?;
+        let memcached =
+            Memcached::new(&config, shards, cluster.is_some()).map_err(StartError::Flag)?;
         let budget = Budget::new(config.maxmemory, shards)
             .map_err(|cause| StartError::Budget { shards, cause })?;
         let budget = Arc::new(budget.with_reach(config::ram().unwrap_or(0)));
@@ -117,6 +121,7 @@ impl Server {
             acl,
             cluster,
             snapshots,
+            memcached,
             is_draining: AtomicBool::new(false),
             backend: OnceLock::new(),
             tunables: Tunables::new(&config.tunables),
@@ -153,6 +158,7 @@ impl Server {
         self.connections_rejected.reset();
         self.samples.reset();
         self.acl.reset_stats();
+        self.memcached.reset_stats();
     }
 
     pub fn is_loading(&self) -> bool {

@@ -3,6 +3,7 @@
 use shale_engine::internal::{EditError, OutOfMemory};
 
 use super::Block;
+use crate::memcached;
 use crate::protocol::{self, Args, Reply};
 
 pub type Result<T = ()> = std::result::Result<T, Error>;
@@ -57,10 +58,13 @@ impl Error {
         )
     }
 
-    /// Writes the error as the reply of the command named `command`.
+    /// Writes the error as the reply of the command named `command`, in its protocol.
     #[cold]
     pub fn write(&self, command: &str, reply: &mut Reply) {
-        reply.error(&self.message(command));
+        match command.starts_with(memcached::PREFIX) {
+            true => memcached::write_error(&self.message(command), reply),
+            false => reply.error(&self.message(command)),
+        }
     }
 
     /// The error's code and text.

@@ -131,6 +131,7 @@ impl Answer {
             Self::Array => {}
             Self::Count => reply.count(count),
             Self::Ok => reply.ok(),
+            Self::Values => reply.raw(b"END\r\n"),
         }
     }
 }

@@ -103,6 +103,8 @@ pub enum Answer {
     /// How many counted.
     Count,
     Ok,
+    /// For memcached: what each wrote, and then `END` or the first error.
+    Values,
 }
 
 #[derive(Clone, Copy)]

@@ -27,7 +27,7 @@ pub use process::Supervised;
 use shale_engine::internal::Tuning;
 use shale_engine::{Eviction, SsdBackend};
 pub use tunables::{Changes, SETTINGS, Setting, Tunable, Tunables};
-pub use values::{BindAddress, integer, yes_or_no};
+pub use values::{BindAddress, integer, size, yes_or_no};
 
 use crate::admin::StartError;
 

@@ -53,7 +53,8 @@ pub async fn serve(worker: &Rc<Worker>, stream: TcpStream, id: u64, door: Door) 
         local_address: stream.local_addr().ok(),
         has_hung_up: Box::new(move || sys::has_hung_up(descriptor)),
     };
-    let (session, input) = (Session::new(&worker.core, id, peer), Input::new(door));
+    let (session, input) =
+        (Session::new(&worker.core, id, peer), Input::new(door, &worker.core.server.config));
     let outlet = Rc::new(Outlet::new(session.client.clone(), descriptor));
     worker.outlets.borrow_mut().insert(id, outlet.clone());
     if worker.is_draining.get() {

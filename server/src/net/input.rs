@@ -7,6 +7,7 @@ use monoio::BufResult;
 use monoio::buf::{IoBufMut, SliceMut};
 
 use crate::clients::Door;
+use crate::config::Config;
 use crate::memcached;
 use crate::protocol::{MAX_BUFFERED, ProtocolError, Requests, Scanner};
 
@@ -45,9 +46,9 @@ pub struct Input {
 }
 
 impl Input {
-    pub fn new(door: Door) -> Self {
+    pub fn new(door: Door, config: &Config) -> Self {
         let framing = match door {
-            Door::Memcached => Framing::Memcached(Box::default()),
+            Door::Memcached => Framing::Memcached(Box::new(config.memcached.scanner())),
             _ => Framing::default(),
         };
         Self { framing, ..Self::default() }

@@ -167,6 +167,9 @@ impl Worker {
                     }
                     Control::Tick => {
                         self.core.maintain(Pace::Tick);
+                        if self.core.takes_delayed_flush() {
+                            self.spawn(async |worker| worker.core.flush_as_delayed().await);
+                        }
                         self.buffers.release_one();
                         self.ticks.strike();
                         self.crowd.tick();

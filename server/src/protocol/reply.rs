@@ -181,8 +181,43 @@ impl Reply {
 
     fn share(&mut self, blob: &Arc<Blob>) {
         self.header(b'$', blob.len());
-        self.shared.push((self.bytes.len(), Bytes::from_owner(SharedBlob(blob.clone()))));
+        self.refer_to(blob);
         self.bytes.extend_from_slice(b"\r\n");
+    }
+
+    fn refer_to(&mut self, blob: &Arc<Blob>) {
+        self.shared.push((self.bytes.len(), Bytes::from_owner(SharedBlob(blob.clone()))));
+    }
+
+    /// Bytes without RESP's framing, as are those of the next two.
+    #[inline(always)]
+    pub fn raw(&mut self, bytes: &[u8]) {
+        if self.has_room(bytes.len()) {
+            self.bytes.extend_from_slice(bytes);
+        }
+    }
+
+    /// A space and a number.
+    #[inline(always)]
+    pub fn raw_number(&mut self, number: u64) {
+        let digit = |place: u64| b'0' + (number / place % 10) as u8;
+        match number {
+            0..10 => self.raw(&[b' ', digit(1)]),
+            10..100 => self.raw(&[b' ', digit(10), digit(1)]),
+            100..1000 => self.raw(&[b' ', digit(100), digit(10), digit(1)]),
+            _ => {
+                self.raw(b" ");
+                self.raw(itoa::Buffer::new().format(number).as_bytes());
+            }
+        }
+    }
+
+    #[inline]
+    pub fn raw_value(&mut self, value: Value<'_>) {
+        match value {
+            Value::Blob(blob) if blob.len() >= SHARE_FROM => self.refer_to(blob),
+            value => self.raw(value.bytes()),
+        }
     }
 
     /// Text for people to read.
@@ -258,9 +293,13 @@ impl Reply {
         self.shared[start.shared as usize..].iter_mut().for_each(|(offset, _)| *offset += header);
     }
 
-    /// Clients' text in a line must not be able to end it.
     fn line(&mut self, kind: u8, text: &[u8]) {
         self.bytes.push(kind);
+        self.text(text);
+    }
+
+    /// Text, and the end of the line. Clients' words in it cannot end it sooner.
+    pub fn text(&mut self, text: &[u8]) {
         self.bytes.extend(
             text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }),
         );

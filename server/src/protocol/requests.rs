@@ -2,6 +2,8 @@
 
 use std::ops::{Index, Range};
 
+use crate::memcached::Intent;
+
 /// Where an argument lies in the input.
 #[derive(Clone, Copy)]
 pub(super) struct Span {
@@ -24,6 +26,8 @@ pub struct Requests {
     pub(super) spans: Vec<Span>,
     /// Where each complete request ends in `spans`.
     pub(super) ends: Vec<u32>,
+    /// One for each complete request, if they are memcached's.
+    pub intents: Vec<Intent>,
 }
 
 impl Requests {
@@ -53,7 +57,7 @@ impl Requests {
     }
 
     #[inline]
-    pub(super) fn push(&mut self, arg: Range<usize>) {
+    pub fn push(&mut self, arg: Range<usize>) {
         self.spans.push(arg.into());
     }
 
@@ -65,6 +69,46 @@ impl Requests {
         }
     }
 
+    /// Starts a request with the words that spaces divide a line into.
+    #[inline]
+    pub fn begin_line(&mut self, line: Range<usize>) {
+        let mut start = line.start;
+        for word in self.bytes[line].split(|&byte| byte == b' ') {
+            if !word.is_empty() {
+                self.spans.push((start..start + word.len()).into());
+            }
+            start += word.len() + 1;
+        }
+    }
+
+    /// The words so far of the request that has not been ended.
+    #[inline]
+    pub fn unfinished(&self) -> Args<'_> {
+        Args { bytes: &self.bytes, spans: &self.spans[self.complete_spans()..] }
+    }
+
+    /// Drops all but its first words.
+    #[inline]
+    pub fn keep_words(&mut self, count: usize) {
+        self.spans.truncate(self.complete_spans() + count);
+    }
+
+    /// Ends one of memcached's requests, which has at least one word.
+    #[inline]
+    pub fn finish_as(&mut self, intent: Intent) {
+        self.ends.push(self.spans.len() as u32);
+        self.intents.push(intent);
+    }
+
+    /// Drops the requests, and keeps the input.
+    #[inline]
+    pub fn forget(&mut self) {
+        self.spans.clear();
+        self.ends.clear();
+        self.intents.clear();
+    }
+
+    #[inline]
     pub(super) fn complete_spans(&self) -> usize {
         self.ends.last().map_or(0, |&end| end as usize)
     }
@@ -88,8 +132,7 @@ impl Requests {
     #[inline]
     pub fn clear(&mut self) {
         self.bytes.clear();
-        self.spans.clear();
-        self.ends.clear();
+        self.forget();
     }
 
     /// The memory that it takes.

@@ -22,7 +22,7 @@ enum Piece {
     Own(Mark),
     /// The replies of a part's next steps.
     Replies { part: usize, steps: usize },
-    /// A part's next step, to be counted.
+    /// A part's next step, to be counted. An error is kept for the total.
     Tally { part: usize },
     /// The reply for the steps counted so far.
     Total(Answer),
@@ -344,6 +344,9 @@ impl Batch {
                 Piece::Tally { .. } => {
                     let counts = last.counts.ok_or((reply, start, last.end));
                     total = total.and_then(|count| Ok(count + usize::from(counts?)));
+                    if counts.is_ok() && start != last.end {
+                        out.append(reply, start, last.end);
+                    }
                 }
                 _ => out.append(reply, start, last.end),
             }

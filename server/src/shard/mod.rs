@@ -24,6 +24,7 @@ mod gather;
 mod handover;
 mod keyspace;
 mod loans;
+mod memcached;
 mod message;
 mod outbox;
 mod part;

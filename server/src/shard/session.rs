@@ -14,8 +14,9 @@ use super::route::Reach;
 use super::transaction::{Transaction, aborted_by};
 use super::{Core, ShardId};
 use crate::acl::Access;
-use crate::clients::{Client, Peer, Source, Tracker};
+use crate::clients::{Client, Door, Peer, Source, Tracker};
 use crate::commands::{self, Command, Error, Flag, Result};
+use crate::memcached;
 use crate::protocol::{Args, ProtocolError, Reply, Requests, Resp};
 use crate::server::Server;
 use crate::stats::Stats;
@@ -119,7 +120,10 @@ impl Session {
             let (first, mut offer) = (next, Offer::Taken);
             self.is_screened = self.needs_screening();
             while next < requests.len() && matches!(offer, Offer::Taken) && !self.is_closing {
-                offer = batch.offer(self, requests, requests.range(next));
+                offer = match requests.intents.is_empty() {
+                    true => batch.offer(self, requests, requests.range(next)),
+                    false => batch.offer_memcached(self, requests, next),
+                };
                 next += usize::from(!matches!(offer, Offer::Later));
             }
             self.stats().commands.add(next - first);
@@ -240,7 +244,10 @@ impl Session {
     }
 
     pub fn write_protocol_error(&self, error: ProtocolError, reply: &mut Reply) {
-        reply.error(&error.message());
+        match self.client.peer.door {
+            Door::Memcached => memcached::write_error(&error.message(), reply),
+            _ => reply.error(&error.message()),
+        }
     }
 }
 

@@ -6,6 +6,7 @@ mod memory;
 mod observers;
 mod scripts;
 mod streams;
+mod tokens;
 
 pub use blocking::Extent;
 pub use databases::Cursor;
