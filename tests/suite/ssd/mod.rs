@@ -8,6 +8,7 @@ mod streams;
 
 use std::ops::Range;
 use std::path::PathBuf;
+use std::process::Command;
 
 use shale_tests::{Client, Server, Value, eventually};
 use tempfile::TempDir;
@@ -37,6 +38,15 @@ impl Disk {
         paths.sort();
         paths
     }
+}
+
+/// A folder with the example of a version of the format.
+pub fn unpacked(version: u32) -> Disk {
+    let fixture = format!("{}/fixtures/ssd-v{version}.tar.gz", env!("CARGO_MANIFEST_DIR"));
+    let disk = Disk::new();
+    let status = Command::new("tar").args(["xzf", &fixture]).current_dir(&disk.0).status();
+    assert!(status.unwrap().success());
+    disk
 }
 
 /// A thousand bytes that differ for each key and version.

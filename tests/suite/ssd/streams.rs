@@ -1,11 +1,9 @@
 //! Streams in the tier, with their groups.
 
-use std::process::Command;
-
 use shale_tests::{Client, Value};
 
 use super::restart::stop;
-use super::{Disk, for_keys, push_out};
+use super::{Disk, for_keys, push_out, unpacked};
 
 const LENGTHS: [usize; 3] = [0, 5, 6000];
 
@@ -66,14 +64,6 @@ fn a_restart_keeps_streams_and_their_groups() {
         assert!(describe(&mut server.client()) == expected, "{flags}");
         stop(server);
     }
-}
-
-fn unpacked(version: u32) -> Disk {
-    let fixture = format!("{}/fixtures/ssd-v{version}.tar.gz", env!("CARGO_MANIFEST_DIR"));
-    let disk = Disk::new();
-    let status = Command::new("tar").args(["xzf", &fixture]).current_dir(&disk.0).status();
-    assert!(status.unwrap().success());
-    disk
 }
 
 #[test]
