@@ -10,7 +10,7 @@ use crate::load::{Load, Outcome};
 use crate::report::{Figures, print_case};
 use crate::server::Server;
 use crate::suites::{Case, Workload};
-use crate::workload::{Script, Source};
+use crate::workload::{Protocol, Script, Source};
 
 /// How many keys are encoded at a time for a fill.
 const FILL_CHUNK: usize = 500_000;
@@ -38,16 +38,25 @@ impl Bench<'_> {
     }
 
     pub fn start(&self, command: &str) -> io::Result<Server> {
-        Server::start(command, self.cpus.first().map(|cpu| cpu.id))
+        self.start_speaking(command, Protocol::Resp)
+    }
+
+    pub fn start_speaking(&self, command: &str, protocol: Protocol) -> io::Result<Server> {
+        Server::start(command, self.cpus.first().map(|cpu| cpu.id), protocol)
     }
 
     pub fn filled(&self, command: &str, workload: &Workload, keys: u32) -> io::Result<Side> {
-        let server = self.start(command)?;
-        let (source, mut fill) = (Source::new(keys, self.options.value_bytes), Figures::default());
+        self.fill(self.start(command)?, workload, keys)
+    }
+
+    pub fn fill(&self, server: Server, workload: &Workload, keys: u32) -> io::Result<Side> {
+        let (mut source, mut fill) =
+            (Source::new(keys, self.options.value_bytes), Figures::default());
+        source.protocol = server.protocol;
         for first in (0..keys).step_by(FILL_CHUNK) {
             let requests =
                 (first..keys).take(FILL_CHUNK).flat_map(|id| (workload.store)(&source, id));
-            fill.add(self.measure(&server, &Script::once(requests), None)?);
+            fill.add(self.measure(&server, &Script::once(requests, server.protocol), None)?);
         }
         Ok(Side { server, source, fill })
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Token};
 
-use crate::workload::Script;
+use crate::workload::{Protocol, Script};
 
 pub const STALL_LIMIT: Duration = Duration::from_secs(20);
 pub const READ_BUFFER: usize = 256 << 10;
@@ -55,9 +55,10 @@ impl Load<'_> {
         let connections =
             (0..self.connections).map(|token| Connection::open(self.port, &poll, token));
         let mut connections = connections.collect::<io::Result<Vec<_>>>()?;
-        connections
-            .iter_mut()
-            .for_each(|it| it.replies.expects_misses = self.script.expects_misses);
+        let Script { protocol, expects_misses, .. } = *self.script;
+        for connection in &mut connections {
+            connection.replies = Replies { protocol, expects_misses, ..Replies::default() };
+        }
         let limit =
             if self.duration.is_some() { usize::MAX } else { self.script.pipelines().count() };
         let mut pipelines = self.script.pipelines().cycle().take(limit);
@@ -132,7 +133,7 @@ impl Connection<'_> {
     }
 }
 
-/// Counts RESP2 replies without keeping them. An error or an unexpected miss ends the run, since it
+/// Counts replies without keeping them. An error or an unexpected miss ends the run, since it
 /// would make a server look faster than it is.
 #[derive(Default)]
 struct Replies {
@@ -142,7 +143,10 @@ struct Replies {
     skip: usize,
     /// The start of a line that was cut off.
     partial: Vec<u8>,
+    protocol: Protocol,
     expects_misses: bool,
+    /// Whether memcached's current reply has had a value.
+    has_value: bool,
 }
 
 impl Replies {
@@ -170,8 +174,16 @@ impl Replies {
 
     #[inline]
     fn note(&mut self, line: &[u8]) -> io::Result<()> {
-        let number =
-            |digits: &[u8]| digits.iter().fold(0, |sum, digit| sum * 10 + usize::from(digit & 15));
+        let noted = match self.protocol {
+            Protocol::Resp => self.note_resp(line),
+            Protocol::Memcached => self.note_memcached(line),
+        };
+        noted
+            .ok_or_else(|| io::Error::other(format!("an error or a miss: {}", line.escape_ascii())))
+    }
+
+    #[inline]
+    fn note_resp(&mut self, line: &[u8]) -> Option<()> {
         match line {
             [b'+' | b':', ..] if self.awaited > 0 => {}
             b"$-1\r" if self.awaited > 0 && self.expects_misses => {}
@@ -181,16 +193,32 @@ impl Replies {
             [b'*', digits @ .., b'\r'] if digits != b"-1" && digits != b"0" => {
                 self.awaited += number(digits)
             }
-            _ => {
-                return Err(io::Error::other(format!(
-                    "an error or a miss: {}",
-                    line.escape_ascii()
-                )));
-            }
+            _ => return None,
         }
         self.awaited -= 1;
-        Ok(())
+        Some(())
     }
+
+    #[inline]
+    fn note_memcached(&mut self, line: &[u8]) -> Option<()> {
+        match line {
+            [b'V', words @ .., b'\r'] => {
+                self.skip = number(words.rsplit(|&byte| byte == b' ').next()?) + 2;
+                self.has_value = true;
+                return Some(());
+            }
+            b"END\r" if std::mem::take(&mut self.has_value) => {}
+            b"STORED\r" => {}
+            _ => return None,
+        }
+        self.awaited = self.awaited.checked_sub(1)?;
+        Some(())
+    }
+}
+
+#[inline]
+fn number(digits: &[u8]) -> usize {
+    digits.iter().fold(0, |sum, digit| sum * 10 + usize::from(digit & 15))
 }
 
 #[cfg(test)]
@@ -210,6 +238,24 @@ mod tests {
         }
         for bad in ["$-1\r\n", "*0\r\n", "-ERR\r\n"] {
             assert!(Replies { awaited: 1, ..Replies::default() }.consume(bad.as_bytes()).is_err());
+        }
+    }
+
+    #[test]
+    fn memcacheds_replies_are_counted_in_the_same_way() {
+        let awaiting =
+            |awaited| Replies { awaited, protocol: Protocol::Memcached, ..Replies::default() };
+        let bytes = b"STORED\r\nVALUE a 0 5\r\nEND\r\n\r\nVALUE b 0 0\r\n\r\nEND\r\n";
+        for piece in 1..=bytes.len() {
+            let mut replies = awaiting(2);
+            for piece in bytes.chunks(piece) {
+                assert!(replies.are_awaited());
+                replies.consume(piece).unwrap();
+            }
+            assert!(!replies.are_awaited());
+        }
+        for bad in ["END\r\n", "NOT_STORED\r\n", "SERVER_ERROR out of memory\r\n"] {
+            assert!(awaiting(1).consume(bad.as_bytes()).is_err());
         }
     }
 }

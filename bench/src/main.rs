@@ -14,10 +14,11 @@ use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use bench::Bench;
+use bench::{Bench, Side};
 use clap::{Parser, ValueEnum};
 use report::print_heading;
 use suites::{Suite, Workload};
+use workload::Protocol;
 
 /// Measures shale beside a peer. In a command, {port} stands for a free port.
 #[derive(Clone, Parser)]
@@ -28,6 +29,9 @@ struct Options {
     /// The server to compare with, as a shell command
     #[arg(long, default_value = "redis-server --port {port} --bind 127.0.0.1 --save ''")]
     peer: String,
+    /// The same for the memcached suite
+    #[arg(long, default_value = "memcached -p {port} -l 127.0.0.1 -t 1 -m 4096 -R 256 -u nobody")]
+    memcached: String,
     /// More flags for shale
     #[arg(long, default_value = "", allow_hyphen_values = true)]
     flags: String,
@@ -68,6 +72,7 @@ fn run_suite(suite: Suite, options: &Options) -> io::Result<()> {
         Suite::Strings => against_peer(&bench, "strings", 1, &suites::STRINGS, keys),
         Suite::Shards => against_peer(&bench, "strings on two shards", 2, &suites::SHARDS, keys),
         Suite::Ycsb => against_peer(&bench, "YCSB records", 1, &suites::YCSB, keys / 5),
+        Suite::Memcached => against_memcached(&bench, keys),
         Suite::Apps => apps::run(&bench),
         Suite::Replicas => replicas::run(&bench),
         Suite::Ssd => ssd::run(&bench),
@@ -91,10 +96,28 @@ fn against_peer(
 ) -> io::Result<()> {
     let fill = |command| bench.filled(command, workload, keys);
     let ours = bench.shale(&format!("--shards {shards}"))?;
-    let mut sides = [fill(&ours)?, fill(&bench.options.peer)?];
-    let per_key =
-        |side: usize| io::Result::Ok(sides[side].server.resident_bytes()? as f64 / f64::from(keys));
-    let (ours, theirs) = (per_key(0)?, per_key(1)?);
+    compare(bench, title, [fill(&ours)?, fill(&bench.options.peer)?], workload)
+}
+
+fn against_memcached(bench: &Bench<'_>, keys: u32) -> io::Result<()> {
+    let workload = &suites::MEMCACHED;
+    let fill =
+        |command| bench.fill(bench.start_speaking(command, Protocol::Memcached)?, workload, keys);
+    let ours = bench.shale("--shards 1 --port 0 --memcached-port {port}")?;
+    let sides = [fill(&ours)?, fill(&bench.options.memcached)?];
+    compare(bench, "strings against memcached", sides, workload)
+}
+
+fn compare(
+    bench: &Bench<'_>,
+    title: &str,
+    mut sides: [Side; 2],
+    workload: &Workload,
+) -> io::Result<()> {
+    let per_key = |Side { server, source, .. }: &Side| {
+        io::Result::Ok(server.resident_bytes()? as f64 / f64::from(source.keys))
+    };
+    let (ours, theirs) = (per_key(&sides[0])?, per_key(&sides[1])?);
     print_heading(&format!(
         "{title}: {ours:.0} resident bytes each against {theirs:.0}, {:.2}x",
         ours / theirs

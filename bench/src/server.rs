@@ -9,18 +9,20 @@ use std::{fs, io};
 use tempfile::TempDir;
 
 use crate::load::STALL_LIMIT;
+use crate::workload::Protocol;
 
 const START_LIMIT: Duration = Duration::from_secs(20);
 
 pub struct Server {
     process: Child,
     pub port: u16,
+    pub protocol: Protocol,
     _folder: TempDir,
 }
 
 impl Server {
     /// Runs a shell command in an empty folder, and waits until it answers.
-    pub fn start(command: &str, cpu: Option<usize>) -> io::Result<Self> {
+    pub fn start(command: &str, cpu: Option<usize>, protocol: Protocol) -> io::Result<Self> {
         let (port, folder) =
             (TcpListener::bind("127.0.0.1:0")?.local_addr()?.port(), TempDir::new()?);
         let pin = cpu.map(|cpu| format!("taskset -c {cpu} ")).unwrap_or_default();
@@ -31,9 +33,13 @@ impl Server {
         let mut shell = Command::new("sh");
         shell.args(["-c", &line]).env("ORIGIN", std::env::current_dir()?).current_dir(&folder);
         let mut server =
-            Self { process: shell.stdout(Stdio::null()).spawn()?, port, _folder: folder };
+            Self { process: shell.stdout(Stdio::null()).spawn()?, port, protocol, _folder: folder };
         let deadline = Instant::now() + START_LIMIT;
-        while !server.ask("PING").is_ok_and(|reply| reply.starts_with("+PONG")) {
+        let (greeting, answer) = match protocol {
+            Protocol::Resp => ("PING", "+PONG"),
+            Protocol::Memcached => ("get key", "END"),
+        };
+        while !server.ask(greeting).is_ok_and(|reply| reply.starts_with(answer)) {
             if server.process.try_wait()?.is_some() || Instant::now() > deadline {
                 return Err(io::Error::other(format!("did not start: {command}")));
             }
@@ -54,7 +60,7 @@ impl Server {
     pub fn ask(&self, command: &str) -> io::Result<String> {
         let (mut socket, mut reply) =
             (TcpStream::connect(("127.0.0.1", self.port))?, String::new());
-        socket.write_all(format!("{command}\r\nQUIT\r\n").as_bytes())?;
+        socket.write_all(format!("{command}\r\nquit\r\n").as_bytes())?;
         socket.read_to_string(&mut reply)?;
         Ok(reply)
     }

@@ -11,7 +11,7 @@ use crate::bench::{Bench, Side};
 use crate::report::{Figures, median, print_heading};
 use crate::server::Server;
 use crate::suites::{ABSENT, GET, STRINGS};
-use crate::workload::{Operation, Script, key, request};
+use crate::workload::{Operation, Protocol, Script, key, request};
 
 const VALUE_BYTES: usize = 1000;
 const KEY_BYTES: usize = 16;
@@ -68,7 +68,8 @@ fn report_costs(bench: &Bench<'_>, Side { server, source, fill }: &mut Side) -> 
         fill.per_second()
     );
     println!("index: {:.1} bytes of RAM a key", server.info("ssd_index_bytes")? / stored);
-    let everything = Script::once((0..keys).map(|id| request(format!("GET {}", key(id)))));
+    let everything =
+        Script::once((0..keys).map(|id| request(format!("GET {}", key(id)))), Protocol::Resp);
     for pass in ["reading it all", "and again"] {
         let fields = ["ssd_reads", "ssd_hits", "ssd_bytes_written"];
         let [reads, hits, written] =
@@ -154,7 +155,7 @@ fn restart(bench: &Bench<'_>, value_bytes: usize) -> io::Result<()> {
     let stopping = Instant::now();
     side.server.shut_down()?;
     let (stopped, starting) = (stopping.elapsed(), Instant::now());
-    let server = Server::start(&command, bench.cpus.first().map(|cpu| cpu.id))?;
+    let server = bench.start(&command)?;
     let (started, found) = (starting.elapsed(), server.info("ssd_keys")?);
     println!(
         "restart with {found} values of {value_bytes} bytes: stops in {stopped:.2?}, starts in {started:.2?}"

@@ -10,6 +10,8 @@ pub enum Suite {
     Strings,
     /// Records as YCSB stores them, a fifth as many as --keys, pinned in the same way
     Ycsb,
+    /// Strings in memcached's text protocol, against memcached with one thread, pinned in the same way
+    Memcached,
     /// Strings on two shards. The servers and the load share all CPUs
     Shards,
     /// A rate limiter in Lua, a blocking queue and pub/sub: on one shard, pinned, and on two
@@ -59,6 +61,18 @@ pub const STRINGS: Workload = Workload {
         ("SET", SET, 16),
         ("GET", GET, 64),
     ],
+};
+
+pub const MEMCACHED: Workload = Workload {
+    cases: &[
+        ("get", GET, 1),
+        ("get", GET, 16),
+        ("set", SET, 16),
+        ("get", GET, 64),
+        ("set", SET, 64),
+        ("get of 10", MGET, 4),
+    ],
+    ..STRINGS
 };
 
 pub const SHARDS: Workload = Workload {

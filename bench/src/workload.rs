@@ -12,11 +12,20 @@ pub type Request = Vec<String>;
 /// Makes one request of a workload.
 pub type Operation = fn(&mut Source) -> Request;
 
+#[derive(Clone, Copy, Default)]
+pub enum Protocol {
+    #[default]
+    Resp,
+    /// Its text protocol, for GET, MGET and SET.
+    Memcached,
+}
+
 /// The data set, and chance.
 pub struct Source {
     pub rng: Rng,
     pub keys: u32,
     pub value: String,
+    pub protocol: Protocol,
     /// An operation sets it if its keys are absent.
     pub expects_misses: bool,
     /// The running sums of the keys' Zipf weights, once they are needed.
@@ -27,7 +36,8 @@ impl Source {
     pub fn new(keys: u32, value_bytes: usize) -> Self {
         let mut rng = Rng::with_seed(1);
         let value = (0..value_bytes).map(|_| rng.alphanumeric()).collect();
-        Self { rng, keys, value, expects_misses: false, popularity: Vec::new() }
+        let protocol = Protocol::default();
+        Self { rng, keys, value, protocol, expects_misses: false, popularity: Vec::new() }
     }
 
     pub fn uniform(&mut self) -> u32 {
@@ -70,6 +80,15 @@ pub fn encode(words: &[impl AsRef<str>]) -> Vec<u8> {
     bytes
 }
 
+fn encode_for_memcached(words: &[String]) -> Vec<u8> {
+    match words {
+        [name, key, value] if name == "SET" => {
+            format!("set {key} 0 0 {}\r\n{value}\r\n", value.len()).into()
+        }
+        _ => format!("get {}\r\n", words[1..].join(" ")).into(),
+    }
+}
+
 /// Pipelines, each to be sent in one write.
 #[derive(Default)]
 pub struct Script {
@@ -77,30 +96,34 @@ pub struct Script {
     /// Where each pipeline ends, and how many requests it has.
     pipelines: Vec<(usize, usize)>,
     unsent: usize,
+    pub protocol: Protocol,
     pub expects_misses: bool,
 }
 
 impl Script {
     /// Each of the requests once.
-    pub fn once(requests: impl IntoIterator<Item = Request>) -> Self {
-        Self::pipelined(requests, FILL_DEPTH)
+    pub fn once(requests: impl IntoIterator<Item = Request>, protocol: Protocol) -> Self {
+        Self { protocol, ..Self::default() }.with(requests, FILL_DEPTH)
     }
 
     pub fn pipelined(requests: impl IntoIterator<Item = Request>, depth: usize) -> Self {
-        let mut script = Self::default();
+        Self::default().with(requests, depth)
+    }
+
+    fn with(mut self, requests: impl IntoIterator<Item = Request>, depth: usize) -> Self {
         for request in requests {
-            if script.unsent == depth {
-                script.end_pipeline();
+            if self.unsent == depth {
+                self.end_pipeline();
             }
-            script.push(&request);
+            self.push(&request);
         }
-        script.end_pipeline();
-        script
+        self.end_pipeline();
+        self
     }
 
     /// Enough requests to be repeated without favouring some keys.
     pub fn repeating(operation: Operation, source: &mut Source, depth: usize) -> Self {
-        let mut script = Self::default();
+        let mut script = Self { protocol: source.protocol, ..Self::default() };
         while script.bytes.len()
             < (source.keys as usize * 128).clamp(SCRIPT_BYTES / 256, SCRIPT_BYTES)
         {
@@ -112,7 +135,10 @@ impl Script {
     }
 
     fn push(&mut self, words: &[String]) {
-        self.bytes.extend(encode(words));
+        self.bytes.extend(match self.protocol {
+            Protocol::Resp => encode(words),
+            Protocol::Memcached => encode_for_memcached(words),
+        });
         self.unsent += 1;
     }
 
