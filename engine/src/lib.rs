@@ -32,6 +32,7 @@
 
 mod budget;
 mod cache;
+mod capture;
 mod eviction;
 mod expiry;
 mod heap;
@@ -54,6 +55,7 @@ pub use ssd::SsdBackend;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::budget::{Budget, Charge, Room};
+    pub use crate::capture::{Backlog, Parcel, Sink};
     pub use crate::eviction::Tuning;
     pub use crate::expiry::{Millis, wall_clock};
     pub use crate::heap::Garbage;

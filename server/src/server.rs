@@ -85,9 +85,9 @@ impl Server {
         let shards = inboxes.len();
         let acl = Acl::new(&config).map_err(StartError::Flag)?;
         let cluster = Cluster::new(&config, shards).map_err(StartError::Flag)?;
-        let snapshots = Snapshots::new(&config).map_err(StartError::Flag)?;
         let memcached =
             Memcached::new(&config, shards, cluster.is_some()).map_err(StartError::Flag)?;
+        let snapshots = Snapshots::new(&config, shards);
         let budget = Budget::new(config.maxmemory, shards)
             .map_err(|cause| StartError::Budget { shards, cause })?;
         let budget = Arc::new(budget.with_reach(config::ram().unwrap_or(0)));

@@ -1,5 +1,6 @@
 //! One shard: sixteen databases over one set of segments.
 
+mod capture;
 mod edit;
 mod listing;
 mod notices;
@@ -136,6 +137,7 @@ pub struct Shard {
     losses: Vec<Loss>,
     /// The latest time by which background work may expire keys.
     expiry_cap: Millis,
+    capture: Option<Box<capture::Capture>>,
     stats: Stats,
 }
 
@@ -171,6 +173,7 @@ impl Shard {
             names_losses: false,
             losses: Vec::new(),
             expiry_cap: Millis::MAX,
+            capture: None,
             stats: Stats::default(),
         })
     }
@@ -258,6 +261,7 @@ impl Shard {
     /// Empties a database at once. [`Shard::maintain`] frees its memory.
     pub fn flush(&mut self, db: Db) {
         let number = self.number(db);
+        self.rescue_all(number);
         let database = std::mem::take(&mut self.databases[usize::from(number)]);
         self.retired.extend(database.index.pages());
         self.tier.iter_mut().for_each(|tier| tier.flush(number));

@@ -138,6 +138,9 @@ impl Shard {
                 }
             }
         }
+        if self.is_capturing() {
+            self.rescue(&item, hash);
+        }
         self.stats.evicted += 1;
         self.note_loss(&item, hash, false);
         self.delete(found);

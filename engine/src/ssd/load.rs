@@ -23,6 +23,8 @@ pub(crate) enum Goal {
     Item,
     /// The key alone, for a scan.
     Name,
+    /// The item, for a capture and not for RAM.
+    Copy,
 }
 
 pub(crate) struct Loaded {
@@ -118,7 +120,7 @@ impl Tier {
         if !self.is_loading((id, goal)) {
             self.tickets += 1;
             let cost = self.cost_of(id);
-            let cost = if goal == Goal::Item { cost } else { cost.min(super::place::MAX_RECORD) };
+            let cost = if goal != Goal::Name { cost } else { cost.min(super::place::MAX_RECORD) };
             let (ticket, assembly) = (self.tickets, Assembly::default());
             self.fetch((id, goal), Load { ticket, assembly, _memory: self.budget.lend(cost) });
         }
@@ -233,6 +235,10 @@ impl Tier {
         let (key, record) = decoder.finish();
         if self.hasher.key(&key).hash != id.hash {
             self.note_damage(id, self.catalog.get(id)?, &io::Error::other("it has another key"));
+            return None;
+        }
+        if goal == Goal::Copy {
+            self.note_copied(Loaded { id, key, record });
             return None;
         }
         Some(Loaded { id, key, record })

@@ -15,6 +15,7 @@
 
 mod archive;
 mod catalog;
+mod copies;
 mod demote;
 mod file;
 mod folder;
@@ -121,6 +122,8 @@ pub(crate) struct Tier {
     /// How many loads there have been.
     tickets: u64,
     names: names::Names,
+    /// While the shard is being captured.
+    copies: Option<Box<copies::Copies>>,
     pub holds: Holds,
     /// The most memory that the catalog should have.
     index_limit: usize,
@@ -149,6 +152,7 @@ impl Tier {
             loads: AHashMap::new(),
             tickets: 0,
             names: names::Names::default(),
+            copies: None,
             holds: Holds::new(&budget),
             index_limit: Self::index_limit(&budget),
             retry_at: 0,
@@ -249,6 +253,9 @@ impl Tier {
     /// Forgets a key that has changed or gone.
     #[inline]
     pub fn remove(&mut self, id: Id) {
+        if self.copies.is_some() {
+            self.settle_copy(id);
+        }
         self.call_off_spill(|spilled| spilled == id);
         if self.catalog.remove(id).is_some() {
             self.call_off_loads(id);

@@ -169,6 +169,7 @@ impl Tier {
         if record.deadline.is_some_and(|deadline| self.now > deadline) {
             self.lose_named(id, Loss::Expired, name);
         } else if evicts && !was_read && !space.is_protected(old) && !self.is_in_use(id) {
+            self.rescue(id, record);
             self.lose_named(id, Loss::Evicted, name);
         } else {
             let Some(new) = self.append(record, true) else { return false };

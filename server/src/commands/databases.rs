@@ -39,7 +39,7 @@ Command::new("randomkey", 1, Run::AllKeys(randomkey))
     Command::new(
         "flushdb",
         -1,
-        Run::AllKeys(|db, args, reply| flush(db, [db.selected()], args, reply)),
+        Run::AllKeys(|db, args, reply| flush(db, [db.selected()].into_iter(), args, reply)),
     )
     .is(&[Write], DANGEROUS)
     .tips(EVERYWHERE)
@@ -182,13 +182,16 @@ fn dbsize(db: &mut Keyspace<'_>, _: Args<'_>, reply: &mut Reply) -> Result {
 
 fn flush(
     db: &mut Keyspace<'_>,
-    databases: impl IntoIterator<Item = Db>,
+    databases: impl ExactSizeIterator<Item = Db>,
     args: Args<'_>,
     reply: &mut Reply,
 ) -> Result {
     let is_mode = |word| matches!(&*Keyword::new(word), b"async" | b"sync");
     if args.len() > 2 || !args.get(1).is_none_or(is_mode) {
         return Err(SYNTAX);
+    }
+    if databases.len() == DATABASES {
+        db.server().snapshots.note_flush_all();
     }
     db.flush(databases);
     reply.ok();

@@ -129,7 +129,7 @@ static TABLE: &[(&str, Form, Rule)] = &[
         extended-redis-compatibility hide-user-data-from-log set-proc-title \
         use-exit-on-panic", YesOrNo, Moot),
     ("commandlog-large-reply-max-len commandlog-large-request-max-len commandlog-reply-larger-than \
-        commandlog-request-larger-than key-load-delay rdb-key-save-delay watchdog-period", Integer, Moot),
+        commandlog-request-larger-than key-load-delay watchdog-period", Integer, Moot),
     ("debug-context log-format log-timestamp-format proc-title-template req-res-logfile \
         syslog-facility syslog-ident", Word, Moot),
     ("ignore-warnings", Words, Moot),

@@ -5,7 +5,7 @@ use crc::{CRC_64_REDIS, Crc, Table};
 /// The newest version that can be read, which is Redis 7.2's.
 const NEWEST_VERSION: u16 = 11;
 
-static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
+pub(super) static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 
 /// Makes a payload of `body`. A Redis that is older than `version` will refuse it.
 pub fn seal(mut body: Vec<u8>, version: u16) -> Vec<u8> {

@@ -174,6 +174,9 @@ fn admit(run: &mut Run<'_, '_>, command: &Command, args: Args<'_>) -> commands::
 #[inline]
 fn on_keyspace(run: &mut Run<'_, '_>, command: &Command, args: Args<'_>) -> commands::Result {
     let is_first_write = command.has(Flag::Write) && !run.has_written;
+    if is_first_write && let Some(error) = run.db.server().snapshots.objection_to_writes() {
+        return Err(error);
+    }
     if is_first_write && !run.begin_writing() {
         return Ok(());
     }

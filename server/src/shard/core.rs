@@ -47,7 +47,7 @@ pub struct Core {
     /// The blocked clients of this core that have a deadline, by that and their numbers.
     pub(super) timeouts: RefCell<BTreeMap<(Millis, u64), Arc<Client>>>,
     /// Struck by each slice of upkeep.
-    upkeep: Beat,
+    pub(super) upkeep: Beat,
     spare_batches: RefCell<Vec<Box<Batch>>>,
     controls: RefCell<Vec<Control>>,
     /// Asks for a call of [`Core::pump`].

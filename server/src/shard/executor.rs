@@ -40,7 +40,7 @@ pub struct Executor {
     backlog: VecDeque<Box<Part>>,
     /// Parts behind an earlier claim on one of their keys.
     waiting: BTreeMap<Ticket, Box<Part>>,
-    /// Parts that hold their keys and wait for memory or the disk.
+    /// Parts that hold their keys and wait for memory, the disk or a snapshot.
     stalled: BTreeMap<Ticket, Box<Part>>,
     /// Messages for the core to send.
     pub sent: Vec<(ShardId, Message)>,
@@ -131,6 +131,7 @@ impl Executor {
     }
 
     pub fn take_back(&mut self, store: Box<Store>) {
+        self.has_chores |= store.engine.is_capturing();
         self.store = Some(store);
         // Pleas that came while it was away went unanswered.
         self.has_chores |= self.server.budget.has_waiters();
@@ -158,7 +159,8 @@ impl Executor {
             store.watches.forget_abandoned();
             *lock(&self.server.stats[self.id].inventory) = Inventory::of(&store.engine);
         }
-        store.engine.maintain(pace)
+        let has_more = store.engine.maintain(pace);
+        store.engine.advance_capture() || has_more
     }
 
     /// Refuses the parts that wait for a script that is busy, where that leaves no batch half done.
@@ -196,6 +198,9 @@ impl Executor {
     #[inline]
     fn run(&mut self, mut part: Box<Part>, ticket: Option<Ticket>) {
         self.set_horizon(ticket.map(|_| part.now));
+        if self.store.as_ref().is_some_and(|it| it.engine.is_capturing()) && !self.preserve(&part) {
+            return self.stall(part, ticket);
+        }
         let context = Context {
             server: &self.server,
             core: self.runner,
@@ -232,10 +237,7 @@ impl Executor {
         }
         self.settle();
         if result.is_err() {
-            let ticket =
-                ticket.unwrap_or_else(|| self.claims.enqueue(part.keys(&self.server.hasher)));
-            self.stalled.insert(ticket, part);
-            return;
+            return self.stall(part, ticket);
         }
         match &mut part.task {
             Task::Claim(claim) if claim.holds => {
@@ -245,6 +247,22 @@ impl Executor {
         }
         part.requests = None;
         self.sent.push((part.origin.core, Message::Done(part)));
+    }
+
+    fn stall(&mut self, part: Box<Part>, ticket: Option<Ticket>) {
+        let ticket = ticket.unwrap_or_else(|| self.claims.enqueue(part.keys(&self.server.hasher)));
+        self.stalled.insert(ticket, part);
+    }
+
+    /// Says whether a snapshot has what it needs of a part's keys. If not, the end of a transfer or
+    /// the thread that writes the snapshot brings a retry.
+    #[cold]
+    fn preserve(&mut self, part: &Part) -> bool {
+        let Some(Store { engine, .. }) = self.store.as_deref_mut() else { return true };
+        let is_preserved = part.preserve_keys(engine, &self.server.hasher);
+        self.has_chores |= engine.has_capture_chores();
+        self.settle();
+        is_preserved
     }
 
     /// Runs whatever has become able to.
@@ -298,7 +316,7 @@ impl Executor {
     pub fn absorb_transfers(&mut self) {
         self.has_transfers = false;
         if let Some(store) = self.store.as_mut().filter(|store| store.engine.has_tier()) {
-            self.has_chores |= store.engine.absorb_io();
+            self.has_chores |= store.engine.absorb_io() || store.engine.is_capturing();
             store.is_dirty = true;
             self.settle();
             self.retry_stalled();
@@ -311,6 +329,7 @@ impl Executor {
         let Some(store) = &mut self.store else { return };
         if std::mem::take(&mut store.is_dirty) {
             self.has_chores |= store.engine.settle();
+            self.server.snapshots.note_writes(self.id, store.writes);
         }
         self.sent.extend(store.engine.take_plea().map(|shard| (shard, Message::Plea)));
         self.io.extend(std::iter::from_fn(|| store.engine.take_io()));

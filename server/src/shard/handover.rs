@@ -122,6 +122,7 @@ impl Claim {
                 }
                 Purpose::Write => {
                     self.holds = true;
+                    store.before_write(db, key);
                     claimed.record = store.engine.lend(db, key);
                     claimed.is_lent = claimed.record.as_ref().is_some_and(Record::is_large);
                 }

@@ -30,6 +30,7 @@ mod outbox;
 mod part;
 mod replicas;
 mod route;
+mod saving;
 mod screening;
 mod session;
 mod signal;

@@ -29,6 +29,7 @@ impl Session {
             || server.clients.blocked.has_wide()
             || Events::audible(server).has_actions()
             || server.scripts.busy().is_some()
+            || server.snapshots.objection_to_writes().is_some()
     }
 
     #[inline]
@@ -63,6 +64,9 @@ impl Session {
         if let Some(error) =
             self.server.cluster.as_ref().and_then(|it| it.objection(self, command, args))
         {
+            return Some(error);
+        }
+        if let Some(error) = self.objection_of_snapshots(command) {
             return Some(error);
         }
         if self.is_monitor

@@ -175,7 +175,7 @@ impl Session {
             (Job { requests, calls: std::slice::from_ref(&call), watched: None }, call.command);
         match reach {
             Reach::NamedKeys => job.run_on_its_keys(core, self, out).await,
-            Reach::AllKeys => job.run_on_all_keys(core, self, out).await,
+            Reach::AllKeys => self.run_on_all_keys(core, job, out).await,
             Reach::Sweep => {
                 let (args, started) = (requests.args(call.args.clone()), Instant::now());
                 let deleted = self.delete_matches(core, args.at(1)).await;

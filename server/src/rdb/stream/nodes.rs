@@ -28,27 +28,36 @@ fn element_count(fields: usize, has_same_names: bool) -> i64 {
 }
 
 pub fn save(log: &Log, output: &mut Writer) -> Result {
-    // Their number comes first, and is known last.
-    let (mut nodes, mut node_count) = (Writer::default(), 0);
+    output.length(node_lengths(log).count() as u64);
     let mut entries = log.range(StreamId::MIN, StreamId::MAX).peekable();
-    while let Some(&first) = entries.peek() {
-        let (mut body, mut len) = (Builder::default(), 0);
-        while let Some(entry) = entries.next_if(|_| len < MAX_ENTRIES && body.size() < MAX_BYTES) {
-            save_entry(entry, first, &mut body);
-            len += 1;
-        }
-        let mut head = Builder::default();
+    for len in node_lengths(log) {
+        let Some(&first) = entries.peek() else { break };
+        let (mut head, mut body) = (Builder::default(), Builder::default());
+        entries.by_ref().take(len).for_each(|entry| save_entry(entry, first, &mut body));
         [len, 0, first.fields().count()].into_iter().for_each(|it| head.integer(it as i64));
         first.fields().for_each(|(name, _)| head.string(name));
         head.integer(0);
-        nodes.string(&u128::from(first.id).to_be_bytes());
-        nodes.string(&head.join(&body));
-        nodes.check_size()?;
-        node_count += 1;
+        output.string(&u128::from(first.id).to_be_bytes());
+        output.string(&head.join(&body));
+        output.check_size()?;
     }
-    output.length(node_count);
-    output.raw(&nodes.into_bytes());
     Ok(())
+}
+
+/// How many entries each node gets. The number of nodes is written first, so none is built for this.
+fn node_lengths(log: &Log) -> impl Iterator<Item = usize> {
+    let mut entries = log.range(StreamId::MIN, StreamId::MAX);
+    std::iter::from_fn(move || {
+        let (mut len, mut size) = (0, 0);
+        while len < MAX_ENTRIES
+            && size < MAX_BYTES
+            && let Some(entry) = entries.next()
+        {
+            len += 1;
+            size += entry.fields().map(|(name, value)| name.len() + value.len() + 2).sum::<usize>();
+        }
+        (len > 0).then_some(len)
+    })
 }
 
 fn save_entry(entry: StreamEntry<'_>, first: StreamEntry<'_>, body: &mut Builder) {

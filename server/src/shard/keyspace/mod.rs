@@ -5,6 +5,7 @@ mod databases;
 mod memory;
 mod observers;
 mod scripts;
+mod snapshots;
 mod streams;
 mod tokens;
 

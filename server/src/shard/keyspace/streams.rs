@@ -36,9 +36,11 @@ impl Keyspace<'_> {
         edit: impl FnOnce(&mut Stream) -> T,
     ) -> Result<Option<T>> {
         let (store, db, key) = self.locate(key);
+        store.before_write(db, key);
         let (result, is_changed) =
             store.engine.edit(db, key, Kind::Stream, |it| it.edit_stream(edit))?;
         store.is_dirty |= is_changed;
+        store.writes += u64::from(is_changed);
         Ok(result)
     }
 

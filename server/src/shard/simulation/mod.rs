@@ -8,6 +8,7 @@ mod checker;
 mod disk;
 mod model;
 mod plan;
+mod snapshots;
 mod world;
 
 use std::ops::Range;

@@ -16,6 +16,7 @@ use super::checker::{Event, History, Moment};
 use super::disk::{self, Disk};
 use super::model::AWAIT;
 use super::plan::{BALLAST, KEYS, Pipeline, Plan, is_blocking};
+use super::snapshots::Saver;
 use crate::clients::{Mail, Peer};
 use crate::config::Config;
 use crate::protocol::{Reply, Requests};
@@ -82,6 +83,7 @@ enum Action {
     Upkeep(usize),
     Transfer(usize),
     Serve(usize),
+    Save,
 }
 
 struct World<'a> {
@@ -90,6 +92,8 @@ struct World<'a> {
     has_tier: bool,
     workers: Vec<Worker<'a>>,
     clients: Vec<Client<'a>>,
+    saver: Saver<'a>,
+    is_saver_woken: Arc<Flag>,
     dropped_in_transaction: u64,
     woken: u64,
     dropped_while_blocked: u64,
@@ -123,6 +127,8 @@ pub fn run(plan: &Plan) -> (History, Coverage) {
         has_tier: plan.has_tier,
         workers,
         clients: Vec::new(),
+        saver: Saver::new(&cores[0], if plan.seed.is_multiple_of(3) { 8 } else { 0 }),
+        is_saver_woken: Arc::default(),
         dropped_in_transaction: 0,
         woken: 0,
         dropped_while_blocked: 0,
@@ -181,6 +187,10 @@ impl<'a> World<'a> {
                     self.workers[core].core.maintain(Pace::Turn);
                 }
                 Action::Transfer(core) => self.transfer(core),
+                Action::Save => {
+                    self.is_saver_woken.0.store(false, Relaxed);
+                    self.saver.go_on(&mut self.rng, &self.is_saver_woken.clone().into());
+                }
                 Action::Serve(client) => {
                     self.serve(client);
                     last_answer = self.step;
@@ -213,6 +223,7 @@ impl<'a> World<'a> {
         }
         assert!(self.clients.iter().all(|it| matches!(it.activity, Activity::Gone)), "a deadlock");
         assert!(self.workers.iter().all(|it| it.core.is_at_rest()), "something stays claimed");
+        assert!(self.saver.is_idle(), "a snapshot never ends");
     }
 
     /// When all is quiet, a blocked client's core gets a tick.
@@ -248,6 +259,11 @@ impl<'a> World<'a> {
             if client.is_woken.0.load(Relaxed) && worker.stage == Stage::Between {
                 ready.push((Action::Serve(id), worker.speed));
             }
+        }
+        if self.workers[self.saver.core.id].stage == Stage::Between
+            && self.saver.can_go_on(self.is_saver_woken.0.load(Relaxed))
+        {
+            ready.push((Action::Save, 2));
         }
         let mut point = self.rng.u32(..ready.iter().map(|it| it.1).sum::<u32>().max(1));
         let chosen =
@@ -365,6 +381,7 @@ impl<'a> World<'a> {
             ("scripts", count("EVAL", |reply| reply.starts_with('*'))),
             ("timeouts", count(AWAIT, |reply| reply == "*-1\r\n")),
             ("woken", self.woken),
+            ("keys in snapshots", self.saver.keys_checked),
             ("dropped while blocked", self.dropped_while_blocked),
             ("dropped in a transaction", self.dropped_in_transaction),
         ])

@@ -1,0 +1,113 @@
+//! The dump file, which is written under another name and then takes the place of the old one.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use shale_engine::internal::{Db, Entry};
+
+use super::job::Moment;
+use crate::admin::REDIS_VERSION;
+use crate::config::Config;
+use crate::rdb::{self, Writer};
+
+/// Redis 7.0's version, the first with functions and with all of a stream's counters.
+const MAGIC: &[u8] = b"REDIS0010";
+
+const FUNCTION: u8 = 245;
+const AUX: u8 = 250;
+const RESIZE_DB: u8 = 251;
+const DEADLINE: u8 = 252;
+const SELECT_DB: u8 = 254;
+const END: u8 = 255;
+
+/// The name of a file that is removed unless it has been renamed.
+pub struct Draft(PathBuf);
+
+impl Draft {
+    /// The name follows from the dump's, so the next save clears away what a crash has left.
+    pub fn create(config: &Config) -> io::Result<(Self, File)> {
+        let mut name = config.snapshots.dbfilename.clone().into_os_string();
+        name.push(format!(".{}.unfinished", config.port));
+        let path = config.dir.join(name);
+        // If it is there and stays, the next step says so.
+        let _ = fs::remove_file(&path);
+        File::create_new(&path).map(|file| (Self(path), file))
+    }
+
+    fn replace(self, path: &Path) -> io::Result<()> {
+        fs::rename(&self.0, path)?;
+        path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+pub struct Dump {
+    draft: Draft,
+    output: Writer,
+    selected: Option<Db>,
+}
+
+impl Dump {
+    pub fn create(config: &Config, compresses: bool, moment: &Moment) -> io::Result<Self> {
+        let (draft, file) = Draft::create(config)?;
+        let output = Writer::to_file(file, compresses, config.snapshots.rdbchecksum);
+        let mut dump = Self { draft, output, selected: None };
+        dump.begin(moment);
+        Ok(dump)
+    }
+
+    fn begin(&mut self, moment: &Moment) {
+        self.output.raw(MAGIC);
+        for (name, value) in [
+            ("redis-ver", REDIS_VERSION.into()),
+            ("redis-bits", usize::BITS.to_string()),
+            ("ctime", (moment.time / 1000).to_string()),
+            ("used-mem", moment.memory.to_string()),
+            ("shale-ver", env!("CARGO_PKG_VERSION").into()),
+            ("shale-time-ms", moment.time.to_string()),
+        ] {
+            self.output.byte(AUX);
+            [name, &value].into_iter().for_each(|text| self.output.string(text.as_bytes()));
+        }
+        for library in moment.functions.libraries() {
+            self.output.byte(FUNCTION);
+            self.output.string(&library.source);
+        }
+        for (db, size) in (0..).zip(moment.sizes).filter(|(_, size)| size.keys > 0) {
+            self.select(db);
+            self.output.byte(RESIZE_DB);
+            [size.keys, size.expiring].into_iter().for_each(|it| self.output.length(it as u64));
+        }
+    }
+
+    fn select(&mut self, db: Db) {
+        if self.selected.replace(db) != Some(db) {
+            self.output.byte(SELECT_DB);
+            self.output.length(db.into());
+        }
+    }
+
+    /// Says whether all is well so far. If not, [`Dump::commit`] gives the cause.
+    pub fn add(&mut self, db: Db, key: &[u8], entry: Entry<'_>) -> bool {
+        self.select(db);
+        if let Some(deadline) = entry.deadline {
+            self.output.byte(DEADLINE);
+            self.output.raw(&deadline.to_le_bytes());
+        }
+        self.output.byte(rdb::tag_for(entry));
+        self.output.string(key);
+        rdb::save(entry, &mut self.output).and(self.output.check_size()).is_ok()
+    }
+
+    pub fn commit(mut self, config: &Config) -> io::Result<()> {
+        self.output.byte(END);
+        self.output.close()?;
+        self.draft.replace(&config.dir.join(&config.snapshots.dbfilename))
+    }
+}

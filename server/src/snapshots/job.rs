@@ -1,0 +1,84 @@
+//! One snapshot, from the request to the outcome.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use shale_engine::internal::{DATABASES, Db, DbStats, Millis};
+
+use super::queue::Queue;
+use crate::scripts::Catalog;
+use crate::server::Server;
+use crate::shard::Store;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Cause {
+    /// BGSAVE, or a rule.
+    Background,
+    /// SAVE, or a stop.
+    Awaited,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("FLUSHALL has called it off")]
+    Flushed,
+    #[error("the server is stopping")]
+    Stopping,
+    #[error("a script is still running")]
+    Busy,
+    #[error("{0}")]
+    Fault(String),
+}
+
+/// What a snapshot has besides the keys.
+pub struct Moment {
+    pub time: Millis,
+    pub sizes: [DbStats; DATABASES],
+    pub functions: Arc<Catalog>,
+    pub memory: usize,
+    /// How many changes there had been since the start.
+    pub changes: u64,
+}
+
+pub struct Job {
+    pub cause: Cause,
+    pub started: Instant,
+    pub(super) queue: Arc<Queue>,
+    pub(super) moment: OnceLock<Moment>,
+    pub(super) keys_written: AtomicUsize,
+    pub outcome: OnceLock<Result<(), Failure>>,
+}
+
+impl Job {
+    pub(super) fn new(cause: Cause) -> Self {
+        let (queue, moment, keys_written, outcome) = Default::default();
+        Self { cause, started: Instant::now(), queue, moment, keys_written, outcome }
+    }
+
+    /// Fixes its point in the order of commands, which is that of the loan of all `stores`.
+    pub(super) fn capture(
+        &self,
+        server: &Server,
+        stores: &mut [Box<Store>],
+        time: Millis,
+        function_changes: u64,
+    ) -> &Moment {
+        self.moment.get_or_init(|| {
+            for (shard, store) in stores.iter_mut().enumerate() {
+                store.engine.begin_capture(time, self.queue.sink_for(shard));
+            }
+            let size = |db: usize| {
+                let sizes = stores.iter().map(|store| store.engine.db_stats(db as Db));
+                sizes.fold(DbStats::default(), |sum, size| sum + size)
+            };
+            Moment {
+                time,
+                sizes: std::array::from_fn(size),
+                functions: server.scripts.functions.catalog(),
+                memory: server.budget.used(),
+                changes: function_changes + stores.iter().map(|store| store.writes).sum::<u64>(),
+            }
+        })
+    }
+}
