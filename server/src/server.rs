@@ -13,6 +13,7 @@ use crate::clients::Clients;
 use crate::cluster::Cluster;
 use crate::config::{self, Config, CurrentPolicy, IoBackend, Tunables};
 use crate::memcached::Memcached;
+use crate::net::Tls;
 use crate::scripts::Scripts;
 use crate::shard::{Executor, Inbox, Lobby, MAX_VISIT, ShardId, Sharing, Store};
 use crate::snapshots::Snapshots;
@@ -52,6 +53,7 @@ pub struct Server {
     pub slowlog: SlowLog,
     pub samples: Samples,
     pub acl: Acl,
+    pub tls: Tls,
     pub cluster: Option<Cluster>,
     pub snapshots: Snapshots,
     pub memcached: Memcached,
@@ -84,6 +86,7 @@ impl Server {
     ) -> Result<Self, StartError> {
         let shards = inboxes.len();
         let acl = Acl::new(&config).map_err(StartError::Flag)?;
+        let tls = Tls::new(&config).map_err(StartError::Flag)?;
         let cluster = Cluster::new(&config, shards).map_err(StartError::Flag)?;
         let memcached =
             Memcached::new(&config, shards, cluster.is_some()).map_err(StartError::Flag)?;
@@ -119,6 +122,7 @@ impl Server {
             slowlog: SlowLog::default(),
             samples: Samples::default(),
             acl,
+            tls,
             cluster,
             snapshots,
             memcached,

@@ -44,7 +44,7 @@ fn where_redis_changed_after_7_0_the_answer_is_that_of_7_2() {
 #[test]
 fn what_is_not_built_is_an_error() {
     let server = Server::start("");
-    for request in ["CONFIG SET shards 1", "BGREWRITEAOF", "CLIENT NO-TOUCH on"] {
+    for request in ["CONFIG SET shards 1", "BGREWRITEAOF"] {
         assert!(server.client().run(request).to_string().starts_with("-ERR "), "{request}");
     }
 }

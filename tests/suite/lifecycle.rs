@@ -177,5 +177,5 @@ fn each_listener_takes_its_descriptors_from_the_clients() {
         });
         server.client().info("maxclients")
     };
-    assert_eq!(maxclients("--bind 127.0.0.1 127.0.0.2 127.0.0.3") + 4, maxclients(""));
+    assert_eq!(maxclients("--bind 127.0.0.1 127.0.0.2 127.0.0.3") + 2, maxclients(""));
 }

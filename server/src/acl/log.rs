@@ -101,7 +101,9 @@ impl Log {
 
     fn add(&self, server: &Server, client: Option<&Client>, event: Event) {
         self.totals[event.reason as usize].add_shared(1);
-        let description = client.map(|client| describe(server, client)).unwrap_or_default();
+        let description = client
+            .map(|client| crate::commands::describe_client(server, client))
+            .unwrap_or_default();
         let (client, now) = (shortened(description.trim_end().as_bytes()), now());
         let (entries, next_id) = &mut *lock(&self.entries);
         let is_alike = |it: &Entry| it.event == event && (now - it.updated).abs() <= GROUPED_MILLIS;
@@ -138,8 +140,4 @@ impl Log {
     pub(super) fn reset_totals(&self) {
         self.totals.iter().for_each(Counter::reset);
     }
-}
-
-fn describe(_: &Server, client: &Client) -> String {
-    format!("id={} addr={}", client.id, client.peer.describe())
 }

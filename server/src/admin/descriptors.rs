@@ -9,8 +9,6 @@ use crate::sys;
 /// Descriptors for other things than clients: a few for the process, and some for each worker.
 const FOR_PROCESS: u64 = 32;
 const PER_WORKER: u64 = 9;
-/// Its own, and the one that its `accept` sets aside while it waits.
-const PER_LISTENER: u64 = 2;
 /// On one address, besides those of cluster nodes.
 const MAX_PORTS: usize = 4;
 
@@ -27,7 +25,7 @@ pub fn bind_and_fit(config: &mut Config, shards: usize) -> Result<Listeners, Sta
     sys::raise_file_limit(fixed + ((2 * shards + MAX_PORTS) * config.bind.len()) as u64);
     let before = open_now();
     let listeners = Listeners::bind(config, shards)?;
-    config.reserved_files = fixed + PER_LISTENER * open_now().saturating_sub(before);
+    config.reserved_files = fixed + open_now().saturating_sub(before);
     let possible = make_room(config, config.maxclients);
     if possible < config.maxclients {
         tracing::warn!("maxclients is lowered to {possible}, since too few files may be open");

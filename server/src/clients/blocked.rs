@@ -1,7 +1,7 @@
 //! The clients that wait for keys, in the order that they came.
 //!
 //! A client joins a key's queue while its command has the key, so no write can slip past it. Its
-//! wait ends once, under its own lock: by a write, a timeout, CLIENT UNBLOCK or a hang-up.
+//! wait ends once, under its own lock: by a write, a timeout, CLIENT UNBLOCK, a kill or a hang-up.
 
 use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
@@ -127,6 +127,10 @@ impl Blocked {
 
     pub fn add(&self, client: &Arc<Client>, mut wait: Wait) {
         let mut state = lock(&client.wait);
+        // Its command was under way, and nobody would pass on what it got.
+        if client.is_killed() {
+            return;
+        }
         wait.serial = self.serials.fetch_add(1, Relaxed);
         for &(hash, _) in &wait.keys {
             let mut queues = lock(&self.stripe(hash).queues);
@@ -142,7 +146,7 @@ impl Blocked {
         *state = Some(wait);
     }
 
-    fn remove(&self, wait: &Wait) {
+    pub(super) fn remove(&self, wait: &Wait) {
         for &(hash, _) in &wait.keys {
             let mut queues = lock(&self.stripe(hash).queues);
             let Entry::Occupied(mut entry) = queues.entry((wait.db, hash)) else { continue };

@@ -1,15 +1,14 @@
 //! The side of a connection that other cores see.
 
-use std::net::{SocketAddr, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 use shale_engine::internal::Db;
 
-use super::{Sender, Wait, lock};
+use super::{Activity, Peer, SMALL_OUTPUT, Sender, Wait, lock};
 use crate::acl::Identity;
-use crate::config::Tunable;
+use crate::config::Tunable::{NormalHardLimit, SubscriberHardLimit};
 use crate::protocol::{Mark, Reply, Resp};
 use crate::shard::ShardId;
 
@@ -22,63 +21,18 @@ pub struct Client {
     pub peer: Peer,
     pub connected: Instant,
     pub identity: Identity,
+    pub activity: Activity,
     profile: Mutex<Profile>,
     mailbox: Mutex<Mailbox>,
     has_mail: AtomicBool,
+    /// Set under the lock of `wait`.
+    is_killed: AtomicBool,
+    pub(super) is_paused: AtomicBool,
+    /// Whether it has begun a pause that it has yet to be told of.
+    pub(super) has_paused: AtomicBool,
+    /// By CLIENT NO-TOUCH.
+    is_touchless: AtomicBool,
     pub(super) wait: Mutex<Option<Wait>>,
-}
-
-/// What kind of listener a client came in by.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Door {
-    #[default]
-    Redis,
-    Memcached,
-    /// The port of one shard, as a node of a cluster.
-    Node(ShardId),
-}
-
-/// A connection on its way from a listener to a worker.
-pub struct Arrival {
-    pub socket: TcpStream,
-    pub id: u64,
-    pub door: Door,
-}
-
-/// The other end of the socket.
-pub struct Peer {
-    pub door: Door,
-    pub address: Option<SocketAddr>,
-    pub local_address: Option<SocketAddr>,
-    /// Asks the kernel. It is called only while the client is blocked, and so still has its socket.
-    pub has_hung_up: Box<dyn Fn() -> bool + Send + Sync>,
-}
-
-impl Default for Peer {
-    fn default() -> Self {
-        Self {
-            door: Door::default(),
-            address: None,
-            local_address: None,
-            has_hung_up: Box::new(|| false),
-        }
-    }
-}
-
-impl Peer {
-    /// Whether it is on this machine.
-    pub fn is_local(&self) -> bool {
-        self.address.is_none_or(|address| address.ip().to_canonical().is_loopback())
-    }
-
-    /// Its address, as in CLIENT LIST and SLOWLOG.
-    pub fn describe(&self) -> String {
-        self.address.map(|it| it.to_string()).unwrap_or_default()
-    }
-
-    pub fn describe_for_monitor(&self) -> String {
-        self.describe()
-    }
 }
 
 /// What CLIENT LIST shows.
@@ -92,6 +46,8 @@ pub struct Profile {
     /// By [`Topic`](super::Topic).
     pub subscriptions: [usize; 3],
     pub is_in_transaction: bool,
+    /// By CLIENT NO-EVICT.
+    pub is_unevictable: bool,
 }
 
 #[derive(Default)]
@@ -108,10 +64,10 @@ pub enum Mail {
     #[default]
     Nothing,
     /// Check that the client keeps up.
-    Pushes { is_subscriber: bool },
+    Pushes,
     /// Close, since mail was dropped.
     Overflowed,
-    /// Close, since the client hung up while it was blocked.
+    /// Close, since the client was killed, or hung up while it was blocked.
     Abandoned,
 }
 
@@ -123,15 +79,59 @@ impl Client {
             peer,
             connected: Instant::now(),
             identity: Identity::default(),
+            activity: Activity::default(),
             profile: Mutex::default(),
             mailbox: Mutex::default(),
             has_mail: AtomicBool::new(false),
+            is_killed: AtomicBool::new(false),
+            is_paused: AtomicBool::new(false),
+            has_paused: AtomicBool::new(false),
+            is_touchless: AtomicBool::new(false),
             wait: Mutex::default(),
         })
     }
 
     pub fn profile(&self) -> MutexGuard<'_, Profile> {
         lock(&self.profile)
+    }
+
+    pub fn is_subscriber(&self) -> bool {
+        self.profile().subscriptions != [0; 3]
+    }
+
+    /// Whether CLIENT PAUSE holds its next request.
+    pub fn is_paused(&self) -> bool {
+        self.is_paused.load(Relaxed)
+    }
+
+    pub fn take_has_paused(&self) -> bool {
+        self.has_paused.swap(false, Relaxed)
+    }
+
+    /// Whether its reads leave the order of eviction as it is.
+    #[inline]
+    pub fn is_touchless(&self) -> bool {
+        self.is_touchless.load(Relaxed)
+    }
+
+    pub fn set_touchless(&self, is_touchless: bool) {
+        self.is_touchless.store(is_touchless, Relaxed);
+    }
+
+    /// Takes back what CLIENT SETNAME, NO-EVICT and NO-TOUCH have set.
+    pub fn reset(&self) {
+        let mut profile = self.profile();
+        (profile.name, profile.is_unevictable) = (None, false);
+        self.set_touchless(false);
+    }
+
+    /// Whether it waits for keys or for the end of a pause.
+    pub fn is_waiting(&self) -> bool {
+        self.is_paused() || self.with_wait(|_| ()).is_some()
+    }
+
+    pub fn is_killed(&self) -> bool {
+        self.is_killed.load(Relaxed)
     }
 
     /// Tells senders how to write to it.
@@ -146,10 +146,11 @@ impl Client {
             let (start, is_subscriber) = (mailbox.mail.mark(), mailbox.is_subscriber);
             write(&mut mailbox.mail, is_subscriber);
             mailbox.bytes += mailbox.mail.len_since(start);
-            mailbox.verdict = Mail::Pushes { is_subscriber };
-            let limit = match from.server.tunables.get(Tunable::SubscriberHardLimit) as usize {
-                limit @ 1..MAX_MAIL if is_subscriber => limit,
-                _ => MAX_MAIL,
+            mailbox.verdict = Mail::Pushes;
+            let class = if is_subscriber { SubscriberHardLimit } else { NormalHardLimit };
+            let limit = match from.server.tunables.get(class) as usize {
+                0 => MAX_MAIL,
+                limit => limit.clamp(SMALL_OUTPUT, MAX_MAIL),
             };
             if mailbox.bytes > limit {
                 (mailbox.mail, mailbox.verdict) = (Reply::default(), Mail::Overflowed);
@@ -162,9 +163,20 @@ impl Client {
         self.change_mailbox(from, |it| it.mail.append(reply, Mark::default(), reply.mark()));
     }
 
-    /// Has its core close the connection.
+    /// Has its core close the connection. From now on it starts no batch, is in no list, and is
+    /// handed no element. It has a moment to take the replies to what has run.
     pub fn kill(self: &Arc<Self>, from: Sender<'_>) {
+        let mut wait = lock(&self.wait);
+        self.is_killed.store(true, Relaxed);
+        wait.take().inspect(|wait| from.server.clients.blocked.remove(wait));
         self.abandon(from);
+        drop(wait);
+        from.server.clients.remove(self);
+    }
+
+    /// Has its connection look at what it waits for.
+    pub(super) fn nudge(self: &Arc<Self>, from: Sender<'_>) {
+        self.change_mailbox(from, |_| {});
     }
 
     pub(super) fn abandon(self: &Arc<Self>, from: Sender<'_>) {
@@ -192,12 +204,25 @@ impl Client {
     /// Moves the mail to the end of `out`. A verdict to close stays for the next call too.
     pub fn take_mail(&self, out: &mut Reply) -> Mail {
         let mut mailbox = lock(&self.mailbox);
+        out.absorb(&mut mailbox.mail);
+        mailbox.bytes = 0;
         if matches!(mailbox.verdict, Mail::Overflowed | Mail::Abandoned) {
             return mailbox.verdict;
         }
-        out.absorb(&mut mailbox.mail);
-        mailbox.bytes = 0;
         self.has_mail.store(false, Relaxed);
         std::mem::take(&mut mailbox.verdict)
+    }
+
+    /// The bytes of the messages that its core has yet to take.
+    pub fn mail_size(&self) -> usize {
+        lock(&self.mailbox).bytes
+    }
+
+    /// Frees the buffer of an empty mailbox.
+    pub fn trim_mailbox(&self) {
+        let mail = &mut lock(&self.mailbox).mail;
+        if mail.is_empty() {
+            mail.resp = std::mem::take(mail).resp;
+        }
     }
 }

@@ -8,24 +8,28 @@
 //! A sender has filled the mailboxes before its own command is answered, so messages arrive in the
 //! order of their causes. Locks nest only in this order: a wait, a registry, a mailbox, a postbag.
 
+mod activity;
 mod blocked;
 mod channels;
 mod client;
 mod events;
 mod monitors;
 mod pause;
+mod peer;
 mod tracking;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
+pub use activity::{Activity, BufferUsage, SMALL_OUTPUT};
 pub use blocked::{Blocked, Slot, Wait};
 pub use channels::{Channels, Topic};
-pub use client::{Arrival, Client, Door, Mail, Peer};
+pub use client::{Client, Mail, Profile};
 pub use events::{Class, Events};
 pub use monitors::{Monitors, Source};
 pub use pause::Pause;
+pub use peer::{Arrival, Door, Peer};
 pub use tracking::{Tracker, Tracking, TrackingMode, TrackingOptions};
 
 use crate::locks::{lock, read, write};
@@ -77,6 +81,7 @@ impl Clients {
 
     pub fn remove(&self, client: &Client) {
         lock(&self.by_id).remove(&client.id);
+        self.pause.forget(client);
     }
 
     pub fn find(&self, id: i64) -> Option<Arc<Client>> {
@@ -85,6 +90,10 @@ impl Clients {
 
     pub fn all(&self) -> Vec<Arc<Client>> {
         lock(&self.by_id).values().cloned().collect()
+    }
+
+    pub fn buffer_usage(&self) -> BufferUsage {
+        lock(&self.by_id).values().fold(BufferUsage::default(), |sum, it| sum.with(&it.activity))
     }
 
     /// A core looks after it has run commands. Other cores send it a message as well.

@@ -134,7 +134,7 @@ fn reset(session: &mut Session, _: Args<'_>, reply: &mut Reply) -> Result {
     session.detach();
     session.take_last_messages(reply);
     (session.db, session.resp, session.replies) = Default::default();
-    session.client.profile().name = None;
+    session.client.reset();
     session.transaction.discard();
     session.greet();
     session.update_profile();

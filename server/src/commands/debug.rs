@@ -17,11 +17,9 @@ pub const COMMANDS: &[Command] = &[Command::new("debug", -2, Run::AllKeys(debug)
 /// Whether the settings let a client use DEBUG.
 pub fn check_debug_allowed(session: &Session) -> Result {
     use crate::config::DebugAccess::*;
-    let is_local =
-        || session.client.peer.address.is_some_and(|it| it.ip().to_canonical().is_loopback());
     match session.server.config.enable_debug_command {
         Yes => Ok(()),
-        Local if is_local() => Ok(()),
+        Local if session.client.peer.is_local() => Ok(()),
         Local | No => Err(Error::Fixed(
             "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", \
             you can run it from a local connection, otherwise you need to set this option in the \

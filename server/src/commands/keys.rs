@@ -32,7 +32,7 @@ pub const COMMANDS: &[Command] = &[
     Command::new(
         "touch",
         -2,
-        Run::EachKey(|db, key, _| Ok(db.read(&key[0]).is_some()), Answer::Count),
+        Run::EachKey(|db, key, _| Ok(db.touch(&key[0]).is_some()), Answer::Count),
     )
     .is(&[ReadOnly, Fast], KEYSPACE)
     .keys(&[keys(1, 1, "RO")])

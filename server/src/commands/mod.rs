@@ -48,6 +48,7 @@ pub mod table;
 mod transactions;
 
 pub use blocking::Block;
+pub use clients::describe_client;
 pub use connection::selected_by;
 pub use databases::database;
 pub use databases::{cursor_shard, scan_extent};

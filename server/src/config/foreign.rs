@@ -56,9 +56,8 @@ static TABLE: &[(&str, Form, Rule)] = &[
     ("unixsocketgroup", Word, Only(&[""], "put the socket in a set-group-ID folder of that group")),
     ("rdma-port", Integer, Zero("Shale has no RDMA")),
     ("lua-enable-insecure-api|lua-enable-deprecated-api", YesOrNo, Only(&["no"], "the sandbox is fixed")),
-    ("tls-ciphers tls-ciphersuites", Word, Only(&[""], "Shale's cipher suites are fixed")),
+    ("tls-ciphers", Word, Only(&[""], "TLS 1.2 always has ECDHE with AES-GCM or ChaCha20; see tls-protocols")),
     ("tls-key-file-pass", Word, Only(&[""], "the key must not be encrypted")),
-    ("tls-ca-cert-dir", Word, Only(&[""], "use tls-ca-cert-file")),
     ("cluster-announce-ip cluster-announce-hostname cluster-announce-client-ipv4 \
         cluster-announce-client-ipv6", Word, Only(&[""], NO_ANNOUNCING)),
     ("cluster-announce-port cluster-announce-tls-port", Integer, Only(&["0"], NO_ANNOUNCING)),
@@ -119,8 +118,7 @@ static TABLE: &[(&str, Form, Rule)] = &[
     ("oom-score-adj-values", Words, Moot),
 
     // OpenSSL and RDMA.
-    ("tls-prefer-server-ciphers tls-session-caching", YesOrNo, Moot),
-    ("tls-session-cache-size tls-session-cache-timeout rdma-completion-vector rdma-rx-size", Integer, Moot),
+    ("rdma-completion-vector rdma-rx-size", Integer, Moot),
     ("tls-dh-params-file", Word, Moot),
     ("rdma-bind", Words, Moot),
 

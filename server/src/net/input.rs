@@ -6,6 +6,7 @@ use std::sync::Arc;
 use monoio::BufResult;
 use monoio::buf::{IoBufMut, SliceMut};
 
+use super::tls::Channel;
 use crate::clients::Door;
 use crate::config::Config;
 use crate::memcached;
@@ -14,13 +15,15 @@ use crate::protocol::{MAX_BUFFERED, ProtocolError, Requests, Scanner};
 /// The most requests that are run together.
 const MAX_BATCH: usize = 256;
 /// All that an idle connection holds.
-const MIN_BUFFER: usize = 1 << 10;
+pub const MIN_BUFFER: usize = 1 << 10;
 /// The size that pipelined small requests can grow the buffer to.
 const PIPELINE_BUFFER: usize = 64 << 10;
 /// The most that a connection keeps while it waits between requests.
 const MAX_KEPT: usize = 2 << 20;
 /// The most that one read takes, so that a huge value arrives over many turns.
 const MAX_READ: usize = 1 << 20;
+/// The most that waits for a client that has yet to authenticate.
+const MAX_FROM_STRANGER: usize = 2 * MAX_READ;
 /// After this many reads that use under a quarter of the buffer, it is halved.
 const SHRINK_AFTER: u8 = 8;
 
@@ -77,8 +80,39 @@ impl Input {
         self.may_hold_more
     }
 
-    pub fn is_over_limit(&self) -> bool {
-        self.requests.bytes.len() > MAX_BUFFERED
+    #[inline]
+    pub fn is_over_limit(&self, is_stranger: impl FnOnce() -> bool) -> bool {
+        let len = self.requests.bytes.len();
+        len > MAX_FROM_STRANGER && (len > MAX_BUFFERED || is_stranger())
+    }
+
+    /// The bytes that it holds, and those that it has room for.
+    #[inline]
+    pub fn size(&self) -> (usize, usize) {
+        (self.requests.bytes.len(), self.requests.bytes.capacity())
+    }
+
+    /// Gives back what an idle connection does not need.
+    pub fn shrink(&mut self) {
+        let requests = Arc::make_mut(&mut self.requests);
+        let wanted = (requests.bytes.len() * 2).max(MIN_BUFFER);
+        requests.bytes.shrink_to(wanted);
+        requests.trim(MIN_BUFFER / 16);
+    }
+
+    /// Decrypts the last `len` bytes. Gives how many they have become, and whether more may come.
+    pub fn unseal(
+        &mut self,
+        len: usize,
+        tls: &Channel,
+        scratch: &mut Vec<u8>,
+    ) -> io::Result<(usize, bool)> {
+        let bytes = &mut Arc::make_mut(&mut self.requests).bytes;
+        let start = bytes.len() - len;
+        scratch.clear();
+        scratch.extend_from_slice(&bytes[start..]);
+        bytes.truncate(start);
+        tls.unseal(scratch, bytes).map(|is_open| (bytes.len() - start, is_open))
     }
 
     /// Drops the requests that were scanned, which must all have run.
@@ -104,7 +138,7 @@ impl Input {
         } else if capacity > MAX_KEPT && len < capacity / 4 {
             (len * 2).max(PIPELINE_BUFFER)
         } else if self.small_reads >= SHRINK_AFTER && capacity > MIN_BUFFER {
-            capacity / 2
+            (capacity / 2).max(MIN_BUFFER)
         } else {
             capacity
         };

@@ -1,79 +1,142 @@
-//! Accepts connections, and gives each to the worker that has the fewest.
+//! The sockets that the server listens on.
 
-use std::io::{self, Write};
-use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
+use std::net::{Shutdown, SocketAddr, TcpListener, ToSocketAddrs};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
-use std::{fmt, thread};
+use std::{fmt, io, thread};
 
-use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
+use socket2::{Domain, Socket, Type};
 
+use super::reception::Reception;
+use super::unix_socket::SocketFile;
 use crate::admin::StartError;
-use crate::clients::{Arrival, Door};
+use crate::clients::Door;
 use crate::config::{BindAddress, Config};
 use crate::server::Server;
-use crate::shard::{Control, Message};
 
 const BACKLOG: i32 = 4096;
-/// When to start probing a silent peer, as Redis does by default.
-const KEEPALIVE: Duration = Duration::from_secs(300);
-/// How long to wait for the system to have descriptors or memory again.
-const BACK_OFF: Duration = Duration::from_millis(100);
 
-pub struct Listeners(Vec<(SocketAddr, Arc<TcpListener>, Door)>);
+pub(super) enum Transport {
+    Tcp,
+    Tls,
+    /// With the path, as CLIENT LIST shows it.
+    Unix(Arc<str>),
+}
+
+pub(super) struct Listener {
+    pub socket: Socket,
+    pub door: Door,
+    pub transport: Transport,
+}
+
+pub struct Listeners {
+    file: Option<SocketFile>,
+    all: Arc<[Listener]>,
+}
 
 impl Listeners {
     pub fn bind(config: &Config, shards: usize) -> Result<Self, StartError> {
+        let (network, mut all, mut file) = (&config.network, Vec::new(), None);
         let mut doors = config.cluster.doors(config.port, shards).map_err(StartError::Flag)?;
+        doors.retain(|_| config.port > 0);
         doors.extend(config.memcached.port().map(|port| (port, Door::Memcached)));
-        let mut listeners = Vec::new();
-        for (address, &(port, door)) in
-            config.bind.iter().flat_map(|it| doors.iter().map(move |door| (it, door)))
-        {
-            match listen(address, port) {
-                Ok((address, listener)) => listeners.push((address, listener, door)),
-                Err(error) if address.optional && error.kind() != io::ErrorKind::AddrInUse => {
-                    tracing::warn!("not listening on {:?}: {error}", address.host());
-                }
-                Err(error) => {
-                    let action = format!("listen on {} port {port}", address.host());
-                    return Err(StartError::cannot(action)(error));
-                }
-            }
+        for &(port, door) in &doors {
+            let sockets = listen_on_all(&config.bind, port)?;
+            all.extend(sockets.map(|socket| Listener { socket, door, transport: Transport::Tcp }));
         }
-        if listeners.is_empty() {
-            return Err(StartError::Flag("none of the --bind addresses is available".into()));
+        if let port @ 1.. = network.tls_port {
+            let (sockets, door) = (listen_on_all(&config.bind, port)?, Door::Redis);
+            all.extend(sockets.map(|socket| Listener { socket, door, transport: Transport::Tls }));
         }
-        Ok(Self(listeners))
+        if !network.unixsocket.is_empty() {
+            let path = &network.unixsocket;
+            let listen = || {
+                let (socket, file) = SocketFile::bind(path.as_ref(), network.unixsocketperm)?;
+                start_listening(socket).map(|socket| (socket, Some(file)))
+            };
+            let socket;
+            (socket, file) = listen().map_err(StartError::cannot(format!("listen on {path:?}")))?;
+            let name = path.replace(|it: char| it.is_whitespace() || it.is_control(), "?");
+            all.push(Listener {
+                socket,
+                door: Door::Redis,
+                transport: Transport::Unix(name.into()),
+            });
+        }
+        if all.is_empty() {
+            return Err(StartError::Flag(
+                "nothing to listen on: set --port, --tls-port, --memcached-port or --unixsocket"
+                    .into(),
+            ));
+        }
+        Ok(Self { file, all: all.into() })
     }
 
     pub fn accept_for(&self, server: &Arc<Server>) -> io::Result<()> {
-        for (_, listener, door) in &self.0 {
-            let (listener, server, door) = (listener.clone(), server.clone(), *door);
-            thread::Builder::new()
-                .name("listener".into())
-                .spawn(move || accept(&listener, door, &server))?;
-        }
+        let (reception, listeners) = (Reception::new(server.clone()), self.all.clone());
+        thread::Builder::new().name("listener".into()).spawn(move || reception.run(&listeners))?;
         Ok(())
     }
 
     pub fn close(&self) {
-        for (_, listener, _) in &self.0 {
-            // This ends the accept in flight. If it fails, the process's exit closes the socket.
-            let _ = SockRef::from(&**listener).shutdown(Shutdown::Both);
+        self.file.iter().for_each(SocketFile::remove);
+        for listener in self.all.iter() {
+            // This ends the reception. If it fails, the process's exit closes the socket.
+            let _ = listener.socket.shutdown(Shutdown::Both);
         }
     }
 }
 
 impl fmt::Display for Listeners {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let addresses: Vec<_> = self.0.iter().map(|(address, ..)| address.to_string()).collect();
-        f.write_str(&addresses.join(", "))
+        let names: Vec<_> = self.all.iter().map(Listener::name).collect();
+        f.write_str(&names.join(", "))
     }
 }
 
+impl Listener {
+    fn name(&self) -> String {
+        let address = self.socket.local_addr().ok().and_then(|it| it.as_socket());
+        let address = address.map(|it| it.to_string()).unwrap_or_default();
+        match (&self.transport, self.door) {
+            (Transport::Unix(path), _) => path.to_string(),
+            (Transport::Tls, _) => format!("{address} (TLS)"),
+            (Transport::Tcp, Door::Memcached) => format!("{address} (memcached)"),
+            (Transport::Tcp, _) => address,
+        }
+    }
+}
+
+fn listen_on_all(
+    addresses: &[BindAddress],
+    port: u16,
+) -> Result<impl Iterator<Item = Socket>, StartError> {
+    let mut sockets = Vec::new();
+    for address in addresses {
+        match bind(address, port).and_then(|(_, socket)| start_listening(socket)) {
+            Ok(socket) => sockets.push(socket),
+            Err(error) if address.optional && error.kind() != io::ErrorKind::AddrInUse => {
+                tracing::warn!("not listening on {:?} port {port}: {error}", address.host());
+            }
+            Err(error) => {
+                let action = format!("listen on {} port {port}", address.host());
+                return Err(StartError::cannot(action)(error));
+            }
+        }
+    }
+    if sockets.is_empty() {
+        return Err(StartError::Flag("none of the --bind addresses is available".into()));
+    }
+    Ok(sockets.into_iter())
+}
+
+/// A listener whose `accept` blocks, for a port that has a thread of its own.
 pub fn listen(address: &BindAddress, port: u16) -> io::Result<(SocketAddr, Arc<TcpListener>)> {
+    let (address, socket) = bind(address, port)?;
+    socket.listen(BACKLOG)?;
+    Ok((address, Arc::new(socket.into())))
+}
+
+fn bind(address: &BindAddress, port: u16) -> io::Result<(SocketAddr, Socket)> {
     // Like Redis, take a name's IPv4 address if it has one.
     let address = (address.host(), port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6);
     let address = address.ok_or(io::ErrorKind::AddrNotAvailable)?;
@@ -83,47 +146,15 @@ pub fn listen(address: &BindAddress, port: u16) -> io::Result<(SocketAddr, Arc<T
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
     }
-    // Accepted sockets inherit these two.
+    // Accepted sockets inherit this.
     socket.set_nodelay(true)?;
-    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
     socket.bind(&address.into())?;
+    Ok((address, socket))
+}
+
+fn start_listening(socket: Socket) -> io::Result<Socket> {
+    // One thread serves all listeners, and a client may be gone by the time that it is accepted.
+    socket.set_nonblocking(true)?;
     socket.listen(BACKLOG)?;
-    Ok((address, Arc::new(socket.into())))
-}
-
-fn accept(listener: &TcpListener, door: Door, server: &Server) {
-    for socket in listener.incoming() {
-        match socket {
-            Ok(socket) => admit(socket, door, server),
-            Err(error) => match error.raw_os_error() {
-                Some(libc::EINVAL) => return,
-                Some(libc::ECONNABORTED) => {}
-                _ => {
-                    tracing::warn!("cannot accept a connection: {error}");
-                    thread::sleep(BACK_OFF);
-                }
-            },
-        }
-    }
-}
-
-fn admit(mut socket: TcpStream, door: Door, server: &Server) {
-    let shard = match door {
-        Door::Node(shard) => shard,
-        _ => (0..server.shards())
-            .min_by_key(|&shard| server.connections[shard].load(Relaxed))
-            .unwrap_or(0),
-    };
-    // Counted first, so that two listeners cannot both take the last place.
-    server.connections[shard].fetch_add(1, Relaxed);
-    if server.connected_clients() > server.config.maxclients as usize {
-        server.connections[shard].fetch_sub(1, Relaxed);
-        server.connections_rejected.add_shared(1);
-        // A new socket has room for this, and the client is dropped either way.
-        let _ = socket.write(b"-ERR max number of clients reached\r\n");
-        return;
-    }
-    server.connections_received.add_shared(1);
-    let id = server.last_client_id.fetch_add(1, Relaxed) + 1;
-    server.inboxes[shard].send([Message::Control(Control::Client(Arrival { socket, id, door }))]);
+    Ok(socket)
 }

@@ -1,4 +1,9 @@
 //! Sockets and the runtime: listeners, a worker for each shard, and their connections.
+//!
+//! ```text
+//! listener ─▶ reception ─┬─▶ worker ─▶ connection: read, run ─▶ output ─▶ writer
+//!                        └─▶ refusal
+//! ```
 
 mod connection;
 mod crowd;
@@ -8,12 +13,20 @@ mod input;
 mod listener;
 mod outlet;
 mod output;
+mod patrol;
+mod reception;
+mod refusal;
 mod settings;
+mod throttle;
+mod tls;
 mod turns;
+mod unix_socket;
 mod vectored;
 mod worker;
+mod writer;
 
 pub use doorbell::Doorbell;
 pub use listener::{Listeners, listen};
 pub use settings::{Flags, SETTINGS};
+pub use tls::Tls;
 pub use worker::start_worker;

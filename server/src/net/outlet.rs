@@ -1,49 +1,78 @@
-//! Puts a client's mail into its output, and closes a client that does not keep up with it.
+//! The side of a connection that the rest of its worker sees. It puts the client's mail into its
+//! output, and closes a client that is too slow or too idle.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::net::Shutdown;
-use std::os::fd::RawFd;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
+
+use monoio::io::{CancelHandle, Canceller};
 
 use super::output::{OUTPUT_LIMIT, Output};
+use super::tls::Channel;
 use super::worker::Worker;
-use crate::clients::{Client, Mail};
-use crate::config::Tunable;
+use crate::clients::{Client, Mail, SMALL_OUTPUT};
+use crate::config::Tunable::{self, *};
 use crate::sys;
+
+const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
+/// After this long without traffic, a connection gives back the buffers that it has grown.
+const REST_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Outlet {
     pub output: Output,
+    pub tls: Option<Box<Channel>>,
     client: Arc<Client>,
-    socket: RawFd,
     /// While requests run. An invalidation must not overtake the value that it is about.
     pub is_held: Cell<bool>,
+    /// While requests wait behind a blocked one, or for the end of a pause.
+    pub is_parked: Cell<bool>,
     pub is_cut_off: Cell<bool>,
     /// For the crowd's count.
     pub last_tick: Cell<u64>,
+    /// Those who wait for the running requests to end count the references.
+    pub awaited_by: RefCell<Vec<Arc<()>>>,
+    /// For a read into a buffer that has grown.
+    canceller: Cell<Option<Canceller>>,
+    is_rested: Cell<bool>,
+    has_had_notice: Cell<bool>,
     over_soft_limit_since: Cell<Option<Instant>>,
 }
 
 impl Outlet {
-    pub fn new(client: Arc<Client>, socket: RawFd) -> Self {
+    pub fn new(client: Arc<Client>, tls: Option<Box<Channel>>) -> Self {
         Self {
-            output: Output::default(),
+            output: Output::new(client.clone()),
+            tls,
             client,
-            socket,
             is_held: Cell::new(false),
+            is_parked: Cell::new(false),
             is_cut_off: Cell::new(false),
             last_tick: Cell::new(0),
+            awaited_by: RefCell::default(),
+            canceller: Cell::new(None),
+            is_rested: Cell::new(false),
+            has_had_notice: Cell::new(false),
             over_soft_limit_since: Cell::new(None),
         }
     }
 
     pub fn shut_down(&self, how: Shutdown) {
-        sys::shut_down(self.socket, how);
+        sys::shut_down(self.client.peer.descriptor, how);
+    }
+
+    /// For a read that is to be cancelled once the connection is idle.
+    #[inline]
+    pub fn until_idle(&self) -> CancelHandle {
+        let canceller = self.canceller.take().unwrap_or_default();
+        let handle = canceller.handle();
+        self.canceller.set(Some(canceller));
+        handle
     }
 
     #[inline]
     pub fn forward_mail(&self, worker: &Worker) {
-        if self.client.has_mail() && !self.is_held.get() {
+        if self.client.has_mail() && !self.is_held.get() && !self.output.is_finished() {
             self.forward(worker);
         }
     }
@@ -53,39 +82,102 @@ impl Outlet {
         let (mut reply, backlog) = (worker.buffers.take(), self.output.backlog());
         match self.client.take_mail(&mut reply) {
             Mail::Abandoned => {
-                self.is_cut_off.set(true);
-                self.shut_down(Shutdown::Read);
+                self.output.push(reply, &worker.buffers);
+                if !self.is_cut_off.replace(true) {
+                    self.shut_down(Shutdown::Read);
+                }
             }
             Mail::Overflowed => self.close_at_limit(worker),
             _ if reply.has_overflowed() => self.close_at_limit(worker),
-            Mail::Pushes { is_subscriber }
-                if self.is_too_slow(worker, is_subscriber, backlog + reply.len()) =>
-            {
+            Mail::Pushes if backlog + reply.len() > 2 * OUTPUT_LIMIT => {
                 self.close_at_limit(worker);
             }
+            _ if self.is_over_limit(worker, backlog + reply.len()) => self.close_at_limit(worker),
             _ => self.output.push(reply, &worker.buffers),
         }
         self.output.progress.notify();
     }
 
-    fn is_too_slow(&self, worker: &Worker, is_subscriber: bool, backlog: usize) -> bool {
-        let get = |tunable| worker.core.server.tunables.get(tunable) as usize;
-        let is_over = |tunable| is_subscriber && (1..backlog).contains(&get(tunable));
-        let since = is_over(Tunable::SubscriberSoftLimit)
-            .then(|| self.over_soft_limit_since.get().unwrap_or_else(Instant::now));
+    /// Whether that many unsent bytes break `client-output-buffer-limit`.
+    #[inline]
+    pub fn is_over_limit(&self, worker: &Worker, backlog: usize) -> bool {
+        (backlog > SMALL_OUTPUT || self.over_soft_limit_since.get().is_some())
+            && self.is_over_limit_of_class(worker, backlog)
+    }
+
+    fn is_over_limit_of_class(&self, worker: &Worker, backlog: usize) -> bool {
+        let limits = match self.client.is_subscriber() {
+            true => [SubscriberHardLimit, SubscriberSoftLimit, SubscriberSoftSeconds],
+            false => [NormalHardLimit, NormalSoftLimit, NormalSoftSeconds],
+        };
+        let [hard, soft, seconds] = limits.map(|it| setting(worker, it));
+        let is_over = |limit| backlog > SMALL_OUTPUT && (1..=backlog as u64).contains(&limit);
+        let since =
+            is_over(soft).then(|| self.over_soft_limit_since.get().unwrap_or_else(Instant::now));
         self.over_soft_limit_since.set(since);
-        backlog > 2 * OUTPUT_LIMIT
-            || is_over(Tunable::SubscriberHardLimit)
-            || since.is_some_and(|it| {
-                it.elapsed().as_secs() as usize > get(Tunable::SubscriberSoftSeconds)
-            })
+        is_over(hard) || since.is_some_and(|it| it.elapsed().as_secs() > seconds)
     }
 
     pub fn close_at_limit(&self, worker: &Worker) {
         if !self.is_cut_off.replace(true) {
             tracing::warn!("closed client {}, which reached the output limit", self.client.id);
             worker.stats().closed_at_output_limit.add(1);
-            self.shut_down(Shutdown::Both);
+        }
+        self.shut_down(Shutdown::Both);
+    }
+
+    /// The patrol's look at it.
+    pub fn visit(&self, worker: &Worker, uptime: Duration) {
+        let client = &self.client;
+        if client.is_killed() {
+            // It has had the time between two visits to take its last replies.
+            if self.has_had_notice.replace(true) {
+                self.shut_down(Shutdown::Both);
+            }
+            return;
+        }
+        if self.is_over_limit(worker, self.output.backlog()) {
+            return self.close_at_limit(worker);
+        }
+        let idle = client.activity.stamp(uptime);
+        if self.has_overstayed(worker, idle) {
+            tracing::debug!("client {} timed out", client.id);
+            client.kill(worker.sender());
+        }
+        let was_rested = self.is_rested.replace(idle >= REST_AFTER);
+        if self.is_rested.get() && !was_rested {
+            self.rest();
         }
     }
+
+    fn has_overstayed(&self, worker: &Worker, idle: Duration) -> bool {
+        let client = &self.client;
+        if self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
+            && client.connected.elapsed() > HANDSHAKE_LIMIT
+        {
+            return true;
+        }
+        let timeout = Duration::from_secs(setting(worker, Timeout));
+        // In this order, since the end of a wait leaves its reply as mail.
+        let is_expecting = || {
+            self.is_held.get()
+                || self.is_parked.get()
+                || client.is_waiting()
+                || client.has_mail() && !self.output.is_finished()
+                || client.is_subscriber()
+                || worker.core.server.clients.monitors.contains(client)
+        };
+        !timeout.is_zero() && idle > timeout && !is_expecting()
+    }
+
+    fn rest(&self) {
+        drop(self.canceller.take().map(Canceller::cancel));
+        self.output.trim();
+        self.client.trim_mailbox();
+        self.tls.iter().for_each(|tls| tls.trim());
+    }
+}
+
+fn setting(worker: &Worker, tunable: Tunable) -> u64 {
+    worker.core.server.tunables.get(tunable) as u64
 }

@@ -3,7 +3,6 @@
 use std::cell::{Cell, RefCell};
 use std::io;
 use std::net::Shutdown;
-
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Release;
 use std::sync::{Arc, mpsc};
@@ -19,10 +18,12 @@ use super::crowd::Crowd;
 use super::doorbell::{self, Doorbell};
 use super::outlet::Outlet;
 use super::output::Buffers;
+use super::patrol::Patrol;
+use super::tls::Channel;
 use super::turns::Turns;
 use super::{connection, disk};
 use crate::admin::StartError;
-use crate::clients::Arrival;
+use crate::clients::{Arrival, Sender};
 use crate::config::IoBackend;
 use crate::server::Server;
 use crate::shard::{Beat, Control, Core, ShardId};
@@ -46,7 +47,10 @@ pub(super) struct Worker {
     pub buffers: Buffers,
     /// By client. Each is removed before its socket is closed.
     pub outlets: RefCell<AHashMap<u64, Rc<Outlet>>>,
+    /// For what TLS has yet to decrypt.
+    pub scratch: RefCell<Vec<u8>>,
     pub is_draining: Cell<bool>,
+    patrol: Patrol,
     backend: IoBackend,
 }
 
@@ -117,7 +121,9 @@ impl Worker {
             crowd: Crowd::default(),
             buffers: Buffers::default(),
             outlets: RefCell::default(),
+            scratch: RefCell::default(),
             is_draining: Cell::new(false),
+            patrol: Patrol::default(),
             backend,
         })
     }
@@ -125,6 +131,15 @@ impl Worker {
     #[inline]
     pub fn stats(&self) -> &Stats {
         &self.core.server.stats[self.core.id]
+    }
+
+    pub fn sender(&self) -> Sender<'_> {
+        Sender { server: self.server(), core: self.core.id }
+    }
+
+    #[inline]
+    pub fn server(&self) -> &Server {
+        &self.core.server
     }
 
     /// io_uring does its own waiting, and on older kernels only for blocking sockets.
@@ -165,14 +180,11 @@ impl Worker {
                     Control::Serve(slots) => {
                         drop(self.spawn(async |worker| worker.core.serve(slots).await))
                     }
-                    Control::Tick => {
-                        self.core.maintain(Pace::Tick);
-                        if self.core.takes_delayed_flush() {
-                            self.spawn(async |worker| worker.core.flush_as_delayed().await);
-                        }
-                        self.buffers.release_one();
-                        self.ticks.strike();
-                        self.crowd.tick();
+                    Control::Tick => self.tick(),
+                    Control::Await(token) => {
+                        let outlets = self.outlets.borrow();
+                        let running = outlets.values().filter(|it| it.is_held.get());
+                        running.for_each(|it| it.awaited_by.borrow_mut().push(token.clone()));
                     }
                     Control::Drain => {
                         self.is_draining.set(true);
@@ -189,6 +201,20 @@ impl Worker {
         }
     }
 
+    fn tick(self: &Rc<Self>) {
+        self.core.maintain(Pace::Tick);
+        if !self.server().clients.pause.is_on() && self.core.takes_delayed_flush() {
+            self.spawn(async |worker| worker.core.flush_as_delayed().await);
+        }
+        self.buffers.release_one();
+        self.scratch.take();
+        self.ticks.strike();
+        self.crowd.tick();
+        self.patrol.tick(self);
+        self.server().clients.pause.tick(self.sender());
+        self.core.look_for_mail();
+    }
+
     /// Runs a slice of upkeep each turn, for as long as there is any.
     async fn keep_up(&self) {
         loop {
@@ -198,13 +224,18 @@ impl Worker {
         }
     }
 
-    async fn serve(self: Rc<Self>, Arrival { socket, id, door }: Arrival) {
+    async fn serve(self: Rc<Self>, Arrival { socket, id, peer }: Arrival) {
         tracing::debug!("client {id} connected to shard {}", self.core.id);
-        match socket
-            .set_nonblocking(self.needs_nonblocking())
-            .and_then(|()| TcpStream::from_std(socket))
-        {
-            Ok(stream) => connection::serve(&self, stream, id, door).await,
+        // The runtime only sends and receives, which it can do on a Unix socket as well.
+        let socket = std::net::TcpStream::from(socket);
+        let prepare = || {
+            let tls = peer.uses_tls.then(|| self.server().tls.accept()).transpose();
+            let tls = tls.map_err(io::Error::other)?.map(|it| Box::new(Channel::new(it)));
+            socket.set_nonblocking(self.needs_nonblocking())?;
+            io::Result::Ok((TcpStream::from_std(socket)?, tls))
+        };
+        match prepare() {
+            Ok((stream, tls)) => connection::serve(&self, stream, tls, id, peer).await,
             Err(error) => tracing::warn!("cannot serve client {id}: {error}"),
         }
         self.core.server.connections[self.core.id].fetch_sub(1, Release);

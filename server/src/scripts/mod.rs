@@ -25,7 +25,9 @@ mod vm;
 pub use cache::Sha;
 pub use catalog::{CATALOG_IS_FULL, Catalog, Library, MAX_CATALOG_SIZE};
 pub use header::LibraryHeader;
-pub use interpreter::{NO_FUNCTION, NO_SCRIPT, Named, examine, keeps_to_keys, load_script, run};
+pub use interpreter::{
+    NO_FUNCTION, NO_SCRIPT, Named, declares_no_writes, examine, keeps_to_keys, load_script, run,
+};
 pub use run::Invocation;
 pub use running::Style;
 

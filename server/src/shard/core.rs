@@ -171,6 +171,11 @@ impl Core {
     /// Waits until the core has looked at its sockets.
     pub(super) async fn next_turn(&self) {
         self.wants_upkeep.notify();
+        self.next_upkeep().await;
+    }
+
+    /// Waits for a tick at the longest.
+    pub(super) async fn next_upkeep(&self) {
         self.upkeep.next().await;
     }
 
@@ -180,7 +185,7 @@ impl Core {
 
     /// Follows whatever may have sent mail to this core's own clients.
     #[inline]
-    pub(super) fn look_for_mail(&self) {
+    pub fn look_for_mail(&self) {
         if self.server.clients.has_mail(self.id) {
             self.wants_pump.notify();
         }

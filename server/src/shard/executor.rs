@@ -159,6 +159,14 @@ impl Executor {
             store.watches.forget_abandoned();
             *lock(&self.server.stats[self.id].inventory) = Inventory::of(&store.engine);
         }
+        // Under CLIENT PAUSE keys stay, unless a command that is under way needs their room.
+        let budget = &self.server.budget;
+        if self.server.clients.pause.is_on() && !budget.has_waiters() {
+            store.engine.set_horizon(Some(0));
+            if budget.is_short(0) && !store.engine.has_tier() {
+                return store.engine.advance_capture();
+            }
+        }
         let has_more = store.engine.maintain(pace);
         store.engine.advance_capture() || has_more
     }

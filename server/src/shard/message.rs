@@ -46,6 +46,8 @@ pub enum Control {
     /// Serve the clients that are blocked on these keys, which went without a write.
     Serve(Vec<Slot>),
     Tick,
+    /// Keep a reference to this until the batches that are running have ended.
+    Await(Arc<()>),
     /// Stop reading from clients.
     Drain,
     /// Borrow all stores, and pass them on.

@@ -25,6 +25,7 @@ impl Session {
             || server.clients.monitors.has_any()
             || server.clients.pause.is_on()
             || self.replies != Replies::On
+            || self.client.is_touchless()
             || self.gets_pushes()
             || server.clients.blocked.has_wide()
             || Events::audible(server).has_actions()
@@ -196,6 +197,7 @@ impl Batch {
         };
         let Offer::Taken = offer else { return offer };
         if session.tracker.is_some()
+            || session.client.is_touchless()
             || command.has(Flag::Blocking)
             || session.is_checked_while_running(command)
         {

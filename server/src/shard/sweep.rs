@@ -44,7 +44,12 @@ impl Session {
         requests.append(words);
         let muting = (std::mem::take(&mut self.replies), std::mem::take(&mut self.is_muted));
         self.access.is_vouched_for = true;
-        Box::pin(self.run(core, &Arc::new(requests), 0, &mut reply)).await;
+        let requests = Arc::new(requests);
+        Box::pin(self.run(core, &requests, 0, &mut reply)).await;
+        while self.is_paused && !self.client.is_killed() {
+            core.next_upkeep().await;
+            Box::pin(self.run(core, &requests, 0, &mut reply)).await;
+        }
         self.access.is_vouched_for = false;
         (self.replies, self.is_muted) = muting;
         match decode(&reply.pieces().collect::<Vec<_>>().concat()) {

@@ -1,4 +1,4 @@
-//! Calls on sockets that the runtime holds.
+//! Calls on sockets that others hold.
 
 use std::net::Shutdown;
 use std::os::fd::RawFd;
@@ -19,4 +19,22 @@ pub fn has_hung_up(socket: RawFd) -> bool {
     let mut entry = libc::pollfd { fd: socket, events: libc::POLLRDHUP, revents: 0 };
     // SAFETY: `entry` is one valid `pollfd`, and the call returns at once.
     unsafe { libc::poll(&mut entry, 1, 0) == 1 }
+}
+
+/// Waits for clients on several listeners at once.
+pub struct ListenerWatch(Vec<libc::pollfd>);
+
+impl ListenerWatch {
+    pub fn new(listeners: impl Iterator<Item = RawFd>) -> Self {
+        Self(listeners.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect())
+    }
+
+    /// The positions of those that may have a client, or `None` once one has been shut down.
+    pub fn wait(&mut self) -> Option<impl Iterator<Item = usize>> {
+        // SAFETY: the pointer and the length are those of the vector.
+        let has_failed = unsafe { libc::poll(self.0.as_mut_ptr(), self.0.len() as _, -1) } < 0;
+        let is_over = self.0.iter().any(|it| it.revents & (libc::POLLHUP | libc::POLLNVAL) != 0);
+        let ready = self.0.iter().enumerate().filter(move |(_, it)| has_failed || it.revents != 0);
+        (!is_over).then_some(ready.map(|(position, _)| position))
+    }
 }

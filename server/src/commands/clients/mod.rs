@@ -1,14 +1,14 @@
 //! CLIENT.
 
+mod control;
+mod listing;
 mod tracking;
 
-use std::fmt::Write as _;
-use std::sync::atomic::Ordering::SeqCst;
+pub use listing::describe_client;
 
 use super::introspection::help;
 use super::prelude::*;
 use super::spec::SessionFn;
-use crate::clients::{Client, TrackingMode};
 use crate::shard::Replies;
 
 const CONNECTION: &[Category] = &[Category::Connection];
@@ -27,13 +27,31 @@ pub const COMMANDS: &[Command] = &[Command::container(
         client("client|setinfo", 4, setinfo)
             .tips(ON_ALL_NODES)
             .doc("LIB-NAME name|LIB-VER version", "Records the client's library."),
-        client("client|info", 2, info).tips(RANDOM).doc("", "Describes the connection."),
-        client("client|list", -2, list)
+        client("client|info", 2, listing::info).tips(RANDOM).doc("", "Describes the connection."),
+        client("client|list", -2, listing::list)
             .is(&[Admin], CONNECTION)
             .tips(RANDOM)
             .doc("[TYPE NORMAL|MASTER|REPLICA|PUBSUB] [ID id [id ...]]", "Describes connections."),
         client("client|reply", 3, set_replies).doc("ON|OFF|SKIP", "Stops or resumes the replies to the connection."),
-client("client|unblock", -3, unblock)
+        client("client|kill", -3, control::kill).is(&[Admin], CONNECTION).in_order().doc(
+            "ip:port|[ID id] [TYPE NORMAL|MASTER|REPLICA|PUBSUB] [USER username] [ADDR ip:port] [LADDR ip:port] [SKIPME YES|NO]",
+            "Closes connections.",
+        ),
+        client("client|pause", -3, control::pause)
+            .is(&[Admin], CONNECTION)
+            .in_order()
+            .doc("timeout [WRITE|ALL]", "Holds up all commands, or those that may write, for some milliseconds."),
+        client("client|unpause", 2, control::unpause)
+            .is(&[Admin], CONNECTION)
+            .in_order()
+            .doc("", "Ends a pause."),
+        client("client|no-evict", 3, no_evict)
+            .is(&[Admin], CONNECTION)
+            .doc("ON|OFF", "Sets the connection's flag `e`. No client is ever evicted."),
+        client("client|no-touch", 3, no_touch)
+            .in_order()
+            .doc("ON|OFF", "Keeps the connection's reads from counting as uses of their keys."),
+        client("client|unblock", -3, unblock)
             .is(&[Admin], CONNECTION)
             .in_order()
             .doc("id [TIMEOUT|ERROR]", "Ends another client's wait."),
@@ -96,70 +114,24 @@ fn label(what: &[u8], word: &[u8]) -> Result<Option<Box<[u8]>>> {
     Ok((!word.is_empty()).then(|| word.into()))
 }
 
-fn is_subscriber(client: &Client) -> bool {
-    client.profile().subscriptions != [0; 3]
+fn switch(word: &[u8]) -> Result<bool> {
+    match &*Keyword::new(word) {
+        b"on" => Ok(true),
+        b"off" => Ok(false),
+        _ => Err(SYNTAX),
+    }
 }
 
-fn describe(server: &Server, client: &Client, text: &mut String) {
-    let (profile, tracker) = (client.profile().clone(), server.clients.tracking.of(client));
-    let options = tracker.as_ref().map(|tracker| tracker.options());
-    let flags = [
-        ('P', is_subscriber(client)),
-        ('x', profile.is_in_transaction),
-        ('b', client.with_wait(|_| ()).is_some()),
-        ('t', tracker.is_some()),
-        ('R', tracker.is_some_and(|it| it.is_redirect_broken.load(SeqCst))),
-        ('B', options.as_ref().is_some_and(|it| it.mode == TrackingMode::Broadcast)),
-    ];
-    let flags: String = flags.iter().filter(|flag| flag.1).map(|flag| flag.0).collect();
-    let flags = if flags.is_empty() { "N" } else { &flags };
-    let [addr, laddr] = [client.peer.address, client.peer.local_address]
-        .map(|address| address.map(|it| it.to_string()).unwrap_or_default());
-    let [name, library, version] = [&profile.name, &profile.library_name, &profile.library_version]
-        .map(|label| String::from_utf8_lossy(label.as_deref().unwrap_or_default()));
-    let (id, age, db) = (client.id, client.connected.elapsed().as_secs(), profile.db);
-    let ([sub, psub, ssub], resp) = (profile.subscriptions, profile.resp as u8);
-    let redir = options.map_or(-1, |options| options.redirect.unwrap_or(0));
-    // Writing to a string cannot fail.
-    let _ = writeln!(
-        text,
-        "id={id} addr={addr} laddr={laddr} name={name} age={age} flags={flags} db={db} sub={sub} \
-        psub={psub} ssub={ssub} user=default redir={redir} resp={resp} lib-name={library} lib-ver={version}"
-    );
-}
-
-fn info(session: &mut Session, _: Args<'_>, reply: &mut Reply) -> Result {
-    let mut text = String::new();
-    describe(&session.server, &session.client, &mut text);
-    reply.verbatim(&text);
+fn no_evict(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
+    session.client.profile().is_unevictable = switch(&args[2])?;
+    reply.ok();
     Ok(())
 }
 
-fn list(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
-    let (registry, mut text) = (&session.server.clients, String::new());
-    let mut clients = registry.all();
-    match (args.get(2).map(Keyword::new).as_deref(), args.len()) {
-        (None, _) => {}
-        (Some(b"type"), 4) => match &*Keyword::new(&args[3]) {
-            b"normal" => clients.retain(|client| !is_subscriber(client)),
-            b"pubsub" => clients.retain(|client| is_subscriber(client)),
-            b"master" | b"replica" | b"slave" => clients.clear(),
-            _ => return Err(Error::quoting("ERR Unknown client type '", &args[3], "'")),
-        },
-        (Some(b"id"), 4..) => {
-            let ids: Result<Vec<_>> = args.skip(3).iter().map(integer).collect();
-            let ids = ids.map_err(|_| Error::Fixed("ERR Invalid client ID"))?;
-            let mut seen = ahash::AHashSet::new();
-            clients = ids
-                .into_iter()
-                .filter(|&id| seen.insert(id))
-                .filter_map(|id| registry.find(id))
-                .collect();
-        }
-        _ => return Err(SYNTAX),
-    }
-    clients.iter().for_each(|client| describe(&session.server, client, &mut text));
-    reply.verbatim(&text);
+fn no_touch(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
+    session.client.set_touchless(switch(&args[2])?);
+    session.screen_the_rest();
+    reply.ok();
     Ok(())
 }
 

@@ -175,6 +175,21 @@ pub fn keeps_to_keys(server: &Server, named: Named<'_>) -> bool {
     (may_have_promised || header::all_keep_to_keys(server)) && look_up_promise(server, named)
 }
 
+/// Whether it has the flag `no-writes`.
+pub fn declares_no_writes(server: &Server, named: Named<'_>) -> bool {
+    let declares = |conduct: &Conduct| conduct.has(Flags::NO_WRITES);
+    match named {
+        Named::Source(source) => {
+            header::script_flags(source).is_ok_and(|it| declares(&Conduct::of_script(it)))
+        }
+        Named::Sha(sha) => Sha::parse(sha)
+            .and_then(|sha| server.scripts.cache.get(&sha))
+            .is_some_and(|script| declares(&script.conduct)),
+        Named::Function(name) => (server.scripts.functions.catalog().find(name))
+            .is_some_and(|(library, index)| declares(&library.functions[index].conduct)),
+    }
+}
+
 /// Asks this thread's state if it can, which takes no lock.
 fn look_up_promise(server: &Server, named: Named<'_>) -> bool {
     IDLE.with_borrow(|idle| {

@@ -213,9 +213,18 @@ impl<'a> Keyspace<'a> {
         result
     }
 
-    /// Looks a key up for the client: a hit or a miss, and a use of the key.
+    /// Looks a key up for the client: a hit or a miss, and but for CLIENT NO-TOUCH a use of the key.
     #[inline(always)]
     pub fn read(&mut self, key: &[u8]) -> Option<Entry<'_>> {
+        match self.caller.is_some_and(|caller| caller.client.is_touchless()) {
+            true => self.inspect(key),
+            false => self.touch(key),
+        }
+    }
+
+    /// [`Keyspace::read`], which is always a use.
+    #[inline(always)]
+    pub fn touch(&mut self, key: &[u8]) -> Option<Entry<'_>> {
         self.notify_of_miss(key);
         let stats = self.stats;
         if let Some(replicas) = self.replicas {

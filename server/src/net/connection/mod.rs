@@ -1,32 +1,35 @@
 //! One client: read, run, queue the replies. A second task sends them, so a client may write as
 //! much as it likes before it reads.
 
+mod waits;
+
 use std::io;
 use std::net::Shutdown;
-use std::os::fd::AsRawFd;
-use std::pin::{Pin, pin};
 use std::rc::Rc;
-use std::time::{Duration, Instant};
 
-use monoio::io::{AsyncReadRent, CancelableAsyncReadRent, Canceller, OwnedReadHalf, Splitable};
+use monoio::io::{AsyncReadRent, CancelableAsyncReadRent, OwnedReadHalf, Splitable};
 use monoio::net::TcpStream;
 
-use super::input::Input;
+use super::input::{Input, MIN_BUFFER};
 use super::outlet::Outlet;
 use super::output::{OUTPUT_LIMIT, Output};
+use super::throttle::Throttle;
+use super::tls::Channel;
 use super::worker::Worker;
-use crate::clients::{Door, Peer};
+use super::writer::Writer;
+use crate::clients::{Peer, SMALL_OUTPUT};
 use crate::protocol::ProtocolError;
 use crate::shard::Session;
-use crate::sys;
 
-/// A client at the limit that takes nothing for this long is closed.
-const STALL_LIMIT: Duration = Duration::from_secs(5);
+/// A client that has yet to authenticate is closed if it leaves more replies unread.
+const MAX_TO_STRANGER: usize = 1 << 20;
 
 /// How much a connection may do before others get a turn, in commands: about 0.2 ms.
 const WORK_PER_TURN: usize = 2048;
 const WORK_PER_READ: usize = 8;
 const BYTES_PER_WORK: usize = 512;
+
+static TLS_FAILURES: Throttle = Throttle::new();
 
 /// Why a connection ends.
 enum End {
@@ -45,17 +48,16 @@ struct Connection<'a> {
     work: usize,
 }
 
-pub async fn serve(worker: &Rc<Worker>, stream: TcpStream, id: u64, door: Door) {
-    let descriptor = stream.as_raw_fd();
-    let peer = Peer {
-        door,
-        address: stream.peer_addr().ok(),
-        local_address: stream.local_addr().ok(),
-        has_hung_up: Box::new(move || sys::has_hung_up(descriptor)),
-    };
-    let (session, input) =
-        (Session::new(&worker.core, id, peer), Input::new(door, &worker.core.server.config));
-    let outlet = Rc::new(Outlet::new(session.client.clone(), descriptor));
+pub async fn serve(
+    worker: &Rc<Worker>,
+    stream: TcpStream,
+    tls: Option<Box<Channel>>,
+    id: u64,
+    peer: Box<Peer>,
+) {
+    let input = Input::new(peer.door, &worker.server().config);
+    let session = Session::new(&worker.core, id, *peer);
+    let outlet = Rc::new(Outlet::new(session.client.clone(), tls));
     worker.outlets.borrow_mut().insert(id, outlet.clone());
     if worker.is_draining.get() {
         outlet.shut_down(Shutdown::Read);
@@ -63,7 +65,7 @@ pub async fn serve(worker: &Rc<Worker>, stream: TcpStream, id: u64, door: Door) 
     let (socket, sender) = stream.into_split();
     let writer = monoio::spawn({
         let (outlet, worker) = (outlet.clone(), worker.clone());
-        async move { outlet.output.send_to(sender, &worker).await }
+        async move { Writer::new(&outlet.output, sender, &worker).run(outlet.tls.as_deref()).await }
     });
     let mut connection = Connection {
         worker,
@@ -77,15 +79,9 @@ pub async fn serve(worker: &Rc<Worker>, stream: TcpStream, id: u64, door: Door) 
     if let Err(End::Abrupt) = connection.run().await {
         outlet.shut_down(Shutdown::Both);
     }
-    // A reply that ended a wait just now still goes out, but nothing follows that of QUIT.
-    connection.session.stop_waiting(&worker.core);
-    outlet.is_held.set(connection.session.is_closing);
-    outlet.forward_mail(worker);
-    outlet.is_held.set(true);
-    connection.session.close();
-    connection.input = Input::default();
-    outlet.output.finish();
+    connection.close();
     writer.await;
+    connection.session.close();
     worker.outlets.borrow_mut().remove(&id);
 }
 
@@ -93,8 +89,18 @@ impl Connection<'_> {
     async fn run(&mut self) -> Result<(), End> {
         loop {
             self.input.compact();
-            let read = self.socket.read(self.input.lend()).await;
+            let buffer = self.input.lend();
+            let capacity = buffer.get_ref().capacity();
+            self.session.client.activity.note_input((buffer.get_ref().len(), capacity));
+            // Being able to take a buffer back from the kernel has a price.
+            let read = match capacity > MIN_BUFFER {
+                false => self.socket.read(buffer).await,
+                true => self.socket.cancelable_read(buffer, self.outlet.until_idle()).await,
+            };
             let read = self.input.restore(read);
+            if read.as_ref().is_err_and(|it| it.raw_os_error() == Some(libc::ECANCELED)) {
+                self.input.shrink();
+            }
             if !self.note_read(read)? {
                 return Ok(());
             }
@@ -102,26 +108,72 @@ impl Connection<'_> {
         }
     }
 
+    /// Leaves only the writer at work.
+    fn close(&mut self) {
+        // A reply that ended a wait just now still goes out, but nothing follows that of QUIT.
+        self.session.stop_waiting(&self.worker.core);
+        self.outlet.is_held.set(self.session.is_closing);
+        self.outlet.forward_mail(self.worker);
+        self.outlet.awaited_by.take();
+        // With much left to take, it stays where CLIENT LIST and CLIENT KILL find it.
+        match self.output.backlog() > SMALL_OUTPUT {
+            true => self.session.detach(),
+            false => self.session.close(),
+        }
+        self.outlet.is_held.set(false);
+        self.input = Input::default();
+        self.session.client.activity.note_input(self.input.size());
+        self.output.finish();
+    }
+
     /// Says whether more may come.
     #[inline]
     fn note_read(&mut self, read: io::Result<usize>) -> Result<bool, End> {
-        let len = match read {
+        let mut len = match read {
+            Ok(0) => return Ok(false),
             Ok(len) => len,
             Err(error) if matches!(error.raw_os_error(), Some(libc::EINTR | libc::ECANCELED)) => {
                 return Ok(true);
             }
             Err(_) => return Err(End::Abrupt),
         };
+        self.work += WORK_PER_READ + len / BYTES_PER_WORK;
+        if let Some(tls) = &self.outlet.tls {
+            len = self.unseal(tls, len)?;
+        }
         self.worker.stats().bytes_in.add(len);
         self.worker.crowd.note(&self.outlet.last_tick);
-        self.work += WORK_PER_READ + len / BYTES_PER_WORK;
-        if self.input.is_over_limit() {
+        self.session.client.activity.note_input(self.input.size());
+        self.session.client.activity.touch();
+        if self.input.is_over_limit(|| self.session.is_stranger()) {
             self.worker.stats().closed_at_input_limit.add(1);
             return Err(
                 self.reject(ProtocolError::Invalid("input exceeds client-query-buffer-limit"))
             );
         }
-        Ok(len > 0)
+        Ok(true)
+    }
+
+    /// Decrypts what was just read, and gives its new length.
+    #[inline(never)]
+    fn unseal(&mut self, tls: &Channel, len: usize) -> Result<usize, End> {
+        if tls.is_handshaking() {
+            self.work += WORK_PER_TURN;
+        }
+        let result = self.input.unseal(len, tls, &mut self.worker.scratch.borrow_mut());
+        if tls.has_sealed() {
+            self.output.has_news.notify();
+        }
+        let (len, is_open) = result.map_err(|cause| {
+            let address = self.session.client.peer.describe();
+            TLS_FAILURES.warn(format_args!("TLS with {address} failed: {cause}"));
+            End::Orderly
+        })?;
+        if !is_open {
+            // What it has sent is run, and the next read finds the end.
+            self.outlet.shut_down(Shutdown::Read);
+        }
+        Ok(len)
     }
 
     /// Runs the next requests in the input, and says whether there may be more.
@@ -130,8 +182,8 @@ impl Connection<'_> {
         let (count, mut next) = (self.input.requests().len(), 0);
         let mut has_read = false;
         while next < count {
-            if self.session.is_blocked(&self.worker.core) {
-                Box::pin(self.wait_while_blocked()).await?;
+            if self.session.is_blocked(&self.worker.core) || self.session.is_paused {
+                Box::pin(self.wait_while_parked()).await?;
                 has_read = true;
             }
             self.outlet.forward_mail(self.worker);
@@ -142,11 +194,16 @@ impl Connection<'_> {
             self.outlet.is_held.set(true);
             next =
                 self.session.run(&self.worker.core, self.input.requests(), next, &mut reply).await;
+            self.session.show_progress();
+            if self.worker.server().clients.pause.is_on() {
+                Box::pin(self.settle_pause()).await;
+            }
             self.outlet.is_held.set(false);
-            if reply.has_overflowed() {
+            let len = reply.len();
+            if reply.has_overflowed() || self.is_over_limit(self.output.backlog() + len) {
                 return Err(self.close_at_output_limit());
             }
-            self.work += reply.len() / BYTES_PER_WORK;
+            self.work += len / BYTES_PER_WORK;
             self.output.push(reply, &self.worker.buffers);
             if self.session.is_closing {
                 return Err(End::Orderly);
@@ -168,60 +225,16 @@ impl Connection<'_> {
         Ok(has_read || self.input.may_hold_more())
     }
 
+    #[inline]
+    fn is_over_limit(&self, backlog: usize) -> bool {
+        self.outlet.is_over_limit(self.worker, backlog)
+            || backlog > MAX_TO_STRANGER && self.session.is_stranger()
+    }
+
     async fn share_the_core(&mut self) {
         if self.work >= WORK_PER_TURN {
             self.work = 0;
             self.worker.turns.next().await;
-        }
-    }
-
-    /// Waits until the client has taken some replies. Reading goes on meanwhile, because a client
-    /// that is blocked in a write would never get to its own read.
-    async fn wait_for_client(&mut self) -> Result<(), End> {
-        if self.output.backlog() < OUTPUT_LIMIT {
-            return Ok(());
-        }
-        let mut relief = pin!(relief(self.output, self.worker));
-        let is_relieved = match self.read_until(relief.as_mut()).await? {
-            Some(is_relieved) => is_relieved,
-            None => relief.await,
-        };
-        if is_relieved { Ok(()) } else { Err(self.close_at_output_limit()) }
-    }
-
-    /// For a client that has sent more behind a command that blocks. Only a read shows its leaving.
-    async fn wait_while_blocked(&mut self) -> Result<(), End> {
-        while self.session.is_blocked(&self.worker.core) && !self.outlet.is_cut_off.get() {
-            self.read_until(pin!(self.output.progress.wait())).await?.ok_or(End::Orderly)?;
-        }
-        Ok(())
-    }
-
-    /// Reads on until `event` ends, or with `None` until the input does.
-    async fn read_until<T>(
-        &mut self,
-        mut event: Pin<&mut impl Future<Output = T>>,
-    ) -> Result<Option<T>, End> {
-        loop {
-            let (canceller, mut outcome) = (Canceller::new(), None);
-            let read = {
-                let mut read =
-                    pin!(self.socket.cancelable_read(self.input.lend(), canceller.handle()));
-                monoio::select! {
-                    read = &mut read => read,
-                    value = &mut event => {
-                        outcome = Some(value);
-                        canceller.cancel();
-                        // It may have succeeded all the same, and its bytes must not be lost.
-                        read.await
-                    }
-                }
-            };
-            let read = self.input.restore(read);
-            if !self.note_read(read)? || outcome.is_some() {
-                return Ok(outcome);
-            }
-            self.share_the_core().await;
         }
     }
 
@@ -238,20 +251,4 @@ impl Connection<'_> {
         self.outlet.close_at_limit(self.worker);
         End::Abrupt
     }
-}
-
-/// Ends with true when the backlog is below the limit or no longer matters, or with false when the
-/// client has stalled.
-async fn relief(output: &Output, worker: &Worker) -> bool {
-    let mut last_progress = Instant::now();
-    while output.backlog() >= OUTPUT_LIMIT && !output.is_broken() {
-        monoio::select! {
-            () = output.progress.wait() => last_progress = Instant::now(),
-            () = worker.ticks.next() => {}
-        }
-        if last_progress.elapsed() > STALL_LIMIT {
-            return false;
-        }
-    }
-    true
 }
