@@ -162,6 +162,7 @@ impl Server {
         self.connections_rejected.reset();
         self.samples.reset();
         self.acl.reset_stats();
+        self.snapshots.reset_stats();
         self.memcached.reset_stats();
     }
 

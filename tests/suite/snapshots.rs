@@ -236,6 +236,39 @@ fn a_write_to_a_large_value_waits_for_the_file_while_other_keys_are_served() {
 }
 
 #[test]
+fn writes_and_scripts_get_no_further_ahead_of_a_slow_disk_than_the_queue_allows() {
+    const KEYS: usize = 300;
+    const SIZE: usize = 50_000;
+    let server = Server::start("--rdb-key-save-delay 1000 --rdbcompression no");
+    let mut client = server.client();
+    for delete in ["DEL s_", "EVAL redis.call('del','s_') 0"] {
+        run_all(&mut client, (0..KEYS).map(|n| format!("SETRANGE s{n} {SIZE} {n}")));
+        let expected = contents(&server);
+        run_all(&mut client, ["BGSAVE"]);
+        run_all(&mut client, (0..KEYS).map(|n| delete.replace('_', &n.to_string())));
+        let written = client.info("current_save_keys_processed");
+        let is_over = client.info("rdb_bgsave_in_progress") == 0;
+        assert!(is_over || (KEYS - written) * SIZE < 10 << 20, "{written}");
+        eventually("the save ends", || client.info("rdb_bgsave_in_progress") == 0);
+        assert_saved(&server, &expected);
+    }
+}
+
+#[test]
+fn a_large_flushdb_waits_for_the_snapshot_while_other_clients_go_on() {
+    let server = Server::start(SLOW);
+    let (mut client, mut flusher) = (server.client(), server.client());
+    run_all(&mut client, (0..5000).map(|n| format!("SET s{n} 1")));
+    run_all(&mut client, ["BGSAVE"]);
+    flusher.send(encode(["FLUSHDB"]));
+    (0..50).for_each(|_| assert_eq!(client.run("DBSIZE"), ":5000"));
+    assert_eq!(finish(&mut client), "ok");
+    assert_eq!(flusher.reply(), "+OK");
+    assert_eq!(client.run("DBSIZE"), ":0");
+    assert_eq!(redis_on(&server).client().run("DBSIZE"), ":5000");
+}
+
+#[test]
 fn snapshots_under_racing_transfers_keep_the_sum_and_the_number_of_keys() {
     const ACCOUNTS: usize = 1500;
     const TOKENS: usize = 2;

@@ -10,12 +10,12 @@ use super::loans::busy_error;
 use super::part::{Part, Task};
 use super::{Core, Session};
 use crate::commands::{Command, Error, Flag, Result, Run};
-use crate::locks::lock;
 use crate::protocol::Reply;
 use crate::snapshots::{self, Cause, Failure};
 
 /// A FLUSHDB of more keys waits for a snapshot to end, where it would have them copied at once.
 const MAX_FLUSHED: usize = 4096;
+const FLUSHES: [&str; 2] = ["flushdb", "memcached|flush_all"];
 
 impl Part {
     /// Has the keys that it may write captured, and says whether it can now run without blocking.
@@ -63,7 +63,7 @@ impl Session {
                 self.reply(call.command, out, |_, reply| result.map(|()| reply.ok()));
                 return self.note_call(call.command, job.requests.args(call.args.clone()), started);
             }
-            [call] if call.command.name == "flushdb" => core.prepare_flush(self.db).await,
+            [call] if FLUSHES.contains(&call.command.name) => core.prepare_flush(self.db).await,
             _ => {}
         }
         job.run_on_all_keys(core, self, out).await;
@@ -96,11 +96,7 @@ impl Core {
     }
 
     async fn prepare_flush(&self, db: Db) {
-        let Some(job) = self.server.snapshots.job() else { return };
-        let shards = self.server.stats.iter();
-        let keys: usize =
-            shards.map(|it| lock(&it.inventory).databases[usize::from(db)].keys).sum();
-        if keys > MAX_FLUSHED {
+        if let Some(job) = self.server.snapshots.job().filter(|job| job.keys_in(db) > MAX_FLUSHED) {
             let _ = self.outcome_of(&job).await;
         }
     }

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use shale_engine::internal::{Db, Entry};
@@ -21,29 +22,42 @@ const DEADLINE: u8 = 252;
 const SELECT_DB: u8 = 254;
 const END: u8 = 255;
 
-/// The name of a file that is removed unless it has been renamed.
-pub struct Draft(PathBuf);
+/// A file that is removed unless it has been renamed.
+pub struct Draft {
+    path: PathBuf,
+    file: File,
+}
 
 impl Draft {
     /// The name follows from the dump's, so the next save clears away what a crash has left.
-    pub fn create(config: &Config) -> io::Result<(Self, File)> {
+    pub fn create(config: &Config) -> io::Result<Self> {
         let mut name = config.snapshots.dbfilename.clone().into_os_string();
         name.push(format!(".{}.unfinished", config.port));
         let path = config.dir.join(name);
         // If it is there and stays, the next step says so.
         let _ = fs::remove_file(&path);
-        File::create_new(&path).map(|file| (Self(path), file))
+        File::create_new(&path).map(|file| Self { path, file })
+    }
+
+    /// Two containers may have the same folder and the same port.
+    fn has_its_name(&self) -> io::Result<bool> {
+        Ok(fs::symlink_metadata(&self.path)?.ino() == self.file.metadata()?.ino())
     }
 
     fn replace(self, path: &Path) -> io::Result<()> {
-        fs::rename(&self.0, path)?;
+        if !self.has_its_name()? {
+            return Err(io::Error::other("another server is saving to the same file"));
+        }
+        fs::rename(&self.path, path)?;
         path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
     }
 }
 
 impl Drop for Draft {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.0);
+        if self.has_its_name().unwrap_or(false) {
+            let _ = fs::remove_file(&self.path);
+        }
     }
 }
 
@@ -55,7 +69,8 @@ pub struct Dump {
 
 impl Dump {
     pub fn create(config: &Config, compresses: bool, moment: &Moment) -> io::Result<Self> {
-        let (draft, file) = Draft::create(config)?;
+        let draft = Draft::create(config)?;
+        let file = draft.file.try_clone()?;
         let output = Writer::to_file(file, compresses, config.snapshots.rdbchecksum);
         let mut dump = Self { draft, output, selected: None };
         dump.begin(moment);

@@ -56,6 +56,11 @@ impl Job {
         Self { cause, started: Instant::now(), queue, moment, keys_written, outcome }
     }
 
+    /// How many keys a database had at its moment. None, before that.
+    pub fn keys_in(&self, db: Db) -> usize {
+        self.moment.get().map_or(0, |moment| moment.sizes[usize::from(db)].keys)
+    }
+
     /// Fixes its point in the order of commands, which is that of the loan of all `stores`.
     pub(super) fn capture(
         &self,

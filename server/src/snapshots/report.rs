@@ -12,6 +12,10 @@ impl Snapshots {
         self.state().saved_at / 1000
     }
 
+    pub fn reset_stats(&self) {
+        self.state().attempts = 0;
+    }
+
     /// Its fields in the Persistence section of INFO.
     pub fn info(&self, server: &Server) -> Vec<(&'static str, String)> {
         let mut state = self.state();
