@@ -1,18 +1,15 @@
 //! Redis's commands that this server lacks. A rule may name them, so that Redis's users load.
 
-const COMMANDS: &str = "asking bgrewriteaof failover lolwut migrate module pfdebug pfselftest \
-    psync replconf replicaof restore-asking slaveof sync waitaof";
+const COMMANDS: &str = "failover lolwut migrate module pfdebug pfselftest psync replconf \
+    replicaof restore-asking slaveof sync waitaof";
 
 const SUBCOMMANDS: &[(&str, &str)] = &[
-    ("client", "no-touch"),
     (
         "cluster",
-        "addslots addslotsrange bumpepoch count-failure-reports countkeysinslot delslots \
-        delslotsrange failover flushslots forget getkeysinslot links meet myshardid replicas \
-        replicate reset saveconfig set-config-epoch setslot slaves",
+        "addslots addslotsrange bumpepoch count-failure-reports delslots delslotsrange failover \
+        flushslots forget links meet replicas replicate reset saveconfig set-config-epoch setslot \
+        slaves",
     ),
-    ("latency", "doctor graph"),
-    ("memory", "doctor malloc-stats purge"),
     ("module", "help list load loadex unload"),
 ];
 

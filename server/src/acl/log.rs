@@ -6,6 +6,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::{Denial, Reason, User};
 use crate::clients::Client;
+use crate::commands::describe_client;
 use crate::config::Tunable;
 use crate::locks::lock;
 use crate::protocol::Args;
@@ -101,10 +102,8 @@ impl Log {
 
     fn add(&self, server: &Server, client: Option<&Client>, event: Event) {
         self.totals[event.reason as usize].add_shared(1);
-        let description = client
-            .map(|client| crate::commands::describe_client(server, client))
-            .unwrap_or_default();
-        let (client, now) = (shortened(description.trim_end().as_bytes()), now());
+        let description = client.map(|client| describe_client(server, client)).unwrap_or_default();
+        let (client, now) = (shortened(description.as_bytes()), now());
         let (entries, next_id) = &mut *lock(&self.entries);
         let is_alike = |it: &Entry| it.event == event && (now - it.updated).abs() <= GROUPED_MILLIS;
         let alike = entries.iter().take(GROUPED_ENTRIES).position(is_alike);

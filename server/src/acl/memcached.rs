@@ -4,6 +4,7 @@ use std::sync::LazyLock;
 
 use super::command_set::find;
 use crate::commands::{self, Command};
+use crate::memcached::PREFIX;
 use crate::protocol::Args;
 
 const COUNTERPARTS: &[(&str, &[&str])] = &[
@@ -24,7 +25,7 @@ const COUNTERPARTS: &[(&str, &[&str])] = &[
 
 static BY_ID: LazyLock<Vec<Option<&Command>>> = LazyLock::new(|| {
     let counterpart = |command: &&Command| {
-        let name = command.name.strip_prefix("memcached|")?;
+        let name = command.name.strip_prefix(PREFIX)?;
         find(COUNTERPARTS.iter().find(|row| row.1.contains(&name))?.0.as_bytes())
     };
     commands::numbered().iter().map(counterpart).collect()
@@ -47,7 +48,7 @@ mod tests {
     #[test]
     fn each_of_memcacheds_commands_follows_the_rules_of_a_redis_command() {
         let ruled = commands::numbered().iter().filter(|it| !it.has(Flag::NoAuth));
-        for command in ruled.filter(|it| it.name.starts_with("memcached|")) {
+        for command in ruled.filter(|it| it.name.starts_with(PREFIX)) {
             assert!(BY_ID[usize::from(command.id)].is_some(), "{}", command.name);
         }
     }

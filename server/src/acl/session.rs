@@ -82,6 +82,7 @@ impl Session {
     #[inline]
     fn logged_denial(&mut self, command: &Command, args: Args<'_>) -> Option<(Denial, &User)> {
         let denial = self.restrictions()?.denial(command, args)?;
+        self.show_progress();
         let (server, user) = (&self.server, self.access.restrictions.as_deref()?);
         server.acl.log.note_denial(server, (&self.client, user), self.context(), (denial, args));
         Some((denial, user))
@@ -114,6 +115,7 @@ impl Session {
         account.filter(|_| is_valid).inspect(|account| client.identity.set(account));
         drop(accounts);
         if !is_valid {
+            self.show_progress();
             server.acl.log.note_wrong_password(
                 server,
                 Some(client),

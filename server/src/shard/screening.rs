@@ -201,6 +201,8 @@ impl Batch {
             || command.has(Flag::Blocking)
             || session.is_checked_while_running(command)
         {
+            // ACL LOG describes the caller of a script.
+            session.show_progress();
             self.name_caller(session);
         }
         // CLIENT CACHING is about the next command or transaction, which gets a batch of its own.

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use shale_tests::{Client, Program, Server, Value, binary, eventually, shale};
+use shale_tests::{Client, Program, Server, Value, binary, eventually, free_port, shale};
 use tempfile::TempDir;
 
 use super::{NO_AUTH, NO_KEY, WRONG_PASSWORD, expect};
@@ -60,8 +60,9 @@ fn a_faulty_user_stops_the_start_with_its_place_and_without_its_password() {
         ("aclfile absent.acl", "absent.acl': No such file"),
     ] {
         let (folder, path) = file_with(config);
-        let mut start =
-            Program::start(with_config(&path).args(["--port", "0"]).current_dir(&folder));
+        let mut start = Program::start(
+            with_config(&path).args(["--port", &free_port().to_string()]).current_dir(&folder),
+        );
         eventually("the server exits", || start.has_exited());
         let output = start.output().concat();
         assert!(!start.process.wait().unwrap().success());

@@ -2,6 +2,7 @@
 
 mod enforcement;
 mod files;
+mod listeners;
 mod passwords;
 mod records;
 mod rules;

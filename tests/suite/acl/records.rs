@@ -36,11 +36,14 @@ fn an_entry_names_its_client_and_info_counts_the_denials() {
     client.pipeline(["AUTH nobody any", "DEL k", "DEL k", "GET k", "GET k", "GET k"]);
     let entry = admin.run("ACL LOG 1").items()[0].clone();
     assert_eq!(*field(&entry, "entry-id"), ":2");
-    assert!(field(&entry, "client-info").to_string().starts_with(&format!("id={id} addr=127.")));
+    let info = field(&entry, "client-info").to_string();
+    assert!(info.starts_with(&format!("id={id} addr=127.")) && info.contains(" cmd=get user=u "));
     let counts = |admin: &mut shale_tests::Client| {
         ["auth", "cmd", "key", "channel"].map(|it| admin.info(&format!("acl_access_denied_{it}")))
     };
     assert_eq!(counts(&mut admin), [1, 2, 3, 0]);
+    client.run("EVAL redis.pcall('del','k') 0");
+    assert!(admin.run("ACL LOG 1").to_string().contains(" cmd=eval "));
     admin.run("CONFIG RESETSTAT");
     assert_eq!(counts(&mut admin), [0; 4]);
 }
