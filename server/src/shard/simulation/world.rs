@@ -127,7 +127,7 @@ pub fn run(plan: &Plan) -> (History, Coverage) {
         has_tier: plan.has_tier,
         workers,
         clients: Vec::new(),
-        saver: Saver::new(&cores[0], if plan.seed.is_multiple_of(3) { 8 } else { 0 }),
+        saver: Saver::new(&cores[0], if plan.seed.is_multiple_of(3) { 5 } else { 0 }),
         is_saver_woken: Arc::default(),
         dropped_in_transaction: 0,
         woken: 0,
@@ -188,6 +188,7 @@ impl<'a> World<'a> {
                 }
                 Action::Transfer(core) => self.transfer(core),
                 Action::Save => {
+                    last_answer = if self.saver.is_idle() { self.step } else { last_answer };
                     self.is_saver_woken.0.store(false, Relaxed);
                     self.saver.go_on(&mut self.rng, &self.is_saver_woken.clone().into());
                 }
