@@ -142,6 +142,7 @@ fn a_fault_is_named_with_its_file_line_and_cause() {
         ("bind 127.0.0.1 ::1 # both", "c:2: bind: a comment needs a line of its own"),
         ("timeout 0 # never", "c:2: timeout: a comment needs a line of its own"),
         ("enable-debug-command", "c:2: enable-debug-command: a value is missing"),
+        ("user a on >n +nosuch", "c:2: user: bad value: Unknown command or category name"),
         ("port=1", "c:2: expected a plain space after \"port\", not '='"),
         ("dir \"a", "c:2: unbalanced quotes"),
         ("include inner", "inner:3: port: bad value \"x\""),
@@ -224,6 +225,33 @@ fn flags_take_their_words_as_in_redis_server() {
             ("timeout", "900"),
         ],
     );
+}
+
+#[test]
+fn directives_of_several_words_may_be_repeated() {
+    let files = Files::new();
+    let hash = "f52fbd32b2b3b86ff88ef6c490628285f482af15ddcb29541f94bcf526a3f6c7";
+    let lines = format!(
+        "save 1 1\nsave \"\"\nsave 900 1\nSAVE 300 10 60 10000\nrequirepass 'a # b'\n\
+        user ann on \">two words\" ~a:* +get (~b:* +set)\nUser bob on #{hash} allkeys +@all\n\
+        latency-tracking-info-percentiles 50 90\nshutdown-on-sigint nosave now"
+    );
+    let file = files.write("c", lines);
+    let server = Server::spawn(|| with_file(&file, "--save 30 99999 --user eve on nopass +ping"));
+    let mut client = server.client();
+    assert_eq!(client.call(["AUTH", "a # b"]), "+OK");
+    assert_eq!(client.run("ACL USERS"), "*[ann, bob, default, eve]");
+    for (name, value) in [
+        ("save", "900 1 300 10 60 10000 30 99999"),
+        ("latency-tracking-info-percentiles", "50 90"),
+        ("shutdown-on-sigint", "nosave"),
+    ] {
+        assert_eq!(client.call(["CONFIG", "GET", name]), &*format!("*[{name}, {value}]"));
+    }
+    assert_eq!(client.run("AUTH bob hunter2"), "+OK");
+    assert_eq!(client.call(["AUTH", "ann", "two words"]), "+OK");
+    assert_eq!(client.run("SET b:1 v"), "+OK");
+    assert!(client.run("SET a:1 v").to_string().starts_with("-NOPERM"));
 }
 
 #[test]

@@ -68,15 +68,9 @@ impl Directive {
         }
     }
 
-    /// The same, where the cause may quote the value.
+    /// The same, with the value if that is safe to show.
     pub fn bad_value(&self, cause: &str) -> String {
-        let is_quoted = |word: &Vec<u8>| {
-            let word = String::from_utf8_lossy(word);
-            let word = word.trim_start_matches(['>', '<', '#', '!']);
-            !word.is_empty() && cause.contains(word)
-        };
         match &self.words[..] {
-            words if self.is_secret() && words.iter().any(is_quoted) => self.fault("bad value"),
             // Among several words there may be a line that was joined to this one by mistake.
             [word] if !self.is_secret() && word.len() <= 100 && !word.contains(&b' ') => {
                 self.fault(format!("bad value {:?}: {cause}", String::from_utf8_lossy(word)))
