@@ -64,7 +64,7 @@ fn debians_stock_file_starts_it_as_a_daemon() {
     let mut client = Client::connect(("127.0.0.1", port)).unwrap();
     assert_eq!(client.run("SET k v"), "+OK");
     let log = fs::read_to_string(folder.path().join("log")).unwrap();
-    assert_eq!(log.matches("appendfsync").count(), 1, "{log}");
+    assert_eq!(log.matches(" appendfsync").count(), 1, "{log}");
     client.send("SHUTDOWN NOSAVE\r\n");
     eventually("the pidfile is removed", || !folder.path().join("pid").exists());
 }
