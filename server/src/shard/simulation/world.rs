@@ -127,7 +127,7 @@ pub fn run(plan: &Plan) -> (History, Coverage) {
         has_tier: plan.has_tier,
         workers,
         clients: Vec::new(),
-        saver: Saver::new(&cores[0], if plan.seed.is_multiple_of(3) { 5 } else { 0 }),
+        saver: Saver::new(&cores[0], if plan.seed.is_multiple_of(9) { 5 } else { 0 }),
         is_saver_woken: Arc::default(),
         dropped_in_transaction: 0,
         woken: 0,
