@@ -220,9 +220,11 @@ fn evictions_replicas_and_the_load_on_the_shards_show() {
         metrics[r#"shale_tier_hits_total{tier="replica"}"#] > 0.0
             && sum(&metrics, "shale_shard_cpu_seconds_total") > 0.0
     });
-    let evicted = client.info("evicted_keys") as f64;
-    let metrics = web.metrics_when(|it| it["shale_evicted_keys_total"] == evicted);
-    assert!(evicted > 50.0 && metrics["shale_replica_memory_bytes"] > 0.0);
+    eventually("the evictions agree", || {
+        web.metrics()["shale_evicted_keys_total"] == client.info("evicted_keys") as f64
+    });
+    let metrics = web.metrics();
+    assert!(metrics["shale_evicted_keys_total"] > 50.0 && metrics["shale_replica_memory_bytes"] > 0.0);
     assert_eq!(metrics["shale_replica_fills_total"], client.info("replica_fills") as f64);
     assert_eq!(sum(&metrics, "shale_tier_hits_total"), metrics["shale_keyspace_hits_total"]);
     assert!(

@@ -127,7 +127,8 @@ fn the_slow_log_keeps_the_latest_slow_commands() {
     assert_eq!(newest[3], "*[DEBUG, SLEEP, 0.033]");
     assert_eq!(newest[4], address.unwrap().to_string().as_str());
 
-    client.run("CONFIG SET slowlog-log-slower-than -1");
+    client.run("CONFIG SET slowlog-log-slower-than -1 slowlog-max-len 1");
+    assert_eq!(client.run("SLOWLOG LEN"), ":1");
     let replies =
         client.pipeline(["SLOWLOG RESET", "DEBUG SLEEP 0.031", "SLOWLOG LEN", "SLOWLOG GET -2"]);
     assert_eq!(replies, ["+OK", "+OK", ":0", "-ERR count should be greater than or equal to -1"]);

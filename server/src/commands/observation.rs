@@ -5,7 +5,8 @@ use std::time::UNIX_EPOCH;
 use super::introspection::help;
 use super::prelude::*;
 use super::spec::{Flag, PlainFn};
-use crate::stats::SlowEntry;
+use crate::config::Tunable;
+use crate::stats::{SlowEntry, SlowLog};
 
 const ADMIN: &[Flag] = &[Admin, Loading, Stale];
 const DEFAULT_COUNT: usize = 10;
@@ -41,6 +42,10 @@ pub const COMMANDS: &[Command] = &[
         .doc("", "Has the server show every command that it gets."),
 ];
 
+fn log(server: &Server) -> &SlowLog {
+    server.slowlog.trimmed(server.tunables.get(Tunable::SlowlogMaxLen) as usize)
+}
+
 fn get(server: &Server, _: ShardId, args: Args<'_>, reply: &mut Reply) -> Result {
     let count = match args.get(2).map(integer) {
         _ if args.len() > 3 => return Err(Error::bad_subcommand(args)),
@@ -48,7 +53,7 @@ fn get(server: &Server, _: ShardId, args: Args<'_>, reply: &mut Reply) -> Result
         Some(Ok(count @ -1..)) => count.try_into().unwrap_or(usize::MAX),
         Some(_) => return Err(Error::Fixed("ERR count should be greater than or equal to -1")),
     };
-    let entries = server.slowlog.newest(count);
+    let entries = log(server).newest(count);
     reply.array(entries.len());
     for SlowEntry { id, time, elapsed, words, address, name } in entries {
         reply.array(6);
@@ -63,7 +68,7 @@ fn get(server: &Server, _: ShardId, args: Args<'_>, reply: &mut Reply) -> Result
 }
 
 fn len(server: &Server, _: ShardId, _: Args<'_>, reply: &mut Reply) -> Result {
-    reply.count(server.slowlog.len());
+    reply.count(log(server).len());
     Ok(())
 }
 

@@ -72,6 +72,12 @@ impl SlowLog {
         lock(&self.0).newest_first.len()
     }
 
+    /// Drops what a limit that has fallen leaves no room for.
+    pub fn trimmed(&self, max_len: usize) -> &Self {
+        lock(&self.0).newest_first.truncate(max_len);
+        self
+    }
+
     pub fn clear(&self) {
         lock(&self.0).newest_first = VecDeque::new();
     }
