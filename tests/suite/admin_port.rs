@@ -161,6 +161,7 @@ fn it_is_healthy_but_not_ready_while_draining() {
     let (mut client, mut stalled) = (server.client(), server.client());
     stalled.send("SETRANGE big 30000000 x\r\nGET big\r\n");
     eventually("the stalled client is being answered", || client.run("EXISTS big") == ":1");
+    web.metrics_when(|it| it[r#"shale_client_buffer_bytes{direction="output"}"#] > 1e7);
     server.signal("TERM");
     eventually("it drains", || web.get("/ready") == (503, "draining\n".into()));
     assert_eq!((web.get("/health").0, web.metrics()["shale_ready"]), (200, 0.0));
@@ -195,6 +196,7 @@ fn the_metrics_say_what_happened() {
         ("shale_connections_accepted_total", 2),
         ("shale_memory_limit_bytes", 100 << 20),
         ("shale_ready", 1),
+        ("shale_snapshot_failed", 0),
     ] {
         assert_eq!(metrics.get(series), Some(&f64::from(expected)), "{series}");
     }
@@ -205,6 +207,23 @@ fn the_metrics_say_what_happened() {
     client.run("CONFIG RESETSTAT");
     let after = web.metrics_when(|it| it["shale_expired_keys_total"] == 0.0);
     assert_eq!(sum(&after, "shale_tier_hits_total"), 0.0);
+}
+
+#[test]
+fn a_snapshot_that_fails_shows_until_one_succeeds() {
+    let (server, web) = start("");
+    let (mut client, dump) = (server.client(), server.folder().join("dump.rdb"));
+    std::fs::create_dir_all(dump.join("in the way")).unwrap();
+    client.run("BGSAVE");
+    web.metrics_when(|it| it["shale_snapshot_failed"] == 1.0);
+    std::fs::remove_dir_all(dump).unwrap();
+    assert_eq!(client.run("SAVE"), "+OK");
+    let metrics = web.metrics();
+    let time = metrics["shale_snapshot_last_success_timestamp_seconds"] as i64;
+    assert_eq!(
+        (metrics["shale_snapshot_failed"], Some(time)),
+        (0.0, client.run("LASTSAVE").integer())
+    );
 }
 
 #[test]
@@ -224,7 +243,9 @@ fn evictions_replicas_and_the_load_on_the_shards_show() {
         web.metrics()["shale_evicted_keys_total"] == client.info("evicted_keys") as f64
     });
     let metrics = web.metrics();
-    assert!(metrics["shale_evicted_keys_total"] > 50.0 && metrics["shale_replica_memory_bytes"] > 0.0);
+    assert!(
+        metrics["shale_evicted_keys_total"] > 50.0 && metrics["shale_replica_memory_bytes"] > 0.0
+    );
     assert_eq!(metrics["shale_replica_fills_total"], client.info("replica_fills") as f64);
     assert_eq!(sum(&metrics, "shale_tier_hits_total"), metrics["shale_keyspace_hits_total"]);
     assert!(

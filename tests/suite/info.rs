@@ -137,6 +137,10 @@ fn it_counts_the_clients_and_what_they_wait_for() {
     client.run("CONFIG SET maxclients 7");
     Info::of(&mut client)
         .has("maxclients:7 blocked_clients:0 tracking_clients:0 pubsub_channels:0");
+    let mut paused = server.client();
+    client.run("CLIENT PAUSE 600000 WRITE");
+    paused.send("SET k v\r\n");
+    eventually("a paused client counts as blocked", || client.info("blocked_clients") == 1);
 }
 
 #[test]
@@ -166,6 +170,47 @@ fn it_counts_the_clients_that_were_closed_at_their_output_limit() {
     client.call(["PUBLISH", "news", &"x".repeat(500_000)]);
     eventually("it has left", || client.info("connected_clients") == 1);
     assert_eq!(client.info("client_output_buffer_limit_disconnections"), 1);
+}
+
+#[test]
+fn it_weighs_the_buffers_of_clients() {
+    let server = Server::start("");
+    let [mut client, mut sender, mut stalled] = [(); 3].map(|()| server.client());
+    sender.send(format!("*2\r\n$4\r\nECHO\r\n$2000000\r\n{}", "x".repeat(1_000_000)));
+    stalled.send("SETRANGE big 30000000 x\r\nGET big\r\n");
+    eventually("both buffers show", || {
+        let info = Info::of(&mut client);
+        let [input, output] =
+            ["input", "output"].map(|it| info.number(&format!("client_recent_max_{it}_buffer")));
+        input >= 1e6 && output >= 1e7 && info.number("mem_clients_normal") >= input + output
+    });
+    assert!(memory_stats(&mut client)["clients.normal"].integer() > Some(10_000_000));
+    drop((sender, stalled));
+    eventually("they are gone", || client.info("mem_clients_normal") < 100_000);
+}
+
+#[test]
+fn it_counts_snapshots_and_denials_until_a_reset() {
+    let server = Server::start("");
+    let [mut client, mut guest] = [(); 2].map(|()| server.client());
+    client.pipeline(["SET a 1", "SET b 2", "ACL SETUSER guest on >pw ~own +get +publish"]);
+    guest.pipeline([
+        "AUTH guest no",
+        "AUTH guest pw",
+        "SET own 1",
+        "GET a",
+        "GET b",
+        "PUBLISH c m",
+    ]);
+    Info::of(&mut client).has(
+        "rdb_changes_since_last_save:2 rdb_saves:0 acl_access_denied_auth:1 acl_access_denied_cmd:1 \
+        acl_access_denied_key:2 acl_access_denied_channel:1 errorstat_NOPERM:count=4",
+    );
+    client.run("SAVE");
+    Info::of(&mut client)
+        .has("rdb_changes_since_last_save:0 rdb_saves:1 rdb_last_bgsave_status:ok");
+    client.run("CONFIG RESETSTAT");
+    Info::of(&mut client).has("rdb_saves:0 acl_access_denied_key:0");
 }
 
 fn memory_stats(client: &mut Client) -> BTreeMap<String, shale_tests::Value> {

@@ -53,11 +53,13 @@ fn usage(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 fn stats(db: &mut Keyspace<'_>, _: Args<'_>, reply: &mut Reply) -> Result {
     let (server, keys) = (db.server(), db.shards().map(|shard| shard.keys()).sum::<usize>());
     let (memory, dataset) = (server.memory_use(), db.shards().map(|it| it.item_memory()).sum());
+    let buffers = server.clients.buffer_usage();
     let amounts = [
         ("peak.allocated", memory.peak),
         ("total.allocated", memory.used),
         ("replication.backlog", 0),
         ("clients.slaves", 0),
+        ("clients.normal", buffers.input + buffers.output),
         ("cluster.links", 0),
         ("aof.buffer", 0),
         ("lua.caches", server.scripts.cache.usage().1),

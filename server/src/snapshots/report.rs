@@ -12,6 +12,10 @@ impl Snapshots {
         self.state().saved_at / 1000
     }
 
+    pub fn has_failed(&self) -> bool {
+        self.state().failed.is_some()
+    }
+
     pub fn reset_stats(&self) {
         self.state().attempts = 0;
     }

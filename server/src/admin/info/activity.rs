@@ -9,7 +9,9 @@ pub fn clients(report: &mut Report<'_, '_>) {
     report.field("connected_clients", server.connected_clients());
     report.field("cluster_connections", 0);
     report.field("maxclients", server.maxclients());
-    report.field("blocked_clients", clients.blocked.count());
+    report.field("client_recent_max_input_buffer", report.buffers().max_input);
+    report.field("client_recent_max_output_buffer", report.buffers().max_output);
+    report.field("blocked_clients", server.blocked_clients());
     report.field("tracking_clients", clients.tracking.clients());
     let [keys, on_loss] = clients.blocked.keys();
     report.field("total_blocking_keys", keys);

@@ -7,8 +7,10 @@ mod activity;
 mod data;
 mod process;
 
+use std::cell::OnceCell;
 use std::fmt::{Display, Write};
 
+use crate::clients::BufferUsage;
 use crate::server::Server;
 use crate::shard::Keyspace;
 use crate::stats::{Counter, Stats};
@@ -20,6 +22,7 @@ struct Report<'a, 'k> {
     server: &'a Server,
     db: &'a Keyspace<'k>,
     text: String,
+    buffers: OnceCell<BufferUsage>,
 }
 
 /// A title, and what writes the fields under it.
@@ -51,7 +54,7 @@ const NOT_BY_DEFAULT: [&str; 2] = ["Commandstats", "Latencystats"];
 pub fn info(server: &Server, db: &Keyspace<'_>, is_named: impl Fn(&str) -> bool) -> String {
     let (all, default) = (is_named("all") || is_named("everything"), is_named("default"));
     let is_wanted = |title| all || (default && !NOT_BY_DEFAULT.contains(&title)) || is_named(title);
-    let mut report = Report { server, db, text: String::new() };
+    let mut report = Report { server, db, text: String::new(), buffers: OnceCell::new() };
     for (title, write) in SECTIONS.into_iter().filter(|(title, _)| is_wanted(title)) {
         let gap = if report.text.is_empty() { "" } else { "\r\n" };
         report.text += &format!("{gap}# {title}\r\n");
@@ -61,6 +64,11 @@ pub fn info(server: &Server, db: &Keyspace<'_>, is_named: impl Fn(&str) -> bool)
 }
 
 impl Report<'_, '_> {
+    /// It takes a pass over all clients, and two sections need it.
+    fn buffers(&self) -> BufferUsage {
+        *self.buffers.get_or_init(|| self.server.clients.buffer_usage())
+    }
+
     fn field(&mut self, name: impl Display, value: impl Display) {
         // Writing to a string cannot fail.
         let _ = write!(self.text, "{name}:{value}\r\n");

@@ -77,6 +77,11 @@ impl Server {
         self.stats.iter().map(|stats| counter(stats).get()).sum()
     }
 
+    /// As in Redis, those that CLIENT PAUSE holds up are among them.
+    pub fn blocked_clients(&self) -> usize {
+        self.clients.blocked.count() + self.clients.pause.held()
+    }
+
     /// The commands that have run, those in scripts and transactions included.
     pub fn calls(&self) -> u64 {
         self.stats.iter().map(|stats| stats.by_command.calls()).sum()

@@ -27,6 +27,16 @@ pub fn memory(page: &mut Page, server: &Server) {
     page.one("process_resident_memory_bytes", "The resident set size.", memory.resident);
 }
 
+pub fn snapshots(page: &mut Page, Server { snapshots, .. }: &Server) {
+    let (time, has_failed) = (snapshots.last_save(), u8::from(snapshots.has_failed()));
+    page.one("shale_snapshot_last_success_timestamp_seconds", "What LASTSAVE gives.", time);
+    page.one(
+        "shale_snapshot_failed",
+        "1 from a failed background save until a good one.",
+        has_failed,
+    );
+}
+
 pub fn ssd(page: &mut Page, server: &Server, shards: &[Inventory]) {
     let Some(folder) = &server.folder else { return };
     let size: u64 = folder.volumes.iter().map(|it| it.geometry().bytes()).sum();

@@ -20,6 +20,7 @@ pub fn render(server: &Server) -> String {
     traffic::replicas(&mut page, server);
     data::keys(&mut page, &shards);
     data::memory(&mut page, server);
+    data::snapshots(&mut page, server);
     data::ssd(&mut page, server, &shards);
     process::shards(&mut page, server, &shards);
     page.0

@@ -7,8 +7,15 @@ use crate::stats::{CommandTotals, Inventory};
 pub fn clients(page: &mut Page, server: &Server) {
     page.one("shale_clients", "Open connections.", server.connected_clients());
     page.one("shale_clients_limit", "The setting maxclients.", server.maxclients());
-    let blocked = server.clients.blocked.count();
-    page.one("shale_blocked_clients", "Clients that wait in a blocking command.", blocked);
+    let blocked = server.blocked_clients();
+    page.one(
+        "shale_blocked_clients",
+        "Clients that wait in a blocking command or a pause.",
+        blocked,
+    );
+    let usage = server.clients.buffer_usage();
+    let buffers = [("input", usage.input), ("output", usage.output)];
+    page.by("direction", "shale_client_buffer_bytes", "The size of all clients' buffers.", buffers);
     let accepted = server.connections_received.get();
     page.one("shale_connections_accepted_total", "Connections that were let in.", accepted);
     let rejected = server.connections_rejected.get();
