@@ -211,10 +211,7 @@ fn getkeys(args: Args<'_>, reply: &mut Reply, with_flags: bool) -> Result {
     }
     reply.array(command.key_positions(request).count());
     for spec in command.keys {
-        // SET alone has flags that depend on its options: it reads the old value only with GET.
-        let reads = request.skip(3).iter().any(|word| word.eq_ignore_ascii_case(b"get"));
-        let access = spec.access.strip_suffix(" variable_flags");
-        let access = access.map_or(spec.access, |access| if reads { access } else { "OW update" });
+        let access = spec.access_in(command, request);
         for position in spec.positions(request) {
             if with_flags {
                 reply.array(2);
