@@ -11,6 +11,8 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SigningKey};
 
+use super::certificate::Certificate;
+
 const MAX_FILE: u64 = 16 << 20;
 
 #[derive(Clone, Debug, clap::Args)]
@@ -45,8 +47,8 @@ impl Files {
         let chain = required("tls-cert-file", &self.tls_cert_file, certificates)?;
         let key = required("tls-key-file", &self.tls_key_file, private_key)?;
         // rustls's own check cannot read certificates of version 1.
-        let public = key.public_key();
-        if public.is_some_and(|public| memchr::memmem::find(&chain[0], &public).is_none()) {
+        let certified = Certificate::parse(&chain[0]).map(|it| it.key_info_with_header);
+        if certified.is_none() || certified != key.public_key().as_deref() {
             return Err(
                 "tls-key-file is not the key of the first certificate in tls-cert-file".into()
             );

@@ -1,9 +1,11 @@
 //! TLS through rustls. Its settings hold from a connection's start, so a change spares those that exist.
 
+mod certificate;
 mod channel;
 mod files;
 mod policy;
 mod sessions;
+mod verifier;
 
 use std::sync::{Arc, RwLock};
 

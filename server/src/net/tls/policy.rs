@@ -12,6 +12,7 @@ use rustls::{ServerConfig, SupportedCipherSuite, SupportedProtocolVersion, versi
 
 use super::files::Credentials;
 use super::sessions::Sessions;
+use super::verifier::Verifier;
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(skip)]
@@ -91,13 +92,14 @@ impl Policy {
         if authorities.is_empty() {
             return Err("tls-auth-clients needs tls-ca-cert-file or tls-ca-cert-dir".into());
         }
-        // A system's whole store of authorities would not fit into the handshake.
-        let mut builder = WebPkiClientVerifier::builder_with_provider(authorities, provider)
-            .clear_root_hint_subjects();
+        let algorithms = provider.signature_verification_algorithms;
+        let mut builder =
+            WebPkiClientVerifier::builder_with_provider(authorities.clone(), provider);
         if self.tls_auth_clients == AuthClients::Optional {
             builder = builder.allow_unauthenticated();
         }
-        builder.build().map_err(|cause| cause.to_string())
+        let standard = builder.build().map_err(|cause| cause.to_string())?;
+        Ok(Arc::new(Verifier { standard, authorities, algorithms }))
     }
 }
 

@@ -1,0 +1,171 @@
+//! How many clients there may be, how idle and how slow, and what they cost.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpStream};
+use std::process::Command;
+
+use shale_tests::{Client, Server, encode, eventually, free_port, run};
+
+use super::{field, id_of, line_of, send_until_it_waits};
+
+const FULL: &str = "-ERR max number of clients reached";
+
+fn limit_files(pid: u32, count: usize) {
+    run(Command::new("prlimit").args([format!("--pid={pid}"), format!("--nofile={count}:")]));
+}
+
+fn first_words(port: u16) -> String {
+    let mut text = String::new();
+    Client::connect(("127.0.0.1", port)).unwrap().socket().read_to_string(&mut text).unwrap();
+    text
+}
+
+#[test]
+fn ten_thousand_idle_connections_take_under_8_kb_each_even_after_large_values() {
+    const COUNT: usize = 10_000;
+    limit_files(std::process::id(), COUNT + 4000);
+    let (mut sockets, server) = (Vec::new(), Server::start("--maxclients 10001"));
+    let (mut admin, value) = (server.client(), vec![b'v'; 24 << 10]);
+    let large = [encode([&b"SET"[..], b"k", &value]), encode(["GET", "k"])].concat();
+    let mut replies = vec![0; "+OK\r\n$24576\r\n\r\n".len() + value.len()];
+    assert_eq!(admin.call([&b"SET"[..], b"k", &value]), "+OK");
+    let before = server.memory("VmRSS");
+    let each = || server.memory("VmRSS").saturating_sub(before) / COUNT;
+
+    for _ in 0..COUNT / 500 {
+        let connect = |_| TcpStream::connect(("127.0.0.1", server.port)).unwrap();
+        let mut group: Vec<_> = (0..500).map(connect).collect();
+        group.iter_mut().for_each(|socket| socket.write_all(b"PING\r\n").unwrap());
+        group.iter_mut().for_each(|socket| socket.read_exact(&mut [0; 7]).unwrap());
+        sockets.append(&mut group);
+    }
+    assert_eq!(admin.info("connected_clients"), COUNT + 1);
+    assert_eq!(server.client().remaining_replies(), [FULL]);
+    println!("{} bytes each at first", each());
+    assert!(each() <= 8000, "{} bytes each", each());
+
+    for group in sockets.chunks_mut(50) {
+        group.iter_mut().for_each(|socket| socket.write_all(&large).unwrap());
+        group.iter_mut().for_each(|socket| socket.read_exact(&mut replies).unwrap());
+    }
+    let last = format!("CLIENT LIST ID {}", COUNT + 1);
+    eventually("all have rested", || field(&admin.run(&last).to_string(), "qbuf-free") == "1024");
+    eventually("the buffers are given back", || each() <= 8000);
+    println!("{} bytes each afterwards", each());
+    sockets[0].write_all(&large).unwrap();
+    sockets[0].read_exact(&mut replies).unwrap();
+    assert!(replies.ends_with(b"vvv\r\n"));
+}
+
+#[test]
+fn a_request_that_stalls_halfway_survives_the_shrinking_of_its_buffer() {
+    let server = Server::start("");
+    let (mut admin, mut client) = (server.client(), server.client());
+    let id = id_of(&mut client);
+    client.call(["ECHO", &"v".repeat(300_000)]);
+    client.send("*2\r\n$4\r\nECHO\r\n$6\r\nabc");
+    eventually("it shrinks", || line_of(&mut admin, id).contains(" qbuf=21 qbuf-free=1003 "));
+    client.send("def\r\n");
+    assert_eq!(client.reply(), "abcdef");
+}
+
+#[test]
+fn a_newcomer_who_finds_no_place_or_descriptor_is_told_so_at_either_door() {
+    let memcached = free_port();
+    let server = Server::start(&format!("--maxclients 1 --memcached-port {memcached}"));
+    let mut client = server.client();
+    let assert_full = |client: &mut Client| {
+        for _ in 0..3 {
+            assert_eq!(server.client().remaining_replies(), [FULL]);
+            assert_eq!(first_words(memcached), "ERROR Too many open connections\r\n");
+            assert_eq!(client.run("PING"), "+PONG");
+        }
+    };
+    assert_full(&mut client);
+
+    assert_eq!(client.run("CONFIG SET maxclients 100"), "+OK");
+    let open = std::fs::read_dir(format!("/proc/{}/fd", server.pid())).unwrap().count();
+    limit_files(server.pid(), open + 5);
+    let admitted = |_| {
+        let mut client = server.client();
+        client.send("PING\r\n");
+        (client.reply() != FULL).then_some(client)
+    };
+    let mut others: Vec<_> = (0..20).map_while(admitted).collect();
+    assert!((1..20).contains(&others.len()), "{}", others.len());
+    assert_full(&mut client);
+    assert_eq!(client.info("rejected_connections"), 13);
+    others.pop();
+    eventually("a newcomer takes the place", || admitted(0).is_some());
+}
+
+#[test]
+fn timeout_closes_idle_clients_but_none_that_expects_something() {
+    let server = Server::start("");
+    let [mut admin, mut subscriber, mut monitor, mut blocked, mut paused, mut idle] =
+        [(); 6].map(|()| server.client());
+    subscriber.run("SUBSCRIBE news");
+    send_until_it_waits(&mut admin, &mut blocked, "BLPOP list 0");
+    admin.run("CLIENT PAUSE 600000 WRITE");
+    send_until_it_waits(&mut admin, &mut paused, "RPUSH list x");
+    monitor.run("MONITOR");
+    assert_eq!(idle.run("CONFIG SET timeout 1"), "+OK");
+    admin.run("SUBSCRIBE nothing");
+    assert!(idle.remaining_replies().is_empty());
+
+    let mut client = server.client();
+    let last = client.pipeline(["CONFIG SET timeout 0", "CLIENT UNPAUSE", "PUBLISH news hello"]);
+    assert_eq!(last[2], ":1");
+    assert_eq!([paused.reply(), blocked.reply()], [":1", "*[list, x]"]);
+    assert_eq!(subscriber.reply(), "*[message, news, hello]");
+    assert!(monitor.reply().to_string().starts_with('+'));
+}
+
+#[test]
+fn a_normal_client_is_closed_at_its_output_limits() {
+    let server = Server::start("");
+    let mut admin = server.client();
+    admin.call(["SET", "large", &"v".repeat(1 << 20)]);
+    admin.call(["CONFIG", "SET", "client-output-buffer-limit", "normal 1mb 0 0"]);
+    let mut client = server.client();
+    assert_eq!(client.run("GETRANGE large 1 500000").bytes().len(), 500_000);
+    client.send("GET large\r\n");
+    assert!(client.remaining_replies().is_empty());
+
+    admin.call(["CONFIG", "SET", "client-output-buffer-limit", "normal 0 2mb 1"]);
+    let mut client = server.client();
+    let id = id_of(&mut client);
+    client.send("GET large\r\n".repeat(64));
+    eventually("the slow client is closed", || line_of(&mut admin, id).is_empty());
+    assert!(client.remaining_replies().len() < 64);
+
+    // Small replies pass any limit, or nobody could take it back.
+    assert_eq!(admin.call(["CONFIG", "SET", "client-output-buffer-limit", "normal 1 1 0"]), "+OK");
+    assert_eq!(admin.info("client_output_buffer_limit_disconnections"), 2);
+}
+
+#[test]
+fn a_client_that_reads_nothing_can_be_seen_and_killed_even_once_it_has_stopped_sending() {
+    let server = Server::start("");
+    let (mut admin, mut client) = (server.client(), server.client());
+    admin.call(["SET", "large", &"v".repeat(1 << 20)]);
+    let id = id_of(&mut client);
+    client.send("GET large\r\n".repeat(64));
+    client.socket().shutdown(Shutdown::Write).unwrap();
+    eventually("its backlog shows", || {
+        field(&line_of(&mut admin, id), "omem").parse::<usize>().unwrap() > 32 << 20
+    });
+    assert_eq!(field(&line_of(&mut admin, id), "events"), "rw");
+    assert_eq!(admin.run(&format!("CLIENT KILL ID {id}")), ":1");
+    eventually("its socket is closed", || admin.info("connected_clients") == 1);
+}
+
+#[test]
+fn a_stranger_cannot_pile_up_replies() {
+    let server = Server::start("--requirepass secret");
+    let (mut admin, stranger) = (server.client(), server.client());
+    admin.run("AUTH secret");
+    let requests = "HELLO\r\n".repeat(1000);
+    eventually("it is closed", || stranger.socket().write_all(requests.as_bytes()).is_err());
+    assert_eq!(admin.info("client_output_buffer_limit_disconnections"), 1);
+}
