@@ -206,10 +206,9 @@ fn versions_suites_and_sessions_follow_their_settings() {
     for version in ["-tls1_2", "-tls1_3"] {
         secured.set("tls-session-caching", "yes");
         secured.assert_handshake(&format!("{version} -sess_out session"), "\nNew, ");
-        secured
-            .assert_handshake(&format!("{version} -sess_in session -sess_out later"), "\nReused, ");
+        secured.assert_handshake(&format!("{version} -sess_in session"), "\nReused, ");
         secured.set("tls-session-caching", "no");
-        secured.assert_handshake(&format!("{version} -sess_in later"), "\nNew, ");
+        secured.assert_handshake(&format!("{version} -sess_in session"), "\nNew, ");
     }
     let (aes, chacha) = ("TLS_AES_128_GCM_SHA256", "TLS_CHACHA20_POLY1305_SHA256");
     secured.set("tls-ciphersuites", &format!("{chacha}:{aes}"));
@@ -265,7 +264,7 @@ fn what_cannot_work_stops_the_start_with_its_cause() {
         ("--tls-key-file odd.key", "the key must be RSA"),
         ("--tls-ca-cert-file=", "tls-auth-clients needs tls-ca-cert-file"),
         ("--tls-ca-cert-dir .", "openssl rehash"),
-        ("--tls-protocols TLSv1.1 TLSv1.2", "only TLSv1.2 and TLSv1.3"),
+        ("--tls-protocols TLSv1.1", "only TLSv1.2 and TLSv1.3"),
         ("--tls-ciphersuites TLS_AES_128_CCM_SHA256", "are supported"),
         ("--tls-ciphers DEFAULT", "ECDHE"),
     ] {

@@ -37,6 +37,9 @@ impl Listeners {
     pub fn bind(config: &Config, shards: usize) -> Result<Self, StartError> {
         let (network, mut all, mut file) = (&config.network, Vec::new(), None);
         let mut doors = config.cluster.doors(config.port, shards).map_err(StartError::Flag)?;
+        if network.tls_port > 0 && doors.iter().any(|(_, door)| matches!(door, Door::Node(_))) {
+            return Err(StartError::Flag("--tls-port: the nodes of a cluster have no TLS".into()));
+        }
         doors.retain(|_| config.port > 0);
         doors.extend(config.memcached.port().map(|port| (port, Door::Memcached)));
         for &(port, door) in &doors {

@@ -147,7 +147,8 @@ impl Job<'_> {
         // A client blocks, and is told of a write, only while the keys are held.
         let holds =
             self.any_has(Flag::Write) || self.any_has(Flag::Blocking) || session.tracker.is_some();
-        let purpose = if holds { Purpose::Write } else { Purpose::Read };
+        let reading = if session.client.is_touchless() { Purpose::Peek } else { Purpose::Read };
+        let purpose = if holds { Purpose::Write } else { reading };
         let (mut claims, now) = self.claim(core, session.db, purpose).await;
         let unserved = self.run_on_claims(core, session, (&mut claims, now), out);
         let releases = take_results(claims, &mut core.scratch(), now);

@@ -15,6 +15,8 @@ use crate::commands::{Error, Result};
 pub enum Purpose {
     #[default]
     Read,
+    /// A read that does not count as a use.
+    Peek,
     /// Large values leave their owner, so that they can be changed without a copy.
     Write,
     Watch,
@@ -113,8 +115,11 @@ impl Claim {
         for claimed in &mut self.keys {
             let (db, key) = (claimed.db, claimed.key());
             match self.purpose {
-                Purpose::Read => {
-                    let entry = store.engine.get(db, key);
+                Purpose::Read | Purpose::Peek => {
+                    let entry = match self.purpose {
+                        Purpose::Read => store.engine.get(db, key),
+                        _ => store.engine.peek(db, key),
+                    };
                     // A write meanwhile would have to copy a collection that is shared.
                     self.holds |=
                         entry.is_some_and(|entry| matches!(entry.value, Value::Collection(_)));

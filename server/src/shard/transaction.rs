@@ -222,6 +222,9 @@ impl Session {
         for Call { command, args } in job.calls {
             batch.add(self, command, job.requests, args.clone(), true);
         }
+        if self.client.is_touchless() {
+            batch.name_caller(self);
+        }
         for part in &mut batch.parts {
             if let Task::Steps(steps) = &mut part.task {
                 steps.is_transaction = true;

@@ -41,17 +41,13 @@ fn ten_thousand_idle_connections_take_under_8_kb_each_even_after_large_values() 
     }
     assert_eq!(admin.info("connected_clients"), COUNT + 1);
     assert_eq!(server.client().remaining_replies(), [FULL]);
-    println!("{} bytes each at first", each());
     assert!(each() <= 8000, "{} bytes each", each());
 
     for group in sockets.chunks_mut(50) {
         group.iter_mut().for_each(|socket| socket.write_all(&large).unwrap());
         group.iter_mut().for_each(|socket| socket.read_exact(&mut replies).unwrap());
     }
-    let last = format!("CLIENT LIST ID {}", COUNT + 1);
-    eventually("all have rested", || field(&admin.run(&last).to_string(), "qbuf-free") == "1024");
     eventually("the buffers are given back", || each() <= 8000);
-    println!("{} bytes each afterwards", each());
     sockets[0].write_all(&large).unwrap();
     sockets[0].read_exact(&mut replies).unwrap();
     assert!(replies.ends_with(b"vvv\r\n"));

@@ -115,6 +115,7 @@ fn with_no_touch_only_touch_counts_as_a_use() {
     let unused = client.run("OBJECT FREQ a");
     client.pipeline(["GET c", "CLIENT NO-TOUCH on", "GET a", "MGET a a", "TOUCH b"]);
     client.pipeline(["MULTI", "GET a", "EXEC"]);
+    client.pipeline(["WATCH a", "MULTI", "GET a", "EXEC", "LCS a none"]);
     client.call(["EVAL", "return redis.call('GET', 'a')", "0"]);
     let uses = client.pipeline(["OBJECT FREQ a", "OBJECT FREQ b", "OBJECT FREQ c"]);
     assert!(uses[0] == unused && uses[1] != unused && uses[2] == uses[1], "{uses:?}");
