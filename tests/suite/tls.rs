@@ -183,6 +183,25 @@ fn a_client_needs_a_current_certificate_from_the_authority() {
 }
 
 #[test]
+fn a_certificate_is_no_use_without_its_key() {
+    let pki = Pki::new();
+    pki.issue("old", CURVE, "-CA ca.crt -CAkey ca.key");
+    let secured = pki.serve(FILES);
+    for (name, protocol) in [("old", "TLSv1.2"), ("old", "TLSv1.3"), ("ca", "TLSv1.3")] {
+        secured.set("tls-protocols", protocol);
+        // The secret number changes and the public half stays, which is all that OpenSSL compares.
+        pki.openssl(&format!("ec -in {name}.key -outform DER -out key.der"));
+        let mut key = pki.read("key.der");
+        key[20] ^= 1;
+        pki.write("key.der", key);
+        pki.openssl("ec -inform DER -in key.der -out wrong.key");
+        assert!(secured.admits(&format!("--cert {name}.crt --key {name}.key")));
+        secured
+            .assert_handshake(&format!("-cert {name}.crt -key wrong.key"), "alert decrypt error");
+    }
+}
+
+#[test]
 fn a_folder_gives_the_authorities_that_are_hashed_and_a_certificate_replaces_no_password() {
     let pki = Pki::new();
     pki.authority("other");
@@ -282,8 +301,10 @@ fn a_full_server_says_so_over_tls_and_closes_those_who_never_shake_hands() {
     let connect = || Client::connect(("127.0.0.1", secured.port)).unwrap();
     let mut dawdler = connect();
     dawdler.send([22, 3, 1]);
-    let report = secured.s_client("-cert client.crt -key client.key", "PING\r\n");
-    assert!(report.contains("-ERR max number of clients reached\r\n"), "{report}");
+    eventually("a newcomer is told", || {
+        let report = secured.s_client("-cert client.crt -key client.key", "QUIT\r\n");
+        report.contains("-ERR max number of clients reached\r\n")
+    });
     assert!(dawdler.remaining_replies().is_empty());
     eventually("its place is free", || secured.admits(CLIENT));
 

@@ -105,12 +105,11 @@ fn timeout_closes_idle_clients_but_none_that_expects_something() {
     admin.run("CLIENT PAUSE 600000 WRITE");
     send_until_it_waits(&mut admin, &mut paused, "RPUSH list x");
     monitor.run("MONITOR");
+    admin.pipeline(["HELLO 3", "SUBSCRIBE nothing"]);
     assert_eq!(idle.run("CONFIG SET timeout 1"), "+OK");
-    admin.run("SUBSCRIBE nothing");
     assert!(idle.remaining_replies().is_empty());
 
-    let mut client = server.client();
-    let last = client.pipeline(["CONFIG SET timeout 0", "CLIENT UNPAUSE", "PUBLISH news hello"]);
+    let last = admin.pipeline(["CONFIG SET timeout 0", "CLIENT UNPAUSE", "PUBLISH news hello"]);
     assert_eq!(last[2], ":1");
     assert_eq!([paused.reply(), blocked.reply()], [":1", "*[list, x]"]);
     assert_eq!(subscriber.reply(), "*[message, news, hello]");
