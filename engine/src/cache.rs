@@ -130,7 +130,8 @@ impl Builder {
     pub fn build(self) -> Result<Cache, Error> {
         let budget = Arc::new(Budget::new(self.max_memory, 1)?);
         let open = |(dir, bytes): (PathBuf, u64)| {
-            Folder::open(&dir, self.ssd_backend, 1, Geometry::plan(bytes, 1, &budget)?)
+            let shape = (&[Default::default()][..], Geometry::plan(bytes, 1, &budget)?);
+            Folder::open(&dir, self.ssd_backend, shape, true)
         };
         let folder = self.ssd.map(open).transpose()?;
         let hasher =

@@ -64,7 +64,7 @@ pub mod internal {
     pub use crate::pool::OutOfMemory;
     pub use crate::shard::{DATABASES, Db, DbStats, EditError, Loss, Need, Pace, Shard, Stats};
     pub use crate::ssd::{
-        Device, Folder, Geometry, Hold, Io, SegmentFile, TierStats, Transfer, Volume,
+        Device, Domain, Folder, Geometry, Hold, Io, SegmentFile, TierStats, Transfer, Volume,
     };
     pub use crate::value::{
         Blob, Collection, Contents, Entry, Kind, Label, List, ListMut, MAX_LEN, Map, MapMut,

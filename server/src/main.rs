@@ -21,6 +21,7 @@ mod clients;
 mod cluster;
 mod commands;
 mod config;
+mod loading;
 mod locks;
 mod memcached;
 mod net;

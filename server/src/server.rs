@@ -5,21 +5,22 @@ use std::sync::{Arc, Mutex, OnceLock, Weak, mpsc};
 use std::time::Instant;
 
 use crc::{CRC_16_XMODEM, Crc, Table};
-use shale_engine::internal::{Budget, Folder, Geometry, KeyHasher, Shard, Volume};
+use shale_engine::internal::{
+    BlockLimits, Budget, Domain, Folder, Geometry, KeyHasher, Shard, Volume,
+};
 
 use crate::acl::Acl;
-use crate::admin::{self, Samples, StartError};
+use crate::admin::{Samples, StartError};
 use crate::clients::Clients;
-use crate::cluster::Cluster;
-use crate::config::{self, Config, CurrentPolicy, IoBackend, Tunables};
+use crate::cluster::{Cluster, SLOTS};
+use crate::config::{self, Config, CurrentPolicy, IoBackend, Tunable, Tunables};
+use crate::loading::Loading;
 use crate::memcached::Memcached;
 use crate::net::Tls;
 use crate::scripts::Scripts;
 use crate::shard::{Executor, Inbox, Lobby, MAX_VISIT, ShardId, Sharing, Store};
 use crate::snapshots::Snapshots;
 use crate::stats::{Counter, SlowLog, Stats};
-
-const CLUSTER_SLOTS: usize = 16384;
 
 pub struct Server {
     pub config: Config,
@@ -32,6 +33,7 @@ pub struct Server {
     pub sharing: Sharing,
     /// With an SSD tier.
     pub folder: Option<Folder>,
+    pub loading: Loading,
     pub is_loading: AtomicBool,
     /// From the request to stop on.
     pub is_draining: AtomicBool,
@@ -94,9 +96,13 @@ impl Server {
         let budget = Budget::new(config.maxmemory, shards)
             .map_err(|cause| StartError::Budget { shards, cause })?;
         let budget = Arc::new(budget.with_reach(config::ram().unwrap_or(0)));
+        let loading = Loading::new(&config)?;
         let open = || {
             let geometry = Geometry::plan(config.ssd_size as u64, inboxes.len(), &budget)?;
-            Folder::open(&config.dir, config.ssd_backend.into(), inboxes.len(), geometry)
+            let domains = cluster.as_ref().and_then(Cluster::domains);
+            let domains = domains.unwrap_or_else(|| vec![Domain::default(); shards]);
+            let is_warm = loading.source().is_none();
+            Folder::open(&config.dir, config.ssd_backend.into(), (&domains, geometry), is_warm)
         };
         let folder = (config.ssd_size > 0).then(open).transpose().map_err(|cause| match cause {
             shale_engine::Error::BudgetTooSmall { .. } => StartError::Budget { shards, cause },
@@ -108,7 +114,8 @@ impl Server {
             budget,
             policy: CurrentPolicy::new(config.maxmemory_policy),
             hasher: folder.as_ref().map_or_else(KeyHasher::default, |it| it.hasher.clone()),
-            is_loading: admin::has_data_to_load(&config).into(),
+            is_loading: (folder.is_some() || loading.source().is_some()).into(),
+            loading,
             folder,
             executors: inboxes.iter().map(|_| OnceLock::new()).collect(),
             max_visit: MAX_VISIT,
@@ -143,12 +150,32 @@ impl Server {
         self.inboxes.len()
     }
 
-    /// Each shard owns a contiguous range of Redis Cluster slots.
+    /// Each shard owns a run of this machine's Redis Cluster slots. Any shard finds that the key
+    /// of another machine is absent.
     #[inline]
     pub fn shard_of(&self, key: &[u8]) -> ShardId {
-        match self.shards() {
-            1 => 0,
-            shards => usize::from(slot(key)) * shards / CLUSTER_SLOTS,
+        match (self.shards(), &self.cluster) {
+            (1, _) => 0,
+            (shards, None) => usize::from(slot(key)) * shards / usize::from(SLOTS),
+            (_, Some(_)) => self.home_of(key).unwrap_or(0),
+        }
+    }
+
+    /// The same, unless another machine has the key's slot.
+    #[inline(never)]
+    pub fn home_of(&self, key: &[u8]) -> Option<ShardId> {
+        match &self.cluster {
+            Some(cluster) => cluster.shard_of(slot(key)),
+            None => Some(self.shard_of(key)),
+        }
+    }
+
+    #[inline]
+    pub fn block_limits(&self) -> BlockLimits {
+        let get = |tunable| self.tunables.get(tunable) as usize;
+        BlockLimits {
+            entries: get(Tunable::StreamNodeMaxEntries),
+            bytes: get(Tunable::StreamNodeMaxBytes),
         }
     }
 
@@ -199,13 +226,13 @@ impl Server {
 
 /// A key's Redis Cluster slot. redis-protocol's sum takes a byte at a time, several times as long.
 #[inline]
-fn slot(key: &[u8]) -> u16 {
+pub fn slot(key: &[u8]) -> u16 {
     static CRC: Crc<u16, Table<16>> = Crc::<u16, Table<16>>::new(&CRC_16_XMODEM);
     // Without an early exit this compares sixteen bytes at a time.
     if key.iter().fold(false, |has_tag, &byte| has_tag | (byte == b'{')) {
         redis_protocol::redis_keyslot(key)
     } else {
-        CRC.checksum(key) % CLUSTER_SLOTS as u16
+        CRC.checksum(key) % SLOTS
     }
 }
 

@@ -1,4 +1,4 @@
-//! Saving a shard at a stop, and restoring it at the next start. All of this blocks.
+//! Saving a shard at a stop, and filling it at a start. All of this blocks.
 
 use std::io;
 use std::ops::ControlFlow;
@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use super::{Db, Found, Shard};
 use crate::Error;
+use crate::budget::Room;
+use crate::expiry::Millis;
 use crate::segment::LEVELS;
 use crate::ssd::{Demotion, Id, ImageReader, Mode, Past, Volume, failed};
 use crate::value::Entry;
@@ -30,7 +32,7 @@ impl Shard {
         is_mine: impl Fn(&[u8]) -> bool,
         on_progress: impl Fn(usize),
     ) -> Result<(), Error> {
-        self.set_mode(Mode::Preserving);
+        self.begin_import();
         match &volume.past {
             Past::Nothing => {}
             Past::Image => {
@@ -42,7 +44,7 @@ impl Shard {
                 for archive in archives {
                     let result = archive.read(&is_mine, &mut |item| match item {
                         Ok((db, key, record)) => {
-                            self.import(db, &key, record.entry(), Home::Tier);
+                            self.bring_in(db, &key, record.entry(), Home::Tier);
                             on_progress(1);
                         }
                         Err(error) => self.note_restore_error(&archive.path, Err(error)),
@@ -51,14 +53,59 @@ impl Shard {
                 }
             }
         }
-        self.set_mode(Mode::Serving);
-        self.settle();
+        self.end_import();
         match self.tier.as_ref().map_or(0, |tier| tier.homeless) {
             0 => Ok(()),
             keys => Err(failed(&volume.path)(io::Error::other(format!(
                 "the memory and the SSD tier have no room for {keys} saved keys that may not be evicted"
             )))),
         }
+    }
+
+    /// Goes before the first [`Shard::import`].
+    pub fn begin_import(&mut self) {
+        self.set_mode(Mode::Preserving);
+    }
+
+    pub fn end_import(&mut self) {
+        self.set_mode(Mode::Serving);
+        self.settle();
+    }
+
+    /// Stores an item from elsewhere. Without room, one that may be evicted counts as evicted, and
+    /// any other takes the place of those. After [`Room::Busy`] the other shards must
+    /// [maintain](Shard::maintain) themselves, and it must be offered again.
+    pub fn import(&mut self, db: Db, key: &[u8], entry: Entry<'_>) -> Room {
+        if self.has_tier() {
+            // The tier's index and buffers may come to need the rest.
+            let is_roomy = self.budget.used() + entry.value.size() < self.budget.limit() / 4;
+            self.bring_in(db, key, entry, if is_roomy { Home::Ram } else { Home::Tier });
+            let is_homeless = self.tier.as_ref().is_some_and(|tier| tier.homeless > 0);
+            return if is_homeless { Room::Full } else { Room::Ready };
+        }
+        let size = key.len() + entry.value.size();
+        if self.budget.is_short(size) && self.forgo(entry.deadline) {
+            return Room::Ready;
+        }
+        match self.make_room(size) {
+            Room::Busy => return Room::Busy,
+            // What filled a server may take a little more when it is built anew.
+            Room::Full if !self.budget.could_overdraw(size) => return Room::Full,
+            _ => self.stop_waiting(),
+        }
+        let stored = self.set(db, self.hasher.key(key), entry);
+        while self.tidy(LEVELS).is_some() {}
+        stored.map_or(Room::Full, |()| Room::Ready)
+    }
+
+    /// Counts an item that is not imported as evicted, if the policy allows that.
+    pub fn forgo(&mut self, deadline: Option<Millis>) -> bool {
+        let may_evict = match &self.tier {
+            Some(tier) => tier.may_evict(deadline),
+            None => self.tuning.evictable.covers(deadline),
+        };
+        self.stats.evicted += u64::from(may_evict);
+        may_evict
     }
 
     fn set_mode(&mut self, mode: Mode) {
@@ -82,13 +129,13 @@ impl Shard {
         while let Some(loaded) = item? {
             let db = self.numbering.iter().position(|&number| number == loaded.id.db).unwrap_or(0);
             // The image is good until it is removed, as long as the segments stay as they are.
-            self.import(db as Db, &loaded.key, loaded.record.entry(), Home::Ram);
+            self.bring_in(db as Db, &loaded.key, loaded.record.entry(), Home::Ram);
             item = next(self);
         }
         Ok(())
     }
 
-    fn import(&mut self, db: Db, key: &[u8], entry: Entry<'_>, preferred: Home) {
+    fn bring_in(&mut self, db: Db, key: &[u8], entry: Entry<'_>, preferred: Home) {
         if entry.deadline.is_some_and(|deadline| self.now > deadline) {
             return;
         }

@@ -40,11 +40,10 @@ impl Archive {
         Self { path: path.into(), image, header }
     }
 
-    /// Whether it can have keys for `shard` of `shards`. Shards own equal ranges of slots, in order.
-    pub(super) fn overlaps(&self, shard: usize, shards: usize) -> bool {
-        let old = self.header;
-        shard * old.shards < (old.shard + 1) * shards
-            && old.shard * shards < (shard + 1) * old.shards
+    /// Whether it can have keys for the shard of `new`.
+    pub(super) fn overlaps(&self, new: Header) -> bool {
+        let (old, new) = (self.header.slots(), new.slots());
+        new.start < old.end && old.start < new.end
     }
 
     /// Visits each item whose key `is_wanted` picks, or the error that it was lost to.

@@ -6,7 +6,7 @@
 use std::fs::{self, File, OpenOptions};
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -14,9 +14,10 @@ use rustix::fs::FlockOperation;
 use rustix::io::Errno;
 
 use super::file::{SegmentFile, SsdBackend};
-use super::header::{self, Header, Inspection};
+use super::header::{self, Domain, Header, Inspection};
 use super::{Archive, Geometry};
 use crate::Error;
+use crate::expiry::Millis;
 use crate::key::KeyHasher;
 
 const SEGMENTS: &str = "ssd";
@@ -65,12 +66,23 @@ impl Found {
     }
 }
 
+/// What the last clean stop left.
+#[derive(Clone, Copy)]
+pub struct Images {
+    /// By the file system.
+    pub time: Millis,
+    /// Whether each shard has one.
+    pub are_complete: bool,
+}
+
 /// It is locked until it is dropped.
 pub struct Folder {
     dir: PathBuf,
     handle: File,
     /// The images first, then segment files that are no longer used.
     outdated: Vec<PathBuf>,
+    /// Whether the segment files are new.
+    is_new: bool,
     pub hasher: KeyHasher,
     pub volumes: Vec<Volume>,
     /// How many files were found damaged.
@@ -92,27 +104,40 @@ pub(super) fn create(path: &Path, fill: impl FnOnce(&File) -> io::Result<()>) ->
 }
 
 impl Folder {
+    /// Looks without changing anything. What is wrong with the folder is for [`Folder::open`] to say.
+    pub fn images_in(dir: &Path) -> Option<Images> {
+        let found = survey(dir).ok()?;
+        let images = found.iter().filter(|file| file.is(IMAGE));
+        let (newest, shards) = images
+            .clone()
+            .filter_map(|file| Some((file, file.header?.shards)))
+            .max_by_key(|(file, _)| file.generation)?;
+        let intact = images.filter(|it| it.generation == newest.generation && it.header.is_some());
+        let metadata = newest.path.metadata().ok()?;
+        let time = metadata.mtime().max(0) as u64 * 1000 + metadata.mtime_nsec() as u64 / 1_000_000;
+        Some(Images { time, are_complete: intact.count() == shards })
+    }
+
+    /// There is a shard for each of the `domains`. Unless `is_warm` they start empty, and what was
+    /// saved stays intact until [`Folder::begin_run`].
     pub fn open(
         dir: &Path,
         backend: SsdBackend,
-        shards: usize,
-        planned: Geometry,
+        (domains, planned): (&[Domain], Geometry),
+        is_warm: bool,
     ) -> Result<Self, Error> {
-        let handle = File::open(dir).map_err(failed(dir))?;
-        match rustix::fs::flock(&handle, FlockOperation::NonBlockingLockExclusive) {
-            Err(Errno::WOULDBLOCK) => Err(io::Error::other("another shale is using it")),
-            result => result.map_err(Into::into),
-        }
-        .map_err(failed(dir))?;
-        let (hasher, dir) = (KeyHasher::default(), dir.to_owned());
-        let mut folder =
-            Self { dir, handle, outdated: Vec::new(), hasher, volumes: Vec::new(), errors: 0 };
-        let (generation, files, images) = folder.tidy_up(folder.survey()?)?;
+        let mut folder = Self::lock(dir)?;
+        let (generation, files, images) = folder.tidy_up(survey(dir)?)?;
         let has_image = |file: &Found| images.iter().any(|image| image.header == file.header);
-        let suits = |it: Header| it.shards == shards && it.geometry.serves_for(planned);
+        let suits = |it: Header| {
+            it.shards == domains.len()
+                && it.domain == domains[it.shard]
+                && it.geometry.serves_for(planned)
+        };
         let headers = || files.iter().filter_map(|file| Some((file, file.header?)));
         folder.outdated.extend(images.iter().map(|image| image.path.clone()));
-        if files.len() == shards && headers().all(|(_, header)| suits(header)) {
+        let is_reusable = is_warm || images.is_empty();
+        if is_reusable && files.len() == domains.len() && headers().all(|(_, it)| suits(it)) {
             for (file, header) in headers() {
                 let past = if has_image(file) { Past::Image } else { Past::Nothing };
                 folder.mend_length(&file.path, header.geometry)?;
@@ -126,16 +151,11 @@ impl Folder {
             let archive = |&(file, header): &(&Found, _)| {
                 Archive::new(&file.path, file.path.with_extension(IMAGE), header)
             };
-            folder.start_anew(
-                generation + 1,
-                shards,
-                planned,
-                backend,
-                &old.iter().map(archive).collect::<Vec<_>>(),
-            )?;
+            let archives: Vec<_> = old.iter().filter(|_| is_warm).map(archive).collect();
+            folder.start_anew(generation + 1, domains, planned, backend, &archives)?;
             folder.outdated.extend(old.iter().map(|(file, _)| file.path.clone()));
         }
-        match files.iter().filter(|file| !has_image(file)).count() {
+        match files.iter().filter(|file| is_warm && !has_image(file)).count() {
             0 => {}
             lost => tracing::warn!(
                 "{lost} of {} SSD files were not closed in order, and start empty",
@@ -145,24 +165,22 @@ impl Folder {
         Ok(folder)
     }
 
-    /// Lists the tier's files, unless one of them must be left alone.
-    fn survey(&self) -> Result<Vec<Found>, Error> {
-        let mut found = Vec::new();
-        for entry in fs::read_dir(&self.dir).map_err(failed(&self.dir))? {
-            let path = entry.map_err(failed(&self.dir))?.path();
-            let Some((generation, extension)) = parse_name(&path) else { continue };
-            let magic = if extension == IMAGE { header::IMAGE } else { header::SEGMENTS };
-            let inspection = File::open(&path).and_then(|file| Header::inspect(&file, magic));
-            let header = match inspection.map_err(failed(&path))? {
-                _ if extension == UNFINISHED => None,
-                Inspection::Intact(header) => Some(header),
-                Inspection::Damaged => None,
-                Inspection::Foreign(cause) => return Err(failed(&path)(io::Error::other(cause))),
-            };
-            found.push(Found { path, generation, header });
+    fn lock(dir: &Path) -> Result<Self, Error> {
+        let handle = File::open(dir).map_err(failed(dir))?;
+        match rustix::fs::flock(&handle, FlockOperation::NonBlockingLockExclusive) {
+            Err(Errno::WOULDBLOCK) => Err(io::Error::other("another shale is using it")),
+            result => result.map_err(Into::into),
         }
-        found.sort_by_key(|file| file.header.map(|header| header.shard));
-        Ok(found)
+        .map_err(failed(dir))?;
+        Ok(Self {
+            dir: dir.to_owned(),
+            handle,
+            outdated: Vec::new(),
+            is_new: false,
+            hasher: KeyHasher::default(),
+            volumes: Vec::new(),
+            errors: 0,
+        })
     }
 
     /// Removes all but one generation's intact files. Returns it, its segment files and its images.
@@ -199,22 +217,24 @@ impl Folder {
     fn start_anew(
         &mut self,
         generation: u64,
-        shards: usize,
+        domains: &[Domain],
         geometry: Geometry,
         backend: SsdBackend,
         archives: &[Archive],
     ) -> Result<(), Error> {
         let [high, low] = [0, 1].map(|half| u128::from(RandomState::new().hash_one(half)));
-        let dir = self.dir.clone();
+        let (dir, shards) = (self.dir.clone(), domains.len());
+        self.is_new = true;
         let path = |shard| dir.join(format!("shale-{generation}-{shard}.{SEGMENTS}"));
         let result = (0..shards).try_for_each(|shard| {
-            let header = Header { shard, shards, geometry, seed: high << 64 | low };
+            let (seed, domain) = (high << 64 | low, domains[shard]);
+            let header = Header { shard, shards, geometry, seed, domain };
             create(&path(shard), |mut file| {
                 file.write_all(&header.encode(header::SEGMENTS))?;
                 SegmentFile::allocate(file, geometry)
             })?;
             let sources: Vec<_> =
-                archives.iter().filter(|it| it.overlaps(shard, shards)).cloned().collect();
+                archives.iter().filter(|it| it.overlaps(header)).cloned().collect();
             let past = if sources.is_empty() { Past::Nothing } else { Past::Archives(sources) };
             self.add_volume(path(shard), header, backend, past)
         });
@@ -234,6 +254,17 @@ impl Folder {
         Ok(())
     }
 
+    /// Whether saved items are copied to files of another shape.
+    pub fn is_copying(&self) -> bool {
+        self.volumes.iter().any(|volume| matches!(volume.past, Past::Archives(_)))
+    }
+
+    /// Removes the files that were made for a run that does not begin.
+    pub fn abandon(&self) {
+        // The next start would remove them too.
+        self.volumes.iter().filter(|_| self.is_new).for_each(|it| drop(fs::remove_file(&it.path)));
+    }
+
     /// Call it once all shards are restored, and before the first write.
     pub fn begin_run(&self) -> Result<(), Error> {
         self.outdated.iter().try_for_each(|path| fs::remove_file(path).map_err(failed(path)))?;
@@ -244,6 +275,26 @@ impl Folder {
     pub fn sync(&self) -> Result<(), Error> {
         self.handle.sync_all().map_err(failed(&self.dir))
     }
+}
+
+/// Lists the tier's files, unless one of them must be left alone.
+fn survey(dir: &Path) -> Result<Vec<Found>, Error> {
+    let mut found = Vec::new();
+    for entry in fs::read_dir(dir).map_err(failed(dir))? {
+        let path = entry.map_err(failed(dir))?.path();
+        let Some((generation, extension)) = parse_name(&path) else { continue };
+        let magic = if extension == IMAGE { header::IMAGE } else { header::SEGMENTS };
+        let inspection = File::open(&path).and_then(|file| Header::inspect(&file, magic));
+        let header = match inspection.map_err(failed(&path))? {
+            _ if extension == UNFINISHED => None,
+            Inspection::Intact(header) => Some(header),
+            Inspection::Damaged => None,
+            Inspection::Foreign(cause) => return Err(failed(&path)(io::Error::other(cause))),
+        };
+        found.push(Found { path, generation, header });
+    }
+    found.sort_by_key(|file| file.header.map(|header| header.shard));
+    Ok(found)
 }
 
 /// The generation and the extension in `shale-{generation}-{shard}.{extension}`.

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::ops::Range;
 
 use bytes::{Buf, BufMut};
 
@@ -15,6 +16,17 @@ pub(super) type Magic = &'static [u8; 8];
 pub(super) const SEGMENTS: Magic = b"SHALESEG";
 pub(super) const IMAGE: Magic = b"SHALEIMG";
 
+const SLOTS: usize = 16384;
+
+/// The cluster slots of a shard's keys. The default is for shards that divide all slots evenly.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Domain {
+    /// Tells one set of slots from another.
+    pub digest: u64,
+    pub first: u16,
+    pub last: u16,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Header {
     pub shard: usize,
@@ -22,6 +34,7 @@ pub(super) struct Header {
     pub geometry: Geometry,
     /// The key of the hash, which also tells one set of files from another.
     pub seed: u128,
+    pub domain: Domain,
 }
 
 pub(super) enum Inspection {
@@ -32,6 +45,15 @@ pub(super) enum Inspection {
 }
 
 impl Header {
+    /// A range that has all its slots.
+    pub fn slots(&self) -> Range<usize> {
+        if self.domain != Domain::default() {
+            return self.domain.first.into()..usize::from(self.domain.last) + 1;
+        }
+        let start = |shard: usize| (shard * SLOTS).div_ceil(self.shards);
+        start(self.shard)..start(self.shard + 1)
+    }
+
     pub fn encode(&self, magic: Magic) -> Vec<u8> {
         self.encode_as(VERSION, magic)
     }
@@ -44,6 +66,9 @@ impl Header {
             .iter()
             .for_each(|&it| bytes.put_u32_le(it as u32));
         bytes.put_u128_le(self.seed);
+        bytes.put_u64_le(self.domain.digest);
+        bytes.put_u16_le(self.domain.first);
+        bytes.put_u16_le(self.domain.last);
         bytes.resize(LEN - size_of::<u32>(), 0);
         bytes.put_u32_le(crc32c::crc32c(&bytes));
         bytes
@@ -67,7 +92,9 @@ impl Header {
         let [shard, shards, segment_size, segments] =
             [(); 4].map(|()| fields.get_u32_le() as usize);
         let geometry = Geometry { segment_size, segments };
-        let header = Self { shard, shards, geometry, seed: fields.get_u128_le() };
+        let (seed, digest) = (fields.get_u128_le(), fields.get_u64_le());
+        let domain = Domain { digest, first: fields.get_u16_le(), last: fields.get_u16_le() };
+        let header = Self { shard, shards, geometry, seed, domain };
         let is_intact =
             header.encode_as(version, magic) == bytes && shard < shards && geometry.is_valid();
         Ok(if is_intact { Inspection::Intact(header) } else { Inspection::Damaged })

@@ -46,6 +46,7 @@ pub use file::{SegmentFile, SsdBackend};
 pub use folder::{Folder, Volume};
 pub(crate) use folder::{Past, failed};
 pub use geometry::Geometry;
+pub use header::Domain;
 pub use holds::Hold;
 use holds::Holds;
 pub(crate) use holds::Turns;

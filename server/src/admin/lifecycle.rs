@@ -6,6 +6,7 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use shale_engine::internal::wall_clock;
 use shale_numa::{Placement, Topology};
 use tracing::{error, info, warn};
 
@@ -109,9 +110,10 @@ fn serve(mut config: Config) -> Result<(), StartError> {
     server.is_draining.store(true, Release);
     listeners.close();
     drain(&server);
+    let quiet_since = wall_clock();
     let dumped = snapshots::finish(&server, saving);
     if let Some(folder) = server.folder.as_ref().filter(|_| saving != Saving::Nothing) {
-        storage::save(&server, folder)?;
+        storage::save(&server, folder, quiet_since)?;
     }
     broadcast(&server, || Control::Exit);
     // A worker that panicked has ended the process already.

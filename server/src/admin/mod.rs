@@ -18,4 +18,3 @@ pub use lifecycle::{StartError, run};
 pub use logging::set_level as set_log_level;
 pub use samples::Samples;
 pub use settings::{custom_settings, settings};
-pub use storage::has_data_to_load;

@@ -1,18 +1,19 @@
-//! Loading the SSD tier at the start and saving it at the stop, on a thread for each shard.
+//! Loading at the start, and saving the SSD tier at the stop, on a thread for each shard.
 
 use std::io;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed, Ordering::Release};
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::mpsc::Receiver;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use shale_engine::Error;
-use shale_engine::internal::{Folder, wall_clock};
+use shale_engine::internal::{DATABASES, Db, Folder, Millis, wall_clock};
 use shale_numa::Placement;
-use tracing::info;
+use tracing::{info, warn};
 
 use super::StartError;
-use crate::config::Config;
+use crate::cluster::{self, Cluster};
+use crate::loading::{self, Batch, Import};
 use crate::server::{Server, Stop};
 use crate::shard::{Control, Message, ShardId, Store};
 
@@ -20,101 +21,132 @@ const POLL_INTERVAL: Duration = Duration::from_millis(5);
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 /// How long the commands in flight at a stop get to finish.
 const SURRENDER_LIMIT: Duration = Duration::from_secs(60);
+/// The thread that reads the dump also runs the code of its libraries.
+const STACK_SIZE: usize = 8 << 20;
 
-/// Whether the server starts by loading. The working directory is `--dir` by now.
-pub fn has_data_to_load(config: &Config) -> bool {
-    config.ssd_size > 0
-}
+type Task<T> = JoinHandle<Result<T, StartError>>;
+/// The reader of the dump, and the shards.
+type Tasks = (Task<()>, Vec<Task<Box<Store>>>);
 
 /// Loads what the last run left. Returns false if the server was told to stop meanwhile.
+///
+/// Until then the workers have empty stores, and refuse the commands that need data.
 pub fn load_all(
     server: &Arc<Server>,
     plan: &[Placement],
-    stops: &mpsc::Receiver<Stop>,
+    stops: &Receiver<Stop>,
 ) -> Result<bool, StartError> {
-    let Some(folder) = &server.folder else { return Ok(true) };
-    let mut loading = Loading::start(server, plan).map_err(StartError::cannot("start a thread"))?;
-    while !loading.poll() {
+    if !server.is_loading() {
+        return Ok(true);
+    }
+    let started = Instant::now();
+    let stores = fill_stores(server, plan, stops);
+    if !matches!(stores, Ok(Some(_))) {
+        server.folder.iter().for_each(Folder::abandon);
+    }
+    let Some(stores) = stores? else { return Ok(false) };
+    if let Some(folder) = &server.folder {
+        let noted = server.loading.keep_time_of_images(&server.config);
+        noted.map_err(StartError::cannot(format!("write in {:?}", server.config.dir)))?;
+        folder.begin_run().map_err(StartError::Storage)?;
+    }
+    let keys: usize = stores.iter().map(|store| store.engine.keys()).sum();
+    take_stores(server)?;
+    server.inboxes.iter().zip(stores).for_each(|(inbox, it)| inbox.send([Message::Return(it)]));
+    server.is_loading.store(false, Release);
+    info!("loaded {keys} keys in {:.2?}", started.elapsed());
+    Ok(true)
+}
+
+fn fill_stores(
+    server: &Arc<Server>,
+    plan: &[Placement],
+    stops: &Receiver<Stop>,
+) -> Result<Option<Vec<Box<Store>>>, StartError> {
+    match server.loading.source() {
+        Some(path) => info!("loading {path:?}"),
+        None => info!("loading the SSD tier from {:?}", server.config.dir),
+    }
+    let (reader, shards) = start(server, plan).map_err(StartError::cannot("start a thread"))?;
+    let mut reported = Instant::now();
+    while !(reader.is_finished() && shards.iter().all(JoinHandle::is_finished)) {
         if let Ok(Stop { reason, .. }) = stops.recv_timeout(POLL_INTERVAL) {
             info!("{reason}: stopped while loading, with the saved keys intact");
-            return Ok(false);
+            return Ok(None);
+        }
+        if reported.elapsed() >= PROGRESS_INTERVAL {
+            reported = Instant::now();
+            info!("loaded {} keys so far", server.loading.keys.load(Relaxed));
         }
     }
-    loading.finish(server, folder).map(|()| true)
+    // The shards come first, since they are behind the reader and so see the first damage.
+    let stores = shards.into_iter().map(|it| joined(it.join())).collect::<Result<Vec<_>, _>>()?;
+    joined(reader.join())?;
+    review(server, &stores).map(|()| Some(stores))
 }
 
-/// Meanwhile the workers have empty stores, and refuse the commands that need data.
-struct Loading {
-    threads: Vec<JoinHandle<Result<Box<Store>, Error>>>,
-    keys: Arc<AtomicUsize>,
-    started: Instant,
-    reported: Instant,
+fn start(server: &Arc<Server>, plan: &[Placement]) -> io::Result<Tasks> {
+    let (import, mut senders, mut shards) = (Arc::new(Import::new(plan.len())), vec![], vec![]);
+    for (id, &placement) in plan.iter().enumerate() {
+        let (server, import, (sender, batches)) =
+            (server.clone(), import.clone(), mpsc::sync_channel(1));
+        senders.push(sender);
+        shards.push(thread::Builder::new().name(format!("load-{id}")).spawn(move || {
+            fill(&server, (id, placement), &import, batches).inspect_err(|_| import.give_up())
+        })?);
+    }
+    let server = server.clone();
+    let read = move || loading::feed(&server, senders).inspect_err(|_| import.give_up());
+    Ok((thread::Builder::new().name("load".into()).stack_size(STACK_SIZE).spawn(read)?, shards))
 }
 
-impl Loading {
-    pub fn start(server: &Arc<Server>, plan: &[Placement]) -> io::Result<Self> {
-        info!("loading the SSD tier from {:?}", server.config.dir);
-        let keys = Arc::new(AtomicUsize::new(0));
-        let start = |(id, &placement): (ShardId, &Placement)| {
-            let (server, keys) = (server.clone(), keys.clone());
-            thread::Builder::new()
-                .name(format!("load-{id}"))
-                .spawn(move || load(&server, id, placement, &keys))
-        };
-        let threads = plan.iter().enumerate().map(start).collect::<io::Result<_>>()?;
-        Ok(Self { threads, keys, started: Instant::now(), reported: Instant::now() })
-    }
-
-    /// Says whether it has ended, and logs its progress now and then.
-    pub fn poll(&mut self) -> bool {
-        if self.reported.elapsed() >= PROGRESS_INTERVAL {
-            self.reported = Instant::now();
-            info!("loaded {} keys so far", self.keys.load(Relaxed));
-        }
-        self.threads.iter().all(JoinHandle::is_finished)
-    }
-
-    pub fn finish(self, server: &Server, folder: &Folder) -> Result<(), StartError> {
-        let stores = self.threads.into_iter().map(|thread| joined(thread.join()));
-        let stores = stores.collect::<Result<Vec<_>, _>>().map_err(StartError::Storage)?;
-        let lost: u64 = stores.iter().map(|store| store.engine.stats().evicted).sum();
-        if lost > 0 {
-            tracing::warn!(
-                "{lost} keys were dropped, since --ssd-size and --maxmemory have no room for them"
-            );
-        }
-        folder.begin_run().map_err(StartError::Storage)?;
-        let keys: usize = stores.iter().map(|store| store.engine.keys()).sum();
-        take_stores(server)?;
-        server
-            .inboxes
-            .iter()
-            .zip(stores)
-            .for_each(|(inbox, store)| inbox.send([Message::Return(store)]));
-        server.is_loading.store(false, Release);
-        info!("loaded {keys} keys in {:.2?}", self.started.elapsed());
-        Ok(())
-    }
-}
-
-fn load(
+fn fill(
     server: &Server,
-    id: ShardId,
-    placement: Placement,
-    keys: &AtomicUsize,
-) -> Result<Box<Store>, Error> {
+    (id, placement): (ShardId, Placement),
+    import: &Import,
+    batches: Receiver<Batch>,
+) -> Result<Box<Store>, StartError> {
     placement.pin();
-    let mut store = server.new_store(id, placement.node)?;
+    let mut store =
+        server.new_store(id, placement.node).map_err(StartError::cannot("map memory"))?;
+    store.engine.set_time(wall_clock());
     if let Some(volume) = server.volume(id) {
         store.engine.attach_tier(volume.file.clone(), volume.geometry(), server.ssd_write_limit());
-        store.engine.set_time(wall_clock());
-        store.engine.restore(
-            volume,
-            |key| server.shard_of(key) == id,
-            |more| _ = keys.fetch_add(more, Relaxed),
-        )?;
+        let is_mine = |key: &[u8]| server.home_of(key) == Some(id);
+        let count = |more| _ = server.loading.keys.fetch_add(more, Relaxed);
+        store.engine.restore(volume, is_mine, count).map_err(StartError::Storage)?;
+    }
+    if server.loading.source().is_some() {
+        import.run(server, &mut store.engine, batches)?;
     }
     Ok(store)
+}
+
+/// Says what was left behind, and refuses what cannot be served.
+fn review(server: &Server, stores: &[Box<Store>]) -> Result<(), StartError> {
+    let has_keys = |&db: &Db| stores.iter().any(|store| store.engine.db_stats(db).keys > 0);
+    if let Some(db) = (1..DATABASES as Db).find(has_keys).filter(|_| server.cluster.is_some()) {
+        let cause = io::Error::other(cluster::other_database(db));
+        return Err(StartError::cannot("load the SSD tier")(cause));
+    }
+    if server.folder.as_ref().is_some_and(Folder::is_copying)
+        && server.cluster.as_ref().is_some_and(Cluster::spans_machines)
+    {
+        warn!("the SSD tier was laid out anew, without any keys whose slots other machines have");
+    }
+    match stores.iter().map(|store| store.engine.stats().evicted).sum::<u64>() {
+        0 => {}
+        lost if server.folder.is_some() => {
+            warn!(
+                "{lost} keys were dropped, since --ssd-size and --maxmemory have no room for them"
+            )
+        }
+        lost => warn!(
+            "{lost} keys were dropped, since --maxmemory has no room for them; with --ssd-size a \
+            dump may be larger than the memory"
+        ),
+    }
+    Ok(())
 }
 
 /// A panic has ended the process before its thread can be joined.
@@ -139,11 +171,13 @@ fn take_stores(server: &Server) -> Result<Vec<Box<Store>>, StartError> {
         .map_err(StartError::cannot("halt the shards"))
 }
 
-/// The workers must still be running, to finish the transfers that they have begun.
-pub fn save(server: &Server, folder: &Folder) -> Result<(), StartError> {
+/// The workers must still be running, to finish the transfers that they have begun. The last
+/// client left at `quiet_since`.
+pub fn save(server: &Server, folder: &Folder, quiet_since: Millis) -> Result<(), StartError> {
     let (mut stores, started) = (take_stores(server)?, Instant::now());
     let keys: usize = stores.iter().map(|store| store.engine.keys()).sum();
     info!("saving {keys} keys");
+    loading::note_stop(&server.config, quiet_since);
     let results: Vec<_> = thread::scope(|scope| {
         let pairs = stores.iter_mut().zip(&folder.volumes);
         let threads: Vec<_> =

@@ -141,7 +141,7 @@ impl<'a> ScanOptions<'a> {
 }
 
 fn scan(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    let mut cursor = Some(Cursor::from(cursor(&args[1])?));
+    let mut cursor = Some(db.cursor(cursor(&args[1])?));
     let ScanOptions { pattern, count, wanted_type } = ScanOptions::parse(args, 2, true)?;
     let (mut keys, mut seen, mut listed) = (Reply::default(), 0, 0);
     for _ in 0..count.saturating_add(SCAN_SLACK) {

@@ -4,7 +4,6 @@ use shale_engine::internal::{BlockLimits, Entry, Kind, Millis};
 
 use super::error::OUT_OF_MEMORY;
 use super::prelude::*;
-use super::streams::block_limits;
 use crate::rdb::{self, Loaded, Reader, Writer, payload};
 
 const BAD_FOOTER: Error = Error::Fixed("ERR DUMP payload version or checksum are wrong");
@@ -102,7 +101,7 @@ fn restore(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let (budget, replaced) = (&db.server().budget, db.size_of(key));
     let fits =
         |bytes: usize| bytes <= body.len() || budget.might_hold(bytes.saturating_sub(replaced));
-    let value = deserialise(&mut Reader::within(body, &fits), block_limits(db))?;
+    let value = deserialise(&mut Reader::within(body, &fits), db.server().block_limits())?;
     if deadline.is_none_or(|deadline| deadline > db.now()) {
         store(db, key, value, deadline)?;
         if existed {

@@ -58,7 +58,7 @@ static TABLE: &[(&str, Form, Rule)] = &[
     ("lua-enable-insecure-api|lua-enable-deprecated-api", YesOrNo, Only(&["no"], "the sandbox is fixed")),
     ("tls-ciphers", Word, Only(&[""], "TLS 1.2 always has ECDHE with AES-GCM or ChaCha20; see tls-protocols")),
     ("tls-key-file-pass", Word, Only(&[""], "the key must not be encrypted")),
-    ("cluster-announce-ip cluster-announce-hostname cluster-announce-client-ipv4 \
+    ("cluster-announce-hostname cluster-announce-client-ipv4 \
         cluster-announce-client-ipv6", Word, Only(&[""], NO_ANNOUNCING)),
     ("cluster-announce-port cluster-announce-tls-port", Integer, Only(&["0"], NO_ANNOUNCING)),
     ("cluster-preferred-endpoint-type", Word, Only(&["ip"], NO_ANNOUNCING)),

@@ -37,6 +37,16 @@ const PACKED_NODE: u64 = 2;
 
 /// Reads the value that follows `tag`. The entries of a stream are put in blocks by `limits`.
 pub fn load<'a>(tag: u8, input: &mut Reader<'a>, limits: BlockLimits) -> Result<Loaded<'a>> {
+    let value = load_or_empty(tag, input, limits)?;
+    ensure(!matches!(&value, Loaded::Collection(it) if it.is_vacant())).map(|()| value)
+}
+
+/// The same, where a collection may have no elements.
+pub fn load_or_empty<'a>(
+    tag: u8,
+    input: &mut Reader<'a>,
+    limits: BlockLimits,
+) -> Result<Loaded<'a>> {
     let (kind, layout) = match tag {
         tag::STRING => return input.string().map(Loaded::String),
         tag::STREAM_1 | tag::STREAM_2 | tag::STREAM_3 => {
@@ -69,7 +79,7 @@ pub fn load<'a>(tag: u8, input: &mut Reader<'a>, limits: BlockLimits) -> Result<
             _ => Err(Error::Damaged),
         }),
     }?;
-    ensure(!loader.collection.is_vacant()).map(|()| Loaded::Collection(loader.collection))
+    Ok(Loaded::Collection(loader.collection))
 }
 
 struct Loader<'r, 'a> {

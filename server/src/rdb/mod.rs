@@ -4,12 +4,14 @@
 //! | --- | --- |
 //! | `reader`, `writer` | lengths and strings |
 //! | `payload` | the version and checksum that end a payload |
+//! | `dump_file` | the keys of a dump.rdb, one after another |
 //! | `load`, `save`, `stream` | one value after its `tag`, with no framing |
 //! | `listpack`, `ziplist`, `compact`, `lzf` | formats that are nested in a string |
 //!
 //! Nothing that is read is trusted, and no stated length is allocated before it has been checked.
 
 mod compact;
+mod dump_file;
 mod listpack;
 mod load;
 mod lzf;
@@ -21,7 +23,8 @@ mod tag;
 mod writer;
 mod ziplist;
 
-pub use load::{Loaded, load};
+pub use dump_file::{About, DumpFile, Fault, Head, Item};
+pub use load::{Loaded, load, load_or_empty};
 pub use reader::Reader;
 pub use save::{save, tag_for, version_for};
 pub use stream::{load_activity, save_activity};

@@ -3,7 +3,7 @@
 use crc::{CRC_64_REDIS, Crc, Table};
 
 /// The newest version that can be read, which is Redis 7.2's.
-const NEWEST_VERSION: u16 = 11;
+pub const NEWEST_VERSION: u16 = 11;
 
 pub(super) static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 

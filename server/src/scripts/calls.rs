@@ -162,6 +162,9 @@ fn admit(run: &mut Run<'_, '_>, command: &Command, args: Args<'_>) -> commands::
     {
         return Err(Error::Fixed("ERR Write commands are not allowed from read-only scripts."));
     }
+    if let Some(cluster) = &run.db.server().cluster {
+        cluster.admit_from_script(run.db.door(), &mut run.slot, command, args)?;
+    }
     if run.db.is_confined() && !keeps_to_keys(run, command, args) {
         if !run.has_written && !run.has_published {
             run.stop = Some(Stop::Strayed);

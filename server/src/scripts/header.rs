@@ -18,7 +18,8 @@ pub struct Flags(u8);
 impl Flags {
     pub const NO_WRITES: Self = Self(1);
     pub const ALLOW_OOM: Self = Self(1 << 1);
-    const ALLOW_CROSS_SLOT_KEYS: Self = Self(1 << 4);
+    pub const NO_CLUSTER: Self = Self(1 << 3);
+    pub const ALLOW_CROSS_SLOT_KEYS: Self = Self(1 << 4);
     /// In the order of their bits.
     const NAMES: [&str; 5] =
         ["no-writes", "allow-oom", "allow-stale", "no-cluster", "allow-cross-slot-keys"];

@@ -12,6 +12,7 @@ use super::running::{Status, Style};
 use super::sandbox::Sandbox;
 use super::vm::{Outcome, Stack, TICK};
 use crate::acl::User;
+use crate::cluster::ScriptSlot;
 use crate::commands;
 use crate::config::Tunable;
 use crate::protocol::{Args, Reply, Requests, Resp};
@@ -95,6 +96,8 @@ pub struct Run<'r, 'k> {
     /// The caller's rules as of the start, unless they allow everything.
     pub user: Option<Arc<User>>,
     pub allows_oom: bool,
+    /// In cluster mode.
+    pub slot: ScriptSlot,
     /// The protocol in which the script sees replies.
     pub resp: Resp,
     pub has_written: bool,
@@ -141,6 +144,7 @@ impl<'r, 'k> Run<'r, 'k> {
             name,
             style,
             allows_oom: false,
+            slot: ScriptSlot::Any,
             resp: Resp::Two,
             has_written: false,
             has_published: false,

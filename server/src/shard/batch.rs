@@ -123,9 +123,11 @@ impl Batch {
         args: Range<u32>,
         scope: Scope,
     ) -> Offer {
-        match (&mut self.scope, scope) {
+        // The commands without keys are about the sources, which all nodes share.
+        let node = session.client.peer.door.node().filter(|_| !command.keys.is_empty());
+        match (&mut self.scope, node.map_or(scope, Scope::Node)) {
             (None, scope) if self.parts.is_empty() => self.scope = Some(scope),
-            (Some(Scope::All), Scope::All) => {}
+            (Some(Scope::All), Scope::All) | (Some(Scope::Node(_)), Scope::Node(_)) => {}
             (Some(Scope::Declared(shards)), Scope::Declared(more)) => {
                 shards.extend(more);
                 shards.sort_unstable();
@@ -137,6 +139,9 @@ impl Batch {
         let step = Step { command, args, hash: 0, key: 0, db, resp, role: Role::Whole };
         let part = self.push_step(&session.server, requests, 0, step);
         self.push_replies(part);
+        if session.server.cluster.is_some() {
+            self.name_caller(session);
+        }
         session.is_screened = true;
         Offer::Taken
     }

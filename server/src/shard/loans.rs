@@ -43,6 +43,8 @@ pub enum Scope {
     All,
     /// In order.
     Declared(SmallVec<[ShardId; 4]>),
+    /// That of a cluster node, which is all that its scripts may touch.
+    Node(ShardId),
 }
 
 impl Scope {
@@ -50,6 +52,7 @@ impl Scope {
         match self {
             Self::All => (0..server.shards()).collect(),
             Self::Declared(shards) => shards.clone(),
+            Self::Node(shard) => [*shard].into_iter().collect(),
         }
     }
 }
@@ -213,7 +216,7 @@ impl Core {
             }
         };
         let (server, core, guests) = (self.server.clone(), self.id, loan.guests.clone());
-        let is_confined = loan.scope != Scope::All;
+        let is_confined = matches!(loan.scope, Scope::Declared(_));
         loan.stage = Stage::Paused(Coroutine::with_stack(stack, move |yielder, ()| {
             let host =
                 Host { server: &server, core, now, is_confined, pause: &|| yielder.suspend(()) };

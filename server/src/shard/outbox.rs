@@ -5,7 +5,7 @@ use shale_sync::{Post, before_checks};
 
 use super::ShardId;
 use super::message::Message;
-use super::part::Part;
+use super::part::{Part, Task};
 use super::replicas::Replicas;
 use crate::server::Server;
 
@@ -67,7 +67,10 @@ impl Outbox {
             let parts = &mut self.parts[shard];
             parts.iter_mut().for_each(|part| part.now = now);
             if shard != self.core {
-                let leaving = parts.iter().filter(|part| !part.is_covered());
+                // A node has stores lent for INFO and its kin, and never for a client's keys.
+                let is_hop =
+                    |it: &Part| server.cluster.is_none() || !matches!(it.task, Task::Lend(_));
+                let leaving = parts.iter().filter(|part| !part.is_covered() && is_hop(part));
                 server.stats[self.core]
                     .remote_commands
                     .add(leaving.map(|part| part.commands()).sum());

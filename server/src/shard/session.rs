@@ -15,6 +15,7 @@ use super::transaction::{Transaction, aborted_by};
 use super::{Core, ShardId};
 use crate::acl::Access;
 use crate::clients::{Client, Door, Peer, Source, Tracker};
+use crate::cluster::CROSS_SLOT;
 use crate::commands::{self, Command, Error, Flag, Result};
 use crate::memcached;
 use crate::protocol::{Args, ProtocolError, Reply, Requests, Resp};
@@ -236,7 +237,9 @@ impl Session {
         } else if command.is_some_and(|it| it.name == "exec") {
             self.transaction.discard();
             self.update_profile();
-            self.stats().reject(command, &aborted_by(error), reply);
+            // Cluster clients go by the error's code.
+            let error = if *error == CROSS_SLOT { CROSS_SLOT } else { aborted_by(error) };
+            self.stats().reject(command, &error, reply);
         } else {
             self.transaction.spoil();
             self.stats().reject(command, error, reply);

@@ -15,7 +15,8 @@ const STEP: &[u8] = b"256";
 
 impl Session {
     pub(super) async fn delete_matches(&mut self, core: &Core, pattern: &[u8]) -> Result<i64> {
-        let (mut cursor, mut deleted) = (Cursor::FIRST_SHARD.to_string().into_bytes(), 0);
+        let (mut cursor, mut deleted) =
+            (Cursor::first_shard(self.client.peer.door).to_string().into_bytes(), 0);
         while cursor != b"0" {
             let scan = [b"scan", &cursor[..], b"match", pattern, b"count", STEP];
             let page = self.call(core, scan.into_iter()).await?;

@@ -94,6 +94,9 @@ pub fn persistence(report: &mut Report<'_, '_>) {
     let server = report.server;
     report.field("loading", u8::from(server.is_loading()));
     report.zeros(&["async_loading"]);
+    if server.is_loading() {
+        report.fields(server.loading.info());
+    }
     report.zeros(&["current_cow_peak", "current_cow_size", "current_cow_size_age"]);
     report.fields(server.snapshots.info(server));
     report.zeros(&["aof_enabled", "aof_rewrite_in_progress", "aof_rewrite_scheduled"]);

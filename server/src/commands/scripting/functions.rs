@@ -80,6 +80,7 @@ fn load(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     }
     let (functions, replaces) = (&db.server().scripts.functions, options.len() > 0);
     let header = LibraryHeader::parse(source)?;
+    let replaces = replaces || is_echo(db, &functions.catalog(), source);
     if !replaces {
         functions.catalog().check_is_free(&header.name)?;
     }
@@ -95,9 +96,16 @@ fn load(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     Ok(())
 }
 
+/// Whether a library has come by way of another node, since a cluster client tells each of them.
+pub fn is_echo(db: &Keyspace<'_>, catalog: &Catalog, source: &[u8]) -> bool {
+    db.door().node().is_some() && catalog.libraries().any(|library| *library.source == *source)
+}
+
 fn delete(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let remove = |catalog: &mut Catalog| {
-        catalog.remove(&args[2]).then_some(()).ok_or(Error::Fixed("ERR Library not found"))
+        // Another node of this machine may just have been told the same.
+        let is_gone = catalog.remove(&args[2]) || db.door().node().is_some();
+        is_gone.then_some(()).ok_or(Error::Fixed("ERR Library not found"))
     };
     db.server().scripts.functions.change(remove).map(|()| reply.ok())
 }

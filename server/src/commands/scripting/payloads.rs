@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::functions::is_echo;
 use super::*;
 use crate::rdb::{self, Reader, Writer, payload};
 use crate::scripts::{self, Catalog, LibraryHeader, MAX_CATALOG_SIZE};
@@ -43,7 +44,7 @@ pub fn restore(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Resu
         Some(_) => return Err(Error::Fixed(BAD_POLICY)),
     };
     let incoming = read(db, args)?;
-    db.server().scripts.functions.change(|catalog| merge(catalog, &incoming, policy))?;
+    db.server().scripts.functions.change(|catalog| merge(db, catalog, &incoming, policy))?;
     reply.ok();
     Ok(())
 }
@@ -71,12 +72,13 @@ fn read(db: &mut Keyspace<'_>, args: Args<'_>) -> Result<Catalog> {
     Ok(catalog)
 }
 
-fn merge(catalog: &mut Catalog, incoming: &Catalog, policy: Policy) -> Result {
+fn merge(db: &Keyspace<'_>, catalog: &mut Catalog, incoming: &Catalog, policy: Policy) -> Result {
     if policy == Policy::Flush {
         *catalog = Catalog::default();
     }
     for library in incoming.libraries() {
-        if catalog.remove(&library.name) && policy == Policy::Append {
+        let may_replace = policy != Policy::Append || is_echo(db, catalog, &library.source);
+        if catalog.remove(&library.name) && !may_replace {
             return Err(Error::quoting("ERR Library ", &library.name, " already exists"));
         }
     }

@@ -5,7 +5,7 @@ use shale_engine::internal::{Log, Marks, Stream, StreamId};
 use super::super::error::NO_SUCH_KEY;
 use super::super::prelude::*;
 use super::ids::{self, Wanted};
-use super::trimming::{Trimming, block_limits};
+use super::trimming::Trimming;
 use super::{STREAM, peek, read, write_each, write_entry};
 
 /// The most bytes in the names and values of one entry.
@@ -33,7 +33,7 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn xadd(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    let (key, limits, now) = (&args[1], block_limits(db), db.now());
+    let (key, limits, now) = (&args[1], db.server().block_limits(), db.now());
     let (mut options, mut trimming) = (Options::new(args, 2), Trimming::default());
     let (mut creates, mut wanted) = (true, Wanted::Any);
     while let Some(keyword) = options.keyword() {
@@ -128,7 +128,7 @@ fn xtrim(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
             return Err(SYNTAX);
         }
     }
-    let trim = trimming.finish(true, block_limits(db))?;
+    let trim = trimming.finish(true, db.server().block_limits())?;
     shrink(db, &args[1], "xtrim", reply, |stream| Ok(trim.map_or(0, |trim| stream.trim(trim))))
 }
 

@@ -8,8 +8,6 @@ mod pending;
 mod reading;
 mod trimming;
 
-pub use trimming::block_limits;
-
 use shale_engine::internal::{Group, Kind, Log, Pending, Stream, StreamEntry};
 
 use super::error::printed;

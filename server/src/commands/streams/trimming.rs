@@ -4,22 +4,12 @@ use shale_engine::internal::{BlockLimits, Threshold, Trim};
 
 use super::super::prelude::*;
 use super::ids;
-use crate::config::Tunable;
 
 /// Without a LIMIT, approximate trimming removes this many full blocks at most.
 const DEFAULT_BLOCKS: usize = 100;
 const MAX_DEFAULT_LIMIT: usize = 1_000_000;
 /// The same, where blocks have no limit on their entries.
 const FALLBACK_LIMIT: usize = 10_000;
-
-#[inline]
-pub fn block_limits(db: &Keyspace<'_>) -> BlockLimits {
-    let get = |tunable| db.server().tunables.get(tunable) as usize;
-    BlockLimits {
-        entries: get(Tunable::StreamNodeMaxEntries),
-        bytes: get(Tunable::StreamNodeMaxBytes),
-    }
-}
 
 fn count(word: &[u8], message: &'static str) -> Result<usize> {
     usize::try_from(integer(word)?).map_err(|_| Error::Fixed(message))

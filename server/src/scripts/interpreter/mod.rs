@@ -18,6 +18,7 @@ use super::run::{Invocation, Run, Scratch, Stop};
 use super::sandbox::Sandbox;
 use super::vm::{Slot, Stack, Vm};
 use super::{failure, to_reply};
+use crate::cluster::ScriptSlot;
 use crate::commands::{Error, OUT_OF_MEMORY, Result};
 use crate::protocol::{Args, Reply};
 use crate::server::Server;
@@ -216,6 +217,16 @@ fn admit(run: &mut Run<'_, '_>, conduct: &Conduct) -> Result {
         return Err(Error::Strayed);
     }
     let Some(flags) = conduct.flags else { return Ok(()) };
+    if run.db.server().cluster.is_some() {
+        if flags.has(Flags::NO_CLUSTER) {
+            return Err(Error::Fixed(
+                "ERR Can not run script on cluster, 'no-cluster' flag is set.",
+            ));
+        }
+        if !flags.has(Flags::ALLOW_CROSS_SLOT_KEYS) {
+            run.slot = ScriptSlot::of_declared(run.invocation.keys);
+        }
+    }
     run.allows_oom = flags.has(Flags::ALLOW_OOM);
     if flags.has(Flags::NO_WRITES) {
         run.invocation.is_read_only = true;

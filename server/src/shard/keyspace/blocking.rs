@@ -110,6 +110,9 @@ impl Keyspace<'_> {
         self.sender().unblock(client, |wait, reply| {
             let waited_on = wait.keys.iter().find(|key| wait.serial == serial && key.0 == slot.1);
             let Some(&(_, position)) = waited_on else { return false };
+            if self.is_beyond_loan(wait.args().at(position)) {
+                return false;
+            }
             self.db = wait.db;
             let kind = self.peek(wait.args().at(position)).map(|entry| entry.kind);
             attempt = match kind {

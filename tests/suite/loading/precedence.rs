@@ -1,0 +1,104 @@
+//! A dump and the SSD tier's images in one folder.
+
+use std::fs;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use shale_tests::Server;
+
+use super::{Dump, Folder};
+
+const TIER: &str = "--shards 2 --maxmemory 8mb --ssd-size 2mb";
+
+/// One that says it was made so many seconds from now.
+fn dump(seconds: i64, value: &str) -> Vec<u8> {
+    let now = UNIX_EPOCH.elapsed().unwrap().as_secs() as i64;
+    Dump::new().field("ctime", now + seconds).key("k", value).end()
+}
+
+fn set_and_stop(mut server: Server, value: &str, how: &str) {
+    server.client().send(format!("MSET k {value} only-in-{value} 1\r\n{how}\r\n"));
+    assert!(server.wait().success());
+}
+
+fn with_image() -> Folder {
+    let folder = Folder::new();
+    set_and_stop(folder.start(TIER), "image", "SHUTDOWN");
+    folder
+}
+
+/// The server is then killed.
+fn value_at_start(folder: &Folder, flags: &str) -> String {
+    folder.start(flags).client().run("GET k").to_string()
+}
+
+#[test]
+fn an_older_dump_never_wins_though_it_is_freshly_copied_or_the_images_are_gone() {
+    let folder = with_image();
+    fs::write(folder.dump(), dump(-3600, "dump")).unwrap();
+    assert_eq!(value_at_start(&folder, ""), "$-1");
+    let server = folder.start(TIER);
+    assert_eq!(server.client().run("GET k"), "image");
+    assert!(server.log().contains("is not loaded, since it is older"));
+    drop(server);
+    assert_eq!(value_at_start(&folder, TIER), "$-1");
+
+    let names = folder.files().into_keys().filter(|path| *path != folder.dump());
+    names.for_each(|path| fs::remove_file(path).unwrap());
+    assert_eq!(value_at_start(&folder, TIER), "dump");
+}
+
+#[test]
+fn the_dump_of_the_same_stop_gives_way_to_the_images_and_stands_in_for_them() {
+    let folder = Folder::new();
+    set_and_stop(folder.start(TIER), "saved", "SHUTDOWN SAVE");
+    assert_eq!(value_at_start(&folder, ""), "saved");
+    for source in ["loading the SSD tier", "dump.rdb\""] {
+        let server = folder.start(TIER);
+        assert!(server.log().contains(source) && server.client().run("GET k") == "saved");
+    }
+    set_and_stop(folder.start(TIER), "image", "SHUTDOWN");
+    let server = folder.start(TIER);
+    assert_eq!(server.client().pipeline(["GETSET k snapshot", "SAVE"]), ["image", "+OK"]);
+    drop(server);
+    assert_eq!(value_at_start(&folder, TIER), "snapshot");
+}
+
+#[test]
+fn a_newer_dump_replaces_the_images_and_loses_to_the_next_whatever_its_clock_said() {
+    let folder = with_image();
+    fs::write(folder.dump(), dump(3600, "dump")).unwrap();
+    let server = folder.start(TIER);
+    assert_eq!(server.client().pipeline(["GET k", "DBSIZE"]), ["dump", ":1"]);
+    drop(server);
+    let server = folder.start(TIER);
+    assert_eq!(server.client().run("GET k"), "dump");
+    set_and_stop(server, "later", "SHUTDOWN");
+    assert_eq!(value_at_start(&folder, TIER), "later");
+}
+
+#[test]
+fn a_newer_dump_that_is_damaged_leaves_the_images_as_they_were() {
+    let folder = with_image();
+    let mut damaged = Dump(dump(3600, "dump"));
+    damaged.0.truncate(damaged.0.len() - 9);
+    let damaged =
+        (0..300).fold(damaged, |dump, key| dump.key(&key.to_string(), &"x".repeat(10_000)));
+    fs::write(folder.dump(), damaged.0).unwrap();
+    assert!(folder.refusal(TIER).contains("cut short"));
+    fs::remove_file(folder.dump()).unwrap();
+    assert_eq!(value_at_start(&folder, TIER), "image");
+}
+
+#[test]
+fn images_without_a_note_of_their_stop_count_by_their_file_times() {
+    for (age, first, after_a_crash) in [(0, "image", "$-1"), (7200, "dump", "dump")] {
+        let folder = with_image();
+        fs::remove_file(folder.0.path().join("shale-last.stop")).unwrap();
+        for path in folder.files().into_keys() {
+            let time = SystemTime::now() - Duration::from_secs(age);
+            fs::File::open(path).unwrap().set_modified(time).unwrap();
+        }
+        fs::write(folder.dump(), dump(-3600, "dump")).unwrap();
+        assert_eq!([(); 2].map(|()| value_at_start(&folder, TIER)), [first, after_a_crash]);
+    }
+}
