@@ -5,7 +5,9 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
 
-use shale_tests::{Server, free_port, run, shale};
+use shale_tests::{Client, Server, free_port, run, shale};
+
+use super::{NO_AUTH, expect, field};
 
 /// Each of memcached's requests, with the Redis command and the rights to the key that it needs.
 const COUNTERPARTS: &[(&str, &str, &str)] = &[
@@ -66,4 +68,14 @@ fn the_unix_socket_asks_for_the_password() {
     };
     assert!(ping(&[]).starts_with("NOAUTH"));
     assert_eq!(ping(&["--no-auth-warning", "-a", "opal"]), "PONG\n");
+}
+
+#[test]
+fn each_node_of_a_cluster_asks_for_the_password_before_it_redirects() {
+    let server = Server::start("--requirepass opal --cluster-enabled yes");
+    for port in server.port..server.port + 4 {
+        let mut client = Client::connect(("127.0.0.1", port)).unwrap();
+        expect(&mut client, &[("GET k", NO_AUTH), ("CLUSTER SLOTS", NO_AUTH)]);
+        assert_eq!(*field(&client.run("HELLO 2 AUTH default opal"), "mode"), "cluster");
+    }
 }
