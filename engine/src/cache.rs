@@ -11,7 +11,7 @@ use crate::key::{Key, KeyHasher};
 use crate::pool::OutOfMemory;
 use crate::shard::{Db, Pace, Shard};
 use crate::ssd::{Folder, Geometry, SsdBackend};
-use crate::value::{Entry, Kind, MAX_LEN, Value};
+use crate::value::{Entry, MAX_LEN};
 
 const DB: Db = 0;
 const DEFAULT_MAX_MEMORY: usize = 64 << 20;

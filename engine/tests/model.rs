@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use fastrand::Rng;
-use shale_engine::internal::{Budget, Entry, KeyHasher, Kind, Pace, Room, Shard, Tuning, Value};
+use shale_engine::internal::{Budget, Entry, KeyHasher, Pace, Room, Shard, Tuning};
 use shale_engine::{Evictable, Eviction};
 
 const DBS: u8 = 3;

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use shale_engine::internal::{
-    Budget, Device, Entry, Geometry, KeyHasher, Kind, Pace, Room, Shard, Tuning, Value,
+    Budget, Device, Entry, Geometry, KeyHasher, Pace, Room, Shard, Tuning,
 };
 use shale_engine::{Cache, Error, Evictable, SsdBackend};
 use tempfile::TempDir;

@@ -18,7 +18,7 @@ const LIBRARY: &str = "#!lua name=lib\nredis.register_function('seven', function
 /// By database and key: the deadline, and replies that show the whole value.
 type Contents = BTreeMap<(u8, String), Vec<Value>>;
 
-fn redis_on(server: &Server) -> Server {
+pub fn redis_on(server: &Server) -> Server {
     Server::spawn(|| {
         let mut command =
             Command::new(std::env::var("REDIS_SERVER").unwrap_or("redis-server".into()));

@@ -1,10 +1,10 @@
-//! Captured keys on their way to another thread. Labels need not survive it.
+//! Captured keys on their way to another thread. CAS tokens need not survive it.
 
 use std::sync::{Arc, Weak};
 
 use crate::expiry::Millis;
 use crate::shard::Db;
-use crate::value::{Entry, Kind, Record, Value};
+use crate::value::{Entry, Kind, Label, Record, Value};
 
 /// A parcel is sent when it has this much, and a value that has more is too large to copy.
 const SIZE: usize = 64 << 10;
@@ -21,6 +21,7 @@ enum Body {
     /// Its bytes follow the key's.
     Inline {
         kind: Kind,
+        flags: u32,
         deadline: Option<Millis>,
         len: usize,
     },
@@ -52,13 +53,13 @@ impl Parcel {
         entry: Entry<'_>,
         fate: Fate,
     ) -> Option<Weak<()>> {
-        let (size, Entry { kind, value, deadline, .. }) = (entry.value.size(), entry);
+        let (size, Entry { kind, value, deadline, label }) = (entry.value.size(), entry);
         self.bytes.extend_from_slice(key);
         let body = if size > SIZE || matches!(value, Value::Collection(_)) {
             Body::Pointer(Box::new(entry.to_record()))
         } else {
             self.bytes.extend_from_slice(value.bytes());
-            Body::Inline { kind, deadline, len: value.bytes().len() }
+            Body::Inline { kind, flags: label.flags, deadline, len: value.bytes().len() }
         };
         self.slips.push(Slip { db, key_len: key.len(), body });
         self.size += size_of::<Slip>() + key.len() + size;
@@ -92,8 +93,9 @@ impl Parcel {
         self.slips.iter().map(move |slip| {
             let key = take(slip.key_len);
             let entry = match slip.body {
-                Body::Inline { kind, deadline, len } => {
-                    Entry { kind, ..Entry::string(take(len), deadline) }
+                Body::Inline { kind, flags, deadline, len } => {
+                    let label = Label { flags, token: 0 };
+                    Entry { kind, label, ..Entry::string(take(len), deadline) }
                 }
                 Body::Pointer(ref record) => record.entry(),
             };

@@ -5,7 +5,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
-use shale_engine::internal::{Entry, Pace, Room, Shard, wall_clock};
+use shale_engine::internal::{Entry, Label, Pace, Room, Shard, wall_clock};
 
 use super::Batch;
 use crate::admin::StartError;
@@ -72,7 +72,14 @@ impl Import {
         let input = &mut Reader::within(value, &fits);
         match rdb::load_or_empty(head.tag, input, server.block_limits()) {
             Ok(Loaded::String(it)) => {
-                self.store(server, shard, head, key, Entry::string(&it, deadline))
+                let label = Label { flags: head.flags, token: 0 };
+                self.store(
+                    server,
+                    shard,
+                    head,
+                    key,
+                    Entry { label, ..Entry::string(&it, deadline) },
+                )
             }
             // Old versions of Redis could leave such keys, and new ones pass over them.
             Ok(Loaded::Collection(it)) if it.is_vacant() => Ok(()),

@@ -95,3 +95,21 @@ pub fn write_error(message: &[u8], reply: &mut Reply) {
     };
     reply.text(&line);
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::commands::LOADING;
+
+    #[test]
+    fn any_other_error_of_redis_is_one_line_about_the_server() {
+        let mut reply = Reply::default();
+        LOADING.write("memcached|get", &mut reply);
+        Error::quoting("ERR ", b"two\r\nlines", "").write("memcached|set", &mut reply);
+        assert_eq!(
+            reply.contiguous().unwrap(),
+            b"SERVER_ERROR LOADING Redis is loading the dataset in memory\r\n\
+              SERVER_ERROR ERR two  lines\r\n"
+        );
+    }
+}

@@ -17,6 +17,11 @@ use crate::snapshots::{self, Cause, Failure};
 const MAX_FLUSHED: usize = 4096;
 const FLUSHES: [&str; 2] = ["flushdb", "memcached|flush_all"];
 
+/// `gets` may give an item a token.
+fn may_change_items(command: &Command) -> bool {
+    command.has(Flag::Write) || command.name == "memcached|gets"
+}
+
 impl Part {
     /// Has the keys that it may write captured, and says whether it can now run without blocking.
     #[cold]
@@ -25,7 +30,7 @@ impl Part {
         match (&self.task, &self.requests) {
             (Task::Steps(steps), Some(requests)) => {
                 let unrun = steps.steps[steps.outcomes.len()..].iter();
-                for step in unrun.filter(|step| step.command.has(Flag::Write)) {
+                for step in unrun.filter(|step| may_change_items(step.command)) {
                     let args = requests.args(step.args.clone());
                     let other_db = step.command.other_db.and_then(|find| find(args));
                     step.visit_keys(requests, hasher, |key| {

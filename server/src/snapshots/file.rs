@@ -65,6 +65,8 @@ pub struct Dump {
     draft: Draft,
     output: Writer,
     selected: Option<Db>,
+    /// memcached's flags, of the last key.
+    flags: u32,
 }
 
 impl Dump {
@@ -72,7 +74,7 @@ impl Dump {
         let draft = Draft::create(config)?;
         let file = draft.file.try_clone()?;
         let output = Writer::to_file(file, compresses, config.snapshots.rdbchecksum);
-        let mut dump = Self { draft, output, selected: None };
+        let mut dump = Self { draft, output, selected: None, flags: 0 };
         dump.begin(moment);
         Ok(dump)
     }
@@ -87,8 +89,7 @@ impl Dump {
             ("shale-ver", env!("CARGO_PKG_VERSION").into()),
             ("shale-time-ms", moment.time.to_string()),
         ] {
-            self.output.byte(AUX);
-            [name, &value].into_iter().for_each(|text| self.output.string(text.as_bytes()));
+            self.field(name, &value);
         }
         for library in moment.functions.libraries() {
             self.output.byte(FUNCTION);
@@ -101,6 +102,12 @@ impl Dump {
         }
     }
 
+    /// Redis passes over those that it does not know, wherever they are.
+    fn field(&mut self, name: &str, value: &str) {
+        self.output.byte(AUX);
+        [name, value].into_iter().for_each(|text| self.output.string(text.as_bytes()));
+    }
+
     fn select(&mut self, db: Db) {
         if self.selected.replace(db) != Some(db) {
             self.output.byte(SELECT_DB);
@@ -111,6 +118,9 @@ impl Dump {
     /// Says whether all is well so far. If not, [`Dump::commit`] gives the cause.
     pub fn add(&mut self, db: Db, key: &[u8], entry: Entry<'_>) -> bool {
         self.select(db);
+        if std::mem::replace(&mut self.flags, entry.label.flags) != self.flags {
+            self.field("shale-flags", &self.flags.to_string());
+        }
         if let Some(deadline) = entry.deadline {
             self.output.byte(DEADLINE);
             self.output.raw(&deadline.to_le_bytes());

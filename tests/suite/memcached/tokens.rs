@@ -6,6 +6,7 @@ use shale_tests::eventually;
 
 use super::{Both, Text};
 use crate::keys_on_distinct_shards;
+use crate::snapshots::redis_on;
 use crate::ssd::{Disk, push_out, unpacked};
 
 impl Text {
@@ -141,6 +142,29 @@ fn tokens_and_flags_outlast_the_ssd_tier_and_restarts() {
         assert_eq!(server.client().info("ssd_errors"), 0);
     }
     assert!(tokens.is_sorted_by(|earlier, later| earlier < later));
+}
+
+#[test]
+fn a_snapshot_keeps_flags_and_no_token_and_redis_still_loads_it() {
+    let server = Both::start("--rdb-key-save-delay 50000");
+    let (mut text, mut redis) = (server.text(), server.client());
+    let gets = store_samples(&mut text);
+    let get = gets.replacen("gets", "get", 1);
+    let expected = text.run(&get);
+    redis.pipeline(["HSET hash f v", "SET plain v", "BGSAVE"]);
+    // The items get their tokens while the snapshot still needs them.
+    text.send(&gets);
+    redis.run("CONFIG SET rdb-key-save-delay 0");
+    text.run("");
+    eventually("it is saved", || redis.info("rdb_bgsave_in_progress") == 0);
+
+    let token = text.token("sample1-11");
+    let loaded = Both::start(&format!("--dir {}", server.folder().display()));
+    let mut text = loaded.text();
+    assert!(text.run(&get) == expected);
+    assert_eq!(text.run("get plain|"), "VALUE plain 0 1|v|END|");
+    assert_eq!(text.cas("sample1-11", token, "x"), "EXISTS|");
+    assert_eq!(redis_on(&server).client().run("DBSIZE"), ":18");
 }
 
 #[test]

@@ -77,6 +77,8 @@ pub struct Head {
     pub db: Db,
     pub deadline: Option<Millis>,
     pub tag: u8,
+    /// memcached's, if it is a string.
+    pub flags: u32,
     /// Where in the file the value starts.
     pub offset: u64,
 }
@@ -92,6 +94,7 @@ pub struct DumpFile {
     version: u16,
     pub about: About,
     db: Db,
+    flags: u32,
     key: Vec<u8>,
 }
 
@@ -100,7 +103,8 @@ impl DumpFile {
     pub fn open(file: File, limit: usize) -> Result<Self> {
         let mut source = Source::new(file, limit)?;
         let version = version(source.array()?)?;
-        let mut dump = Self { source, version, about: About::default(), db: 0, key: Vec::new() };
+        let about = About::default();
+        let mut dump = Self { source, version, about, db: 0, flags: 0, key: Vec::new() };
         while dump.source.peek()? == FIELD {
             dump.source.byte()?;
             dump.field()?;
@@ -147,7 +151,7 @@ impl DumpFile {
         self.source.string(&mut self.key)?;
         // Redis has -1 for none.
         let deadline = deadline.filter(|&it| it != -1).map(|it| it.max(0) as Millis);
-        let head = Head { db: self.db, deadline, tag, offset: self.offset() };
+        let head = Head { db: self.db, deadline, tag, flags: self.flags, offset: self.offset() };
         let value = self.source.capture(|source| extent::pass_value(tag, source))?;
         Ok(Item::Key(head, &self.key, value))
     }
@@ -163,6 +167,7 @@ impl DumpFile {
         match &name[..] {
             b"ctime" => self.about.second = number,
             b"shale-time-ms" => self.about.time = number,
+            b"shale-flags" => self.flags = number.unwrap_or(0) as u32,
             b"used-mem" => self.about.memory = number.unwrap_or(0),
             _ => {}
         }
