@@ -7,9 +7,6 @@ use std::process::Command;
 use shale_tests::{Server, binary, free_port, run, shale};
 use tempfile::TempDir;
 
-/// CONFIG GET does not have these, as in Redis.
-const ONLY_FLAGS: &[&str] = &["user"];
-
 struct Files(TempDir);
 
 impl Files {
@@ -266,17 +263,17 @@ fn every_setting_of_a_real_redis_starts_it_at_its_default() {
 
 #[test]
 fn every_flag_is_a_directive_whose_value_config_get_gives_back() {
+    // Each server has a port of its own, and the others are lists that start without a line.
+    const NOT_COPIED: &[&str] = &["port", "user", "cluster-machine"];
     let help = run(Command::new(binary()).arg("--help"));
     let flags = help.lines().filter_map(|line| line.strip_prefix("      --")?.split(' ').next());
     let first = Server::start("");
     let mut client = first.client();
-    let settings: Vec<_> = flags
+    let settings: Vec<_> = (flags.filter(|name| !NOT_COPIED.contains(name)))
         .map(|name| match client.call(["CONFIG", "GET", name]).items() {
-            [_, value] => Some((name, value.to_string())),
-            _ if ONLY_FLAGS.contains(&name) => None,
+            [_, value] => (name, value.to_string()),
             _ => panic!("CONFIG GET lacks {name}"),
         })
-        .filter_map(|setting| setting.filter(|(name, _)| *name != "port"))
         .collect();
     assert!(settings.len() > 50, "{help}");
     let lines = settings.iter().map(|(name, value)| format!("{name} {value:?}\n"));

@@ -1,5 +1,7 @@
 //! CONFIG GET, SET and REWRITE.
 
+use std::collections::HashSet;
+
 use shale_tests::Server;
 
 use crate::configuration::assert_settings;
@@ -71,4 +73,12 @@ fn no_setting_that_names_a_file_or_folder_can_be_changed() {
         assert!(reply.contains("can't set"), "{reply}");
     }
     assert_eq!(client.run("CONFIG GET *file *filename *dir unixsocket"), before);
+}
+
+#[test]
+fn config_get_gives_each_name_once() {
+    let reply = Server::start("").client().run("CONFIG GET * max* port");
+    let names: Vec<_> = reply.items().iter().step_by(2).map(ToString::to_string).collect();
+    assert!(names.len() > 100, "{reply}");
+    assert_eq!(names.iter().collect::<HashSet<_>>().len(), names.len(), "{reply}");
 }

@@ -38,20 +38,12 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
         ("ssd-backend", spelling(config.ssd_backend)),
         ("ssd-write-limit", config.ssd_write_limit.to_string()),
         ("enable-debug-command", spelling(config.enable_debug_command)),
-        ("save", String::new()),
     ];
     for setting in SETTINGS {
         settings.extend(setting.names.iter().map(|&name| (name, setting.show(&server.tunables))));
     }
-    for setting in custom_settings() {
-        settings.retain(|(name, _)| *name != setting.name);
-        settings.push((setting.name, (setting.get)(server)));
-    }
-    for (name, value) in Foreign::shown() {
-        if settings.iter().all(|(ours, _)| *ours != name) {
-            settings.push((name, value.into()));
-        }
-    }
+    settings.extend(custom_settings().map(|setting| (setting.name, (setting.get)(server))));
+    settings.extend(Foreign::shown().map(|(name, value)| (name, value.into())));
     settings
 }
 

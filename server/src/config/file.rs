@@ -133,7 +133,7 @@ fn matches(dir: &Path, pattern: &Path) -> io::Result<Vec<PathBuf>> {
         }
         is_plain = false;
     }
-    paths.retain(|path| is_plain || path.try_exists().map_or_else(|it| !is_absent(&it), |it| it));
+    paths.retain(|path| is_plain || path.try_exists().unwrap_or_else(|it| !is_absent(&it)));
     Ok(paths)
 }
 
