@@ -1,7 +1,7 @@
 //! Shale: a cache server that Redis clients use unchanged.
 //!
 //! ```text
-//!  main thread ── ticks, stop ──┐           ┌── new clients ── a thread for each listener
+//!  main thread ── ticks, stop ──┐           ┌── new clients ── the accepting thread
 //!                               ▼           ▼
 //!  ┌─ worker 0, pinned ────────────┐     ┌─ worker 1, pinned ────────────┐
 //!  │ net       connections         │     │ net       connections         │
@@ -12,8 +12,8 @@
 //!  └───────────────────────────────┘     └───────────────────────────────┘
 //! ```
 //!
-//! To follow a GET, start in `net/connection.rs`, then read `shard/batch.rs`, `shard/part.rs` and
-//! `commands/strings.rs`. Only `net` knows of sockets and the runtime.
+//! To follow a GET, start in `net/connection/mod.rs`, then read `shard/batch.rs`, `shard/part.rs`
+//! and `commands/strings.rs`. Only `net` knows of sockets and the runtime.
 
 mod acl;
 mod admin;
