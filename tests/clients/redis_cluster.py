@@ -36,6 +36,7 @@ def check(cluster):
         assert listener.get_message(timeout=60)["type"] == "subscribe"
         cluster.publish("news", "hello")
         assert listener.get_message(timeout=60)["data"] == b"hello"
+    assert cluster.flushall()
 
 
 for protocol in (2, 3):

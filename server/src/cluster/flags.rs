@@ -20,9 +20,9 @@ pub struct Flags {
     pub cluster_enabled: bool,
 
     /// A line of the slot map, such as `10.0.0.1:7000 4 0-8191`. Without any, this machine has all
-    /// slots
-    #[arg(long, value_name = "HOST:PORT SHARDS SLOTS...")]
-    pub cluster_machine: Vec<Machine>,
+    /// slots. It may be repeated, or have several between commas
+    #[arg(long, value_name = "HOST:PORT SHARDS SLOTS...", value_parser = Lines::parse)]
+    cluster_machine: Vec<Lines>,
 
     /// The address at which clients reach this machine. Empty is its own in the slot map, or
     /// without one the address that each client has connected to
@@ -39,8 +39,8 @@ pub static SETTINGS: &[Custom] = &[
     Custom {
         name: "cluster-machine",
         get: |it| {
-            let machines = it.config.cluster.cluster_machine.iter();
-            machines.map(Machine::to_string).collect::<Vec<_>>().join(", ")
+            let machines = it.config.cluster.machines();
+            machines.iter().map(Machine::to_string).collect::<Vec<_>>().join(", ")
         },
         set: None,
     },
@@ -51,7 +51,21 @@ pub static SETTINGS: &[Custom] = &[
     },
 ];
 
+#[derive(Clone, Debug)]
+struct Lines(Vec<Machine>);
+
+impl Lines {
+    fn parse(text: &str) -> Result<Self, String> {
+        text.split_terminator(',').map(str::parse).collect::<Result<_, _>>().map(Self)
+    }
+}
+
 impl Flags {
+    /// The slot map.
+    pub(super) fn machines(&self) -> Vec<Machine> {
+        self.cluster_machine.iter().flat_map(|lines| lines.0.clone()).collect()
+    }
+
     /// The plain TCP ports for Redis clients, given `--port`.
     pub fn doors(&self, port: u16, shards: usize) -> Result<Vec<(u16, Door)>, String> {
         if !self.cluster_enabled {

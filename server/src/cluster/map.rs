@@ -9,7 +9,7 @@ const NOBODY: u16 = u16::MAX;
 impl Cluster {
     /// `None` unless cluster mode is on.
     pub fn new(config: &Config, shards: usize) -> Result<Option<Self>, String> {
-        let (flags, machines) = (&config.cluster, &config.cluster.cluster_machine[..]);
+        let (flags, machines) = (&config.cluster, &config.cluster.machines());
         if !flags.cluster_enabled {
             let fault = "--cluster-machine needs --cluster-enabled yes";
             return if machines.is_empty() { Ok(None) } else { Err(fault.into()) };
@@ -18,7 +18,7 @@ impl Cluster {
             let alone = Machine::with_all_slots(&flags.cluster_announce_ip, config.port, shards)?;
             Self::of(&[alone], 0)
         } else {
-            find_own(config, shards).and_then(|own| Self::of(machines, own))
+            find_own(machines, config, shards).and_then(|own| Self::of(machines, own))
         };
         cluster.map(Some).map_err(|cause| format!("--cluster-machine: {cause}"))
     }
@@ -74,9 +74,8 @@ impl Cluster {
 }
 
 /// Which line of the map is about this process.
-fn find_own(config: &Config, shards: usize) -> Result<usize, String> {
-    let (machines, announced) =
-        (&config.cluster.cluster_machine, &config.cluster.cluster_announce_ip);
+fn find_own(machines: &[Machine], config: &Config, shards: usize) -> Result<usize, String> {
+    let announced = &config.cluster.cluster_announce_ip;
     let may_be_own = |machine: &Machine| {
         let is_bound = |host: &str| ["0.0.0.0", "::", &machine.host].contains(&host);
         *machine.ports.start() == config.port

@@ -26,9 +26,17 @@ impl ScriptSlot {
     }
 }
 
+impl Session {
+    /// Only such requests need the slow way into a batch for a cluster's sake.
+    #[inline]
+    pub fn is_misdirected(&self, command: &Command, args: Args<'_>) -> bool {
+        self.server.cluster.as_ref().is_some_and(|it| it.objection(self, command, args).is_some())
+    }
+}
+
 impl Cluster {
     /// Why a request is not for the session's node.
-    #[inline]
+    #[inline(never)]
     pub fn objection(&self, session: &Session, command: &Command, args: Args<'_>) -> Option<Error> {
         let peer = &session.client.peer;
         let found = match command.run {

@@ -43,6 +43,10 @@ impl Batch {
         })
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.heads.len()
+    }
+
     fn size(&self) -> usize {
         self.bytes.len() + size_of_val(&self.heads[..])
     }

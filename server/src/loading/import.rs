@@ -5,7 +5,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
-use shale_engine::internal::{Entry, Label, Pace, Room, Shard, wall_clock};
+use shale_engine::internal::{Db, Entry, Label, Pace, Room, Shard, wall_clock};
 
 use super::Batch;
 use crate::admin::StartError;
@@ -46,7 +46,10 @@ impl Import {
         shard.begin_import();
         while self.goes_on() {
             match batches.recv_timeout(IDLE_INTERVAL) {
-                Ok(batch) => batch.items().try_for_each(|item| self.take(server, shard, item))?,
+                Ok(batch) => {
+                    batch.items().try_for_each(|item| self.take(server, shard, item))?;
+                    server.loading.keys.fetch_add(batch.len(), Relaxed);
+                }
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => break,
             }
@@ -70,46 +73,38 @@ impl Import {
     ) -> Result<(), StartError> {
         let (fits, deadline) = (|bytes| bytes <= server.budget.limit(), head.deadline);
         let input = &mut Reader::within(value, &fits);
+        let mut store = |entry: Entry<'_>| {
+            let is_stored = self.store(server, shard, (head.db, key), Entry { deadline, ..entry });
+            is_stored.then_some(()).ok_or_else(|| no_room(server))
+        };
+        let label = Label { flags: head.flags, token: 0 };
         match rdb::load_or_empty(head.tag, input, server.block_limits()) {
-            Ok(Loaded::String(it)) => {
-                let label = Label { flags: head.flags, token: 0 };
-                self.store(
-                    server,
-                    shard,
-                    head,
-                    key,
-                    Entry { label, ..Entry::string(&it, deadline) },
-                )
-            }
+            Ok(Loaded::String(it)) => store(Entry { label, ..Entry::string(&it, None) }),
             // Old versions of Redis could leave such keys, and new ones pass over them.
             Ok(Loaded::Collection(it)) if it.is_vacant() => Ok(()),
-            Ok(Loaded::Collection(it)) => {
-                self.store(server, shard, head, key, Entry { deadline, ..it.into_record().entry() })
-            }
+            Ok(Loaded::Collection(it)) => store(it.into_record().entry()),
             Err(rdb::Error::Damaged) => Err(server.loading.failure(Fault::Damaged(head.offset))),
             Err(rdb::Error::TooLarge) if shard.forgo(deadline) => Ok(()),
             Err(rdb::Error::TooLarge) => Err(no_room(server)),
         }
     }
 
+    /// Returns false if it may not be dropped and has no room.
     fn store(
         &self,
         server: &Server,
         shard: &mut Shard,
-        head: Head,
-        key: &[u8],
+        (db, key): (Db, &[u8]),
         entry: Entry<'_>,
-    ) -> Result<(), StartError> {
+    ) -> bool {
         while self.goes_on() {
-            match shard.import(head.db, key, entry) {
-                Room::Ready => break,
-                Room::Full => return Err(no_room(server)),
+            match shard.import(db, key, entry) {
                 Room::Busy => help_others(server, shard),
+                room => return room == Room::Ready,
             }
             thread::yield_now();
         }
-        server.loading.keys.fetch_add(1, Relaxed);
-        Ok(())
+        true
     }
 }
 

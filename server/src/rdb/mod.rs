@@ -4,7 +4,7 @@
 //! | --- | --- |
 //! | `reader`, `writer` | lengths and strings |
 //! | `payload` | the version and checksum that end a payload |
-//! | `dump_file` | the keys of a dump.rdb, one after another |
+//! | `dump_file`, `opcode` | the keys of a dump.rdb, one after another |
 //! | `load`, `save`, `stream` | one value after its `tag`, with no framing |
 //! | `listpack`, `ziplist`, `compact`, `lzf` | formats that are nested in a string |
 //!
@@ -15,6 +15,7 @@ mod dump_file;
 mod listpack;
 mod load;
 mod lzf;
+pub mod opcode;
 pub mod payload;
 mod reader;
 mod save;

@@ -78,7 +78,10 @@ impl Batch {
             Err((error, command)) => self.with_muting(session, "", |batch, session| {
                 batch.answer(|own| session.refuse(args, &error, command, own))
             }),
-            Ok(command) if session.is_screened | command.is_unusual => {
+            Ok(command)
+                if session.is_screened | command.is_unusual
+                    || session.is_misdirected(command, args) =>
+            {
                 self.with_muting(session, command.name, |batch, session| {
                     batch.screen(session, command, requests, range)
                 })

@@ -21,7 +21,6 @@ impl Session {
         let server = &*self.server;
         self.is_loading
             || is_restricted
-            || server.cluster.is_some()
             || server.clients.monitors.has_any()
             || server.clients.pause.is_on()
             || self.replies != Replies::On

@@ -10,17 +10,10 @@ use shale_engine::internal::{Db, Entry};
 use super::job::Moment;
 use crate::admin::REDIS_VERSION;
 use crate::config::Config;
-use crate::rdb::{self, Writer};
+use crate::rdb::{self, Writer, opcode};
 
 /// Redis 7.0's version, the first with functions and with all of a stream's counters.
 const MAGIC: &[u8] = b"REDIS0010";
-
-const FUNCTION: u8 = 245;
-const AUX: u8 = 250;
-const RESIZE_DB: u8 = 251;
-const DEADLINE: u8 = 252;
-const SELECT_DB: u8 = 254;
-const END: u8 = 255;
 
 /// A file that is removed unless it has been renamed.
 pub struct Draft {
@@ -92,25 +85,25 @@ impl Dump {
             self.field(name, &value);
         }
         for library in moment.functions.libraries() {
-            self.output.byte(FUNCTION);
+            self.output.byte(opcode::LIBRARY);
             self.output.string(&library.source);
         }
         for (db, size) in (0..).zip(moment.sizes).filter(|(_, size)| size.keys > 0) {
             self.select(db);
-            self.output.byte(RESIZE_DB);
+            self.output.byte(opcode::SIZE_HINT);
             [size.keys, size.expiring].into_iter().for_each(|it| self.output.length(it as u64));
         }
     }
 
     /// Redis passes over those that it does not know, wherever they are.
     fn field(&mut self, name: &str, value: &str) {
-        self.output.byte(AUX);
+        self.output.byte(opcode::FIELD);
         [name, value].into_iter().for_each(|text| self.output.string(text.as_bytes()));
     }
 
     fn select(&mut self, db: Db) {
         if self.selected.replace(db) != Some(db) {
-            self.output.byte(SELECT_DB);
+            self.output.byte(opcode::DATABASE);
             self.output.length(db.into());
         }
     }
@@ -122,7 +115,7 @@ impl Dump {
             self.field("shale-flags", &self.flags.to_string());
         }
         if let Some(deadline) = entry.deadline {
-            self.output.byte(DEADLINE);
+            self.output.byte(opcode::DEADLINE);
             self.output.raw(&deadline.to_le_bytes());
         }
         self.output.byte(rdb::tag_for(entry));
@@ -131,7 +124,7 @@ impl Dump {
     }
 
     pub fn commit(mut self, config: &Config) -> io::Result<()> {
-        self.output.byte(END);
+        self.output.byte(opcode::END);
         self.output.close()?;
         self.draft.replace(&config.dir.join(&config.snapshots.dbfilename))
     }

@@ -1,6 +1,9 @@
 //! Several servers that share a slot map.
 
-use shale_tests::{Program, eventually, free_ports};
+use std::io::Write;
+use std::process::Command;
+
+use shale_tests::{Program, eventually, free_ports, run_to_its_end};
 
 use super::{connect, set};
 use crate::loading::{Dump, Folder, TIER, launch};
@@ -75,6 +78,9 @@ fn two_machines_give_the_same_map_and_one_serves_on_without_the_other() {
             ":15192:16383 at 1"
         ]
     );
+    let mut python = Command::new(std::env::var("SHALE_PYTHON").unwrap_or("python3".into()));
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/clients/redis_cluster.py");
+    run_to_its_end(python.args([script, &port.to_string()]));
     let mut client = connect(port);
     (0..KEYS).for_each(|key| set(&mut client, &key.to_string()));
     assert_eq!(served(port), keys_where(|slot| !(1000..15000).contains(&slot)));
@@ -84,6 +90,24 @@ fn two_machines_give_the_same_map_and_one_serves_on_without_the_other() {
     assert_eq!(served(port + 2), keys_where(|slot| (1000..15000).contains(&slot)));
     let _first = map.start(0, &folders[0].flags(""));
     assert_eq!(connect(port).run("CLUSTER MYID"), id);
+}
+
+#[test]
+fn a_machine_finds_its_line_of_the_manuals_map_by_its_address() {
+    let (port, folder) = (free_ports(8), Folder::new());
+    let manual = include_str!("../../../docs/scale-out.md");
+    let map = manual.split_once("```text\n").unwrap().1.split_once("```").unwrap().0;
+    let map = map.replace("10.0.0.", "127.0.0.").replace("7000", &port.to_string());
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    file.write_all(map.as_bytes()).unwrap();
+    let flags = folder.flags(&format!("--include {} --port {port}", file.path().display()));
+    let _first = launch(&flags).unwrap();
+    assert_eq!(connect(port).run("GET a"), &*format!("-MOVED 15495 127.0.0.2:{}", port + 7));
+    let _second = launch(&format!("{flags} --shards 8 --bind 127.0.0.2")).unwrap();
+    set(&mut connect(port), "a");
+    let lines = map.lines().filter_map(|line| line.strip_prefix("cluster-machine "));
+    let shown = format!("*[cluster-machine, {}]", lines.collect::<Vec<_>>().join(", "));
+    assert_eq!(connect(port).run("CONFIG GET cluster-machine"), &*shown);
 }
 
 #[test]

@@ -5,12 +5,10 @@ use std::time::{Duration, Instant};
 
 use super::functions::is_echo;
 use super::*;
+use crate::rdb::opcode::{EARLY_LIBRARY, LIBRARY};
 use crate::rdb::{self, Reader, Writer, payload};
 use crate::scripts::{self, Catalog, LibraryHeader, MAX_CATALOG_SIZE};
 
-const LIBRARY: u8 = 245;
-/// That of Redis 7.0's release candidates.
-const EARLY_LIBRARY: u8 = 246;
 /// Redis 7.0's, the first with functions.
 const VERSION: u16 = 10;
 /// How long all the libraries together may take to register their functions.

@@ -13,20 +13,8 @@ use std::io;
 use shale_engine::internal::{DATABASES, Db, Millis};
 use source::Source;
 
+use super::opcode::*;
 use super::payload::NEWEST_VERSION;
-
-const LIBRARY: u8 = 245;
-/// That of Redis 7.0's release candidates.
-const EARLY_LIBRARY: u8 = 246;
-const MODULE_FIELDS: u8 = 247;
-const IDLE_TIME: u8 = 248;
-const FREQUENCY: u8 = 249;
-const FIELD: u8 = 250;
-const SIZE_HINT: u8 = 251;
-const DEADLINE: u8 = 252;
-const DEADLINE_IN_SECONDS: u8 = 253;
-const DATABASE: u8 = 254;
-const END: u8 = 255;
 
 const FIRST_WITH_CHECKSUM: u16 = 5;
 
