@@ -91,7 +91,9 @@ fn keys_expire_while_the_server_is_stopped() {
 #[test]
 fn shutdown_saves_unless_it_is_told_not_to() {
     let disk = Disk::new();
-    for (command, size_afterwards) in [("SHUTDOWN SAVE", ":1"), ("SHUTDOWN NOSAVE", ":0")] {
+    for (command, size_afterwards) in
+        [("SHUTDOWN", ":1"), ("SHUTDOWN NOSAVE", ":0"), ("SHUTDOWN SAVE", ":1")]
+    {
         let mut server = disk.start("");
         server.client().send(format!("SET k v\r\n{command}\r\n"));
         assert!(server.wait().success());
