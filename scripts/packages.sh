@@ -54,7 +54,7 @@ install_build_packages() {
 }
 
 install_test_packages() {
-    install_packages curl fio openssl shellcheck python3-venv util-linux
+    install_packages binutils curl dpkg-dev fio openssl shellcheck python3-venv util-linux
     install_redis
     install_server memcached
     install_server nutcracker

@@ -1,7 +1,6 @@
 //! Running as a daemon, under systemd, and from the package.
 
 use std::fs::{self, Permissions};
-use std::io::ErrorKind;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::net::{SocketAddr, UnixDatagram};
@@ -53,10 +52,8 @@ fn a_daemon_is_ready_when_its_start_returns_and_keeps_its_log_and_pidfile() {
 
 #[test]
 fn debians_stock_file_starts_it_as_a_daemon() {
-    let stock = "/etc/redis/redis.conf";
-    if fs::read(stock).is_err_and(|error| error.kind() == ErrorKind::PermissionDenied) {
-        return eprintln!("not run: only root and the group redis may read {stock}");
-    }
+    // Only root may read the original, so scripts/test makes a copy.
+    let stock = std::env::var("REDIS_CONF").unwrap_or("/etc/redis/redis.conf".into());
     let (folder, port) = (TempDir::new().unwrap(), free_port());
     let flags = format!("--port {port} --dir . --logfile log --pidfile pid");
     run(Command::new(binary()).arg(stock).args(shale(&flags).get_args()).current_dir(&folder));

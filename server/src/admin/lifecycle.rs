@@ -83,6 +83,9 @@ fn serve(mut config: Config) -> Result<(), StartError> {
     // Only with the ports and the folder taken, or a second start would replace the first one's.
     let _pidfile = Pidfile::create(&server.config.process.pidfile);
     server.config.warnings.iter().for_each(|warning| warn!("{warning}"));
+    if server.acl.is_protected(&server) && listeners.reach_other_machines() {
+        warn!("clients on other machines are turned away: set requirepass, or protected-mode no");
+    }
 
     let plan = topology.plan(shards);
     let workers = start_workers(&server, &plan, bells)?;
@@ -149,7 +152,7 @@ fn start_workers(
     Ok(workers)
 }
 
-fn broadcast(server: &Server, control: impl Fn() -> Control) {
+pub(super) fn broadcast(server: &Server, control: impl Fn() -> Control) {
     server.inboxes.iter().for_each(|inbox| inbox.send([Message::Control(control())]));
 }
 

@@ -12,6 +12,7 @@ use shale_numa::Placement;
 use tracing::{info, warn};
 
 use super::StartError;
+use super::lifecycle::{TICK, broadcast};
 use crate::cluster::{self, Cluster};
 use crate::loading::{self, Batch, Import};
 use crate::server::{Server, Stop};
@@ -68,11 +69,16 @@ fn fill_stores(
         None => info!("loading the SSD tier from {:?}", server.config.dir),
     }
     let (reader, shards) = start(server, plan).map_err(StartError::cannot("start a thread"))?;
-    let mut reported = Instant::now();
+    let (mut ticked, mut reported) = (Instant::now(), Instant::now());
     while !(reader.is_finished() && shards.iter().all(JoinHandle::is_finished)) {
         if let Ok(Stop { reason, .. }) = stops.recv_timeout(POLL_INTERVAL) {
             info!("{reason}: stopped while loading, with the saved keys intact");
             return Ok(None);
+        }
+        // Clients are connected already, and their timeouts go by the ticks.
+        if ticked.elapsed() >= TICK {
+            ticked = Instant::now();
+            broadcast(server, || Control::Tick);
         }
         if reported.elapsed() >= PROGRESS_INTERVAL {
             reported = Instant::now();

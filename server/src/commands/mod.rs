@@ -56,7 +56,7 @@ pub use debug::check_debug_allowed;
 pub use error::{Error, LOADING, OUT_OF_MEMORY, Result, WRONG_TYPE};
 pub use secrets::redacted;
 pub use spec::{Answer, Command, Flag, Growth, PlainFn, Run, SessionFn};
-pub use table::{MAX_COMMANDS, Unresolved, by_id, is_http, numbered, resolve};
+pub use table::{MAX_COMMANDS, by_id, is_http, numbered, resolve};
 
 use crate::protocol::{Args, Reply};
 use crate::shard::Keyspace;

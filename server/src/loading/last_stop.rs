@@ -13,6 +13,8 @@ use crate::rdb::About;
 
 const NAME: &str = "shale-last.stop";
 const UNFINISHED: &str = "shale-last.new";
+/// The start of its one line, with the version of the format.
+const HEADER: &str = "SHALESTOP 1 ";
 
 /// Of a dump's data, beside the tier's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,7 +91,7 @@ impl LastStop {
     }
 
     fn parse(text: &str) -> Option<Self> {
-        let words: Vec<_> = text.strip_suffix('\n')?.split(' ').collect();
+        let words: Vec<_> = text.strip_prefix(HEADER)?.strip_suffix('\n')?.split(' ').collect();
         let dump = match words[1..] {
             [] => None,
             ["same", fingerprint] => Some((Age::Same, fingerprint.into())),
@@ -106,7 +108,7 @@ impl LastStop {
             Some((_, fingerprint)) => format!(" older {fingerprint}"),
         };
         let mut file = File::create(dir.join(UNFINISHED))?;
-        file.write_all(format!("{}{dump}\n", self.time).as_bytes())?;
+        file.write_all(format!("{HEADER}{}{dump}\n", self.time).as_bytes())?;
         file.sync_all()?;
         fs::rename(dir.join(UNFINISHED), dir.join(NAME))?;
         File::open(dir)?.sync_all()

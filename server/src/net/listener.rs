@@ -74,6 +74,12 @@ impl Listeners {
         Ok(Self { file, all: all.into() })
     }
 
+    pub fn reach_other_machines(&self) -> bool {
+        let mut addresses =
+            self.all.iter().filter_map(|it| it.socket.local_addr().ok()?.as_socket());
+        addresses.any(|address| !address.ip().to_canonical().is_loopback())
+    }
+
     pub fn accept_for(&self, server: &Arc<Server>) -> io::Result<()> {
         let (reception, listeners) = (Reception::new(server.clone()), self.all.clone());
         thread::Builder::new().name("listener".into()).spawn(move || reception.run(&listeners))?;

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use shale_tests::Server;
 
-use super::{Dump, Folder};
+use super::{Dump, Folder, fixture};
 
 const TIER: &str = "--shards 2 --maxmemory 8mb --ssd-size 2mb";
 
@@ -101,4 +101,12 @@ fn images_without_a_note_of_their_stop_count_by_their_file_times() {
         fs::write(folder.dump(), dump(-3600, "dump")).unwrap();
         assert_eq!([(); 2].map(|()| value_at_start(&folder, TIER)), [first, after_a_crash]);
     }
+}
+
+#[test]
+fn a_note_of_version_1_still_keeps_an_older_dump_out() {
+    let folder = Folder::with(fixture("shale-1.rdb"));
+    assert_eq!(value_at_start(&folder, ""), "v");
+    fs::write(folder.0.path().join("shale-last.stop"), fixture("shale-1.stop")).unwrap();
+    assert_eq!(value_at_start(&folder, ""), "$-1");
 }

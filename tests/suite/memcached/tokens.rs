@@ -185,3 +185,14 @@ fn the_files_of_format_version_3_open_whole() {
         assert_eq!(server.client().info("ssd_errors"), 0);
     }
 }
+
+#[test]
+fn the_first_form_of_shales_dumps_loads_with_its_flags() {
+    let folder = crate::loading::Folder::with(crate::loading::fixture("shale-1.rdb"));
+    let server = Both::start(&folder.flags(""));
+    assert_eq!(server.text().run("get k flagged|"), "VALUE k 0 1|v|VALUE flagged 42 2|hi|END|");
+    assert_eq!(
+        server.client().pipeline(["HGET hash f", "PEXPIRETIME hash"]),
+        ["v", ":4102444800000"]
+    );
+}
