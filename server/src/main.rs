@@ -34,13 +34,16 @@ mod snapshots;
 mod stats;
 mod sys;
 
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
     match config::Config::from_args(std::env::args_os()).and_then(admin::run) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("shale: {}", error.to_string().replace(char::is_control, " "));
+            let cause = error.to_string().replace(char::is_control, " ");
+            // `eprintln!` would panic if the cause is a full disk, and standard error is on it too.
+            let _ = writeln!(io::stderr(), "shale: {cause}");
             ExitCode::FAILURE
         }
     }

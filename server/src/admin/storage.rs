@@ -135,6 +135,10 @@ fn review(server: &Server, stores: &[Box<Store>]) -> Result<(), StartError> {
         let cause = io::Error::other(cluster::other_database(db));
         return Err(StartError::cannot("load the SSD tier")(cause));
     }
+    let tiers = stores.iter().filter_map(|store| store.engine.tier_stats());
+    if tiers.map(|it| it.errors).chain(server.folder.iter().map(|it| it.errors)).any(|it| it > 0) {
+        server.loading.accept_losses()?;
+    }
     if server.folder.as_ref().is_some_and(Folder::is_copying)
         && server.cluster.as_ref().is_some_and(Cluster::spans_machines)
     {
@@ -183,12 +187,13 @@ pub fn save(server: &Server, folder: &Folder, quiet_since: Millis) -> Result<(),
     let (mut stores, started) = (take_stores(server)?, Instant::now());
     let keys: usize = stores.iter().map(|store| store.engine.keys()).sum();
     info!("saving {keys} keys");
-    loading::note_stop(&server.config, quiet_since);
-    let results: Vec<_> = thread::scope(|scope| {
-        let pairs = stores.iter_mut().zip(&folder.volumes);
-        let threads: Vec<_> =
-            pairs.map(|(store, volume)| scope.spawn(|| store.engine.save(volume))).collect();
-        threads.into_iter().map(|thread| joined(thread.join())).collect()
+    let results: Vec<_> = loading::with_note_of_stop(&server.config, quiet_since, || {
+        thread::scope(|scope| {
+            let pairs = stores.iter_mut().zip(&folder.volumes);
+            let threads: Vec<_> =
+                pairs.map(|(store, volume)| scope.spawn(|| store.engine.save(volume))).collect();
+            threads.into_iter().map(|thread| joined(thread.join())).collect()
+        })
     });
     // The process is about to end, which frees them faster.
     std::mem::forget(stores);

@@ -12,7 +12,7 @@ const CONNECTION: &[Category] = &[Category::Connection];
 const EPOCH: usize = 1;
 
 const fn about_map(name: &'static str, arity: i32, run: SessionFn) -> Command {
-    Command::new(name, arity, Run::Session(run)).is(&[Loading, Stale], &[])
+    Command::new(name, arity, Run::Session(run)).is(&[Stale], &[])
 }
 
 const fn about_keys(name: &'static str, arity: i32, run: DataFn) -> Command {
@@ -24,9 +24,11 @@ pub const COMMANDS: &[Command] = &[
         "cluster",
         &[
             about_map("cluster|slots", 2, slots)
+                .is(&[Loading, Stale], &[])
                 .tips(RANDOM)
                 .doc("", "Lists the ranges of slots, each with its node."),
             about_map("cluster|shards", 2, shards)
+                .is(&[Loading, Stale], &[])
                 .tips(RANDOM)
                 .doc("", "Lists the nodes, each with its slots."),
             about_map("cluster|nodes", 2, nodes).tips(RANDOM).doc("", "The same as text."),

@@ -24,7 +24,8 @@ fn is_secret(name: &str, args: Args<'_>, position: usize) -> bool {
             let holds_one = |it: &str| {
                 args.get(named).is_some_and(|name| name.eq_ignore_ascii_case(it.as_bytes()))
             };
-            position > named && ["auth", "hello", "acl", "config"].into_iter().any(holds_one)
+            position > named
+                && ["auth", "hello", "acl", "config", "migrate"].into_iter().any(holds_one)
         }
         "config|set" => {
             let setting = before(1).to_ascii_lowercase();

@@ -33,6 +33,8 @@ pub struct Loading {
     dump: Mutex<Option<DumpFile>>,
     /// Its size, and the memory that its writer was using.
     sizes: Option<(u64, u64)>,
+    /// Whether it has the same keys as the images, which are loaded in its place.
+    has_twin: bool,
     /// For images that came without a note of their stop.
     unnoted_stop: Option<LastStop>,
     started: (Instant, Millis),
@@ -64,11 +66,14 @@ impl Loading {
                 false
             }
         };
+        let is_same = |(_, mark): &(_, _)| stop.is_some_and(|it| it.age_of(mark) == Age::Same);
+        let has_twin = are_images_usable && found.as_ref().is_some_and(is_same);
         let dump = found.filter(|(_, mark)| is_chosen(mark)).map(|(dump, _)| dump);
         Ok(Self {
             path,
             sizes: dump.as_ref().map(|dump| (dump.len(), dump.about.memory)),
             dump: Mutex::new(dump),
+            has_twin,
             unnoted_stop,
             started: (Instant::now(), wall_clock()),
             bytes: AtomicU64::new(0),
@@ -79,6 +84,18 @@ impl Loading {
     /// The dump file, if that is what is loaded.
     pub fn source(&self) -> Option<&Path> {
         self.sizes.map(|_| &*self.path)
+    }
+
+    /// Follows damage to the tier. The next snapshot would replace a dump that has the lost keys.
+    pub fn accept_losses(&self) -> Result<(), StartError> {
+        if !self.has_twin {
+            return Ok(());
+        }
+        let cause = format!(
+            "it is damaged. {:?} has the same keys: to load it, remove the files shale-* beside it",
+            self.path
+        );
+        Err(StartError::cannot("load the SSD tier")(io::Error::other(cause)))
     }
 
     /// Goes before the images are removed, so that an older dump cannot come back after a crash.
@@ -114,14 +131,24 @@ impl Loading {
     }
 }
 
-/// Goes before the images are written. The last client left at `quiet_since`.
-pub fn note_stop(config: &Config, quiet_since: Millis) {
+/// Has `save` write the images, and notes when. The last client left at `quiet_since`.
+pub fn with_note_of_stop<T>(config: &Config, quiet_since: Millis, save: impl FnOnce() -> T) -> T {
+    let (dir, earlier) = (&config.dir, LastStop::read(&config.dir));
     let dump = open(&dump_path(config), config.maxmemory).ok().flatten();
-    let stop = LastStop::beside(dump.map(|(_, mark)| mark), quiet_since);
-    if let Err(error) = stop.write(&config.dir) {
-        warn!("cannot note the time of this stop, so the images' file times will count: {error}");
-        LastStop::remove(&config.dir);
+    // First, so that no crash leaves new images with an old note.
+    let noted = LastStop::beside(dump.map(|(_, mark)| mark), quiet_since).write(dir);
+    let outcome = save();
+    match (noted, Folder::images_in(dir), earlier) {
+        (Err(error), Some(_), _) => {
+            warn!("cannot note the time of this stop, so the images' file times count: {error}");
+            LastStop::remove(dir);
+        }
+        // Without images it was no better than a crash. Should this fail, no dump so far is loaded.
+        (Ok(()), None, Some(earlier)) => _ = earlier.write(dir),
+        (Ok(()), None, None) => LastStop::remove(dir),
+        (Ok(()), Some(_), _) | (Err(_), None, _) => {}
     }
+    outcome
 }
 
 fn dump_path(config: &Config) -> PathBuf {

@@ -41,7 +41,7 @@ impl Scanner {
         is_stranger: bool,
     ) -> Result<(), ProtocolError> {
         requests.forget();
-        while requests.len() < limit && self.scan_request(requests, is_stranger).is_some() {
+        while !requests.is_full(limit) && self.scan_request(requests, is_stranger).is_some() {
             (self.searched, self.awaited, self.has_begun) = (0, 0, true);
         }
         Ok(())

@@ -71,7 +71,7 @@ impl Input {
             Framing::Resp(scanner) => scanner.scan(requests, limit),
             Framing::Memcached(scanner) => scanner.scan(requests, limit, is_stranger),
         };
-        self.may_hold_more = requests.len() >= limit;
+        self.may_hold_more = requests.is_full(limit);
         result
     }
 

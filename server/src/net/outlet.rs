@@ -16,6 +16,8 @@ use crate::config::Tunable::{self, *};
 use crate::sys;
 
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
+/// How long a client that was killed has to take its last replies.
+const FAREWELL_LIMIT: Duration = Duration::from_millis(900);
 /// After this long without traffic, a connection gives back the buffers that it has grown.
 const REST_AFTER: Duration = Duration::from_secs(1);
 
@@ -35,7 +37,7 @@ pub struct Outlet {
     /// For a read into a buffer that has grown.
     canceller: Cell<Option<Canceller>>,
     is_rested: Cell<bool>,
-    has_had_notice: Cell<bool>,
+    killed_since: Cell<Option<Instant>>,
     over_soft_limit_since: Cell<Option<Instant>>,
 }
 
@@ -52,7 +54,7 @@ impl Outlet {
             awaited_by: RefCell::default(),
             canceller: Cell::new(None),
             is_rested: Cell::new(false),
-            has_had_notice: Cell::new(false),
+            killed_since: Cell::new(None),
             over_soft_limit_since: Cell::new(None),
         }
     }
@@ -130,11 +132,16 @@ impl Outlet {
     pub fn visit(&self, worker: &Worker, uptime: Duration) {
         let client = &self.client;
         if client.is_killed() {
-            // It has had the time between two visits to take its last replies.
-            if self.has_had_notice.replace(true) {
+            let since = self.killed_since.get().unwrap_or_else(Instant::now);
+            self.killed_since.set(Some(since));
+            if since.elapsed() >= FAREWELL_LIMIT {
                 self.shut_down(Shutdown::Both);
             }
             return;
+        }
+        if self.output.is_finished() {
+            // It has ended but does not take its last replies, so CLIENT KILL must find it again.
+            worker.server().clients.add(client);
         }
         if self.is_over_limit(worker, self.output.backlog()) {
             return self.close_at_limit(worker);

@@ -4,6 +4,9 @@ use std::ops::{Index, Range};
 
 use crate::memcached::Intent;
 
+/// No request joins a batch that has this many arguments, since each may become a step.
+const MAX_BATCH_ARGS: usize = 64 << 10;
+
 /// Where an argument lies in the input.
 #[derive(Clone, Copy)]
 pub(super) struct Span {
@@ -33,6 +36,12 @@ pub struct Requests {
 impl Requests {
     pub fn len(&self) -> usize {
         self.ends.len()
+    }
+
+    /// Whether the complete requests are all that one batch may take, given its limit of `max`.
+    #[inline]
+    pub fn is_full(&self, max: usize) -> bool {
+        self.len() >= max || self.complete_spans() >= MAX_BATCH_ARGS
     }
 
     /// The numbers of a request's arguments, of which there is at least one.

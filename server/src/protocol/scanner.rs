@@ -48,17 +48,23 @@ impl Scanner {
     /// those before it are still there to be run.
     pub fn scan(&mut self, requests: &mut Requests, limit: usize) -> Result<(), ProtocolError> {
         Self::forget_complete(requests);
-        while requests.len() < limit && self.at < requests.bytes.len() {
+        while self.at < requests.bytes.len() {
             if self.missing == 0 && !self.scan_start(requests)? {
                 break;
             }
-            if !self.scan_arguments(requests)? {
+            let is_whole = self.scan_arguments(requests)?;
+            if requests.spans.len() > MAX_ARGS && requests.unfinished().len() > MAX_ARGS {
+                return Err(Invalid("too many arguments"));
+            } else if !is_whole {
                 break;
             }
             requests.finish();
             self.start = self.at;
+            if requests.is_full(limit) {
+                break;
+            }
         }
-        if requests.spans.len() > MAX_ARGS { Err(Invalid("too many arguments")) } else { Ok(()) }
+        Ok(())
     }
 
     /// [`Scanner::scan`] for one request, from a client that has yet to authenticate.
@@ -264,6 +270,14 @@ mod tests {
             let input = tokens.concat().into_bytes();
             prop_assert_eq!(scan_in_pieces(&input, 1), scan_in_pieces(&input, 1000));
         }
+    }
+
+    #[test]
+    fn long_requests_come_a_few_at_a_time() {
+        let (mut scanner, mut requests) = (Scanner::default(), Requests::default());
+        requests.bytes = format!("*40000\r\n{}", "$1\r\nk\r\n".repeat(40_000)).repeat(5).into();
+        let counts = [(); 4].map(|()| scanner.scan(&mut requests, 256).map(|()| requests.len()));
+        assert_eq!(counts, [2, 2, 1, 0].map(Ok));
     }
 
     #[test]

@@ -159,6 +159,10 @@ impl Executor {
             store.watches.forget_abandoned();
             *lock(&self.server.stats[self.id].inventory) = Inventory::of(&store.engine);
         }
+        // It is empty, and its reports to the budget would replace those of the one being filled.
+        if self.server.is_loading() {
+            return false;
+        }
         // Under CLIENT PAUSE keys stay, unless a command that is under way needs their room.
         let budget = &self.server.budget;
         if self.server.clients.pause.is_on() && !budget.has_waiters() {
@@ -373,7 +377,7 @@ impl Executor {
     ) {
         self.set_horizon(None);
         let (before, mut has_more) = (self.server.budget.used(), false);
-        for loan in loans {
+        for loan in loans.filter(|_| !self.server.is_loading()) {
             loan.engine.set_horizon(Some(now));
             loan.engine.maintain(Pace::Turn);
             // Its owner cannot see what it asks for.

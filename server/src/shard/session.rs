@@ -158,6 +158,7 @@ impl Session {
             {
                 self.take_last_messages(out);
             }
+            self.is_closing |= self.client.is_killed();
         }
         core.return_batch(batch);
         core.look_for_mail();

@@ -58,6 +58,7 @@ impl Session {
                 Err(Error::Composed(text.into_bytes().into()))
             }
             Ok(Some((frame, _))) => Ok(frame),
+            _ if self.is_closing => Err(Error::Fixed("ERR the connection is being closed")),
             _ => Err(Error::Fixed("ERR the keys of one step are too long to list")),
         }
     }

@@ -1,6 +1,6 @@
 //! One snapshot, from the request to the outcome.
 
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
@@ -47,13 +47,14 @@ pub struct Job {
     pub(super) queue: Arc<Queue>,
     pub(super) moment: OnceLock<Moment>,
     pub(super) keys_written: AtomicUsize,
+    pub(super) is_given_up: AtomicBool,
     pub outcome: OnceLock<Result<(), Failure>>,
 }
 
 impl Job {
     pub(super) fn new(cause: Cause) -> Self {
-        let (queue, moment, keys_written, outcome) = Default::default();
-        Self { cause, started: Instant::now(), queue, moment, keys_written, outcome }
+        let (queue, moment, keys_written, is_given_up, outcome) = Default::default();
+        Self { cause, started: Instant::now(), queue, moment, keys_written, is_given_up, outcome }
     }
 
     /// How many keys a database had at its moment. None, before that.

@@ -14,6 +14,7 @@ mod saver;
 mod schedule;
 mod settings;
 
+use std::ptr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -51,13 +52,23 @@ pub struct Snapshots {
 #[repr(align(128))]
 struct Tally(AtomicU64);
 
+/// The thread that writes the file. Whoever takes it out of `Busy` concludes its job.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Saver {
+    Absent,
+    Idle,
+    Busy,
+    /// In a write for a job that has been given up.
+    Stuck,
+}
+
 struct State {
     settings: Settings,
     job: Option<Arc<Job>>,
     /// Whether one is to start as soon as it can.
     is_scheduled: bool,
     is_stopping: bool,
-    has_saver: bool,
+    saver: Saver,
     /// The end of the last good one, or else the server's start.
     saved: Instant,
     saved_at: Millis,
@@ -80,6 +91,9 @@ impl State {
     fn try_begin(&mut self, cause: Cause) -> Result<Arc<Job>, Error> {
         match self.job {
             _ if self.is_stopping => Err(Error::Fixed("ERR the server is stopping")),
+            _ if self.saver == Saver::Stuck => {
+                Err(Error::Fixed("ERR the disk has yet to answer for an earlier snapshot"))
+            }
             Some(_) => Err(IN_PROGRESS),
             None => Ok(self.begin(cause)),
         }
@@ -109,7 +123,7 @@ impl Snapshots {
             job: None,
             is_scheduled: false,
             is_stopping: false,
-            has_saver: false,
+            saver: Saver::Absent,
             saved: Instant::now(),
             saved_at: wall_clock(),
             saved_changes: 0,
@@ -213,13 +227,30 @@ impl Snapshots {
     fn next_job(&self) -> Arc<Job> {
         let mut state = self.state();
         loop {
-            match &state.job {
-                Some(job) => return job.clone(),
-                None => {
-                    state = self.has_changed.wait(state).unwrap_or_else(PoisonError::into_inner)
-                }
+            // One that was given up may not have been concluded yet.
+            if let Some(job) = state.job.clone().filter(|job| !job.is_given_up.load(Relaxed)) {
+                state.saver = Saver::Busy;
+                return job;
             }
+            state = self.has_changed.wait(state).unwrap_or_else(PoisonError::into_inner);
         }
+    }
+
+    /// Follows the saver's work on a job, and says whether that is still its to conclude.
+    fn rest(&self) -> bool {
+        std::mem::replace(&mut self.state().saver, Saver::Idle) == Saver::Busy
+    }
+
+    /// Says whether the saver was still at it. If so, the caller concludes it.
+    fn give_up_on(&self, job: &Job) -> bool {
+        let mut state = self.state();
+        let is_at_it =
+            state.saver == Saver::Busy && state.job.as_deref().is_some_and(|it| ptr::eq(it, job));
+        if is_at_it {
+            state.saver = Saver::Stuck;
+            job.is_given_up.store(true, Relaxed);
+        }
+        is_at_it
     }
 
     fn note_outcome(&self, job: &Job, outcome: Result<(), Failure>) {

@@ -107,13 +107,14 @@ impl Queue {
         result.unwrap_or_else(PoisonError::into_inner).0.failure.clone().map_or(Ok(()), Err)
     }
 
-    /// Closes it if the disk takes nothing, since writes would otherwise wait for ever.
-    pub fn check_progress(&self) {
+    /// Fails if the disk takes nothing, since writes would otherwise wait for ever.
+    pub fn check_progress(&self) -> Result<(), Failure> {
         let Contents { moved, size, .. } = *self.contents();
         let patience = PATIENCE + Duration::from_secs((size / MIN_SPEED) as u64);
         if size > 0 && moved.is_some_and(|at| at.elapsed() > patience) {
-            self.close(Failure::Fault(format!("the disk has not kept up for {patience:?}")));
+            return Err(Failure::Fault(format!("the disk has not kept up for {patience:?}")));
         }
+        Ok(())
     }
 
     /// Has the shards and the writer give up. The first cause stands.

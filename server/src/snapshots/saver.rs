@@ -21,7 +21,9 @@ pub fn run(server: &Server) {
             job.queue.close(failure.clone());
             job.queue.clear();
         }
-        conclude(server, &job, outcome);
+        if server.snapshots.rest() {
+            conclude(server, &job, outcome);
+        }
     }
 }
 

@@ -6,7 +6,7 @@ use std::{io, thread};
 
 use tracing::info;
 
-use super::{Cause, Failure, Job, State, saver};
+use super::{Cause, Failure, Job, Saver, State, saver};
 use crate::admin::StartError;
 use crate::server::{Saving, Server};
 use crate::shard::{Control, Message};
@@ -31,24 +31,36 @@ pub fn tick(server: &Arc<Server>) {
         // It may find one under way.
         let _ = server.snapshots.request(Cause::Background);
     }
-    server.snapshots.job().inspect(|job| job.queue.check_progress());
+    server.snapshots.job().inspect(|job| watch(server, job));
     start_saver(server);
+}
+
+/// Ends a job in the saver's place, if the disk has that stuck.
+fn watch(server: &Server, job: &Job) {
+    if let Err(failure) = job.queue.check_progress()
+        && server.snapshots.give_up_on(job)
+    {
+        job.queue.close(failure.clone());
+        job.queue.clear();
+        saver::conclude(server, job, Err(failure));
+    }
 }
 
 /// A thread that a worker started would be pinned to that worker's CPU.
 fn start_saver(server: &Arc<Server>) {
-    if server.snapshots.state().has_saver {
+    if server.snapshots.state().saver != Saver::Absent {
         return;
     }
+    server.snapshots.state().saver = Saver::Idle;
     let shared = server.clone();
-    match thread::Builder::new().name("snapshots".into()).spawn(move || saver::run(&shared)) {
-        Ok(_) => server.snapshots.state().has_saver = true,
-        Err(error) => {
-            if let Some(job) = server.snapshots.job() {
-                let failure = Failure::Fault(format!("cannot start a thread: {error}"));
-                job.queue.close(failure.clone());
-                saver::conclude(server, &job, Err(failure));
-            }
+    let spawned =
+        thread::Builder::new().name("snapshots".into()).spawn(move || saver::run(&shared));
+    if let Err(error) = spawned {
+        server.snapshots.state().saver = Saver::Absent;
+        if let Some(job) = server.snapshots.job() {
+            let failure = Failure::Fault(format!("cannot start a thread: {error}"));
+            job.queue.close(failure.clone());
+            saver::conclude(server, &job, Err(failure));
         }
     }
 }
@@ -67,6 +79,9 @@ pub fn finish(server: &Arc<Server>, saving: Saving) -> Result<(), StartError> {
     }
     info!("saving a snapshot before the stop");
     let outcome = loop {
+        if snapshots.state().saver == Saver::Stuck {
+            break Err(Failure::Fault("the disk has yet to answer for an earlier snapshot".into()));
+        }
         let job = snapshots.update(|state| state.begin(Cause::Awaited));
         match wait_for(server, &job) {
             Err(Failure::Flushed) => {}
@@ -80,6 +95,7 @@ pub fn finish(server: &Arc<Server>, saving: Saving) -> Result<(), StartError> {
 fn wait_for(server: &Arc<Server>, job: &Job) -> Result<(), Failure> {
     loop {
         start_saver(server);
+        watch(server, job);
         if let Some(outcome) = job.outcome.get() {
             return outcome.clone();
         }

@@ -103,6 +103,7 @@ fn no_password_shows_in_an_error_a_log_or_a_monitor() {
         ACL SETUSER bob (+get >opal6);ACL SETUSER bob (>opal7;CONFIG SET requirepass opal8;\
         CONFIG SET timeout 0 REQUIREPASS opal9;CONFIG SET masterauth opal;MULTI;AUTH ann opal1;\
         ACL SETUSER bob >opal;EXEC;ACL DRYRUN ann AUTH opal;COMMAND GETKEYS AUTH opal;\
+        COMMAND GETKEYS MIGRATE host 1 k 0 0 AUTH opal;\
         ACL LIST;ACL GETUSER bob;ACL LOG;SLOWLOG GET -1;INFO everything;CLIENT LIST";
     let mut seen = client.pipeline(requests.split(';'));
     seen.push(client.call(["ACL", "SETUSER", "bob", "on >opal ~*"]));

@@ -108,6 +108,24 @@ fn a_killed_client_takes_no_element_and_runs_no_further_command() {
 }
 
 #[test]
+fn a_client_that_is_killed_in_the_middle_of_its_pipeline_runs_no_more_of_it() {
+    let server = Server::start("");
+    let (mut admin, mut victim) = (server.client(), server.client());
+    admin.pipeline((0..30_000).map(|key| format!("SET doomed:{key} v")));
+    let id = id_of(&mut victim);
+    victim.send("DELMATCH doomed:*\r\nSET after 1\r\n");
+    eventually("it has begun", || admin.run("DBSIZE") != ":30000");
+    let replies = admin.pipeline([&*format!("CLIENT KILL ID {id}"), "DBSIZE"]);
+    victim.remaining_replies();
+    // On a busy machine the victim may have got to its end first.
+    if replies[1].integer() > Some(1000) {
+        assert_eq!(admin.run("EXISTS after"), ":0");
+        assert_ne!(admin.run("DBSIZE"), ":0");
+    }
+    assert_eq!(replies[0], ":1");
+}
+
+#[test]
 fn with_no_touch_only_touch_counts_as_a_use() {
     let server = Server::start("--maxmemory-policy allkeys-lfu");
     let mut client = server.client();

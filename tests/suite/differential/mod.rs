@@ -87,7 +87,11 @@ fn every_command_has_the_arity_keys_and_categories_that_it_has_in_redis() {
         let request = format!("COMMAND INFO {name}");
         let (ours, theirs) =
             (ours.run(&request).items()[0].clone(), theirs.run(&request).items()[0].clone());
-        if *name == "client|setinfo" || *name == "delmatch" {
+        // Ours, and those that came with 7.2.
+        if ["delmatch", "client|setinfo", "client|no-touch", "cluster|myshardid"]
+            .iter()
+            .any(|it| name == it)
+        {
             continue;
         }
         // 7.2 changed the arity of these.
@@ -101,7 +105,12 @@ fn every_command_has_the_arity_keys_and_categories_that_it_has_in_redis() {
                 text if text.contains("+blocking") || *name == "wait" => {
                     text.replace("+noscript, ", "").replace("+noscript", "")
                 }
-                text => text,
+                // It also answers these while it loads.
+                text if *name == "cluster|slots" || *name == "cluster|shards" => {
+                    text.replace("+loading, ", "")
+                }
+                // Only a replica loads in that way.
+                text => text.replace(", +no_async_loading", "").replace("+no_async_loading, ", ""),
             });
         assert_eq!(ours, theirs, "{name}");
     }

@@ -1,9 +1,10 @@
 //! A dump and the SSD tier's images in one folder.
 
 use std::fs;
+use std::process::Command;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use shale_tests::Server;
+use shale_tests::{Server, run};
 
 use super::{Dump, Folder, fixture};
 
@@ -109,4 +110,39 @@ fn a_note_of_version_1_still_keeps_an_older_dump_out() {
     assert_eq!(value_at_start(&folder, ""), "v");
     fs::write(folder.0.path().join("shale-last.stop"), fixture("shale-1.stop")).unwrap();
     assert_eq!(value_at_start(&folder, ""), "$-1");
+}
+
+/// Stops it while no file may grow beyond `size`.
+fn stop_on_a_full_disk(mut server: Server, size: usize) {
+    run(Command::new("prlimit")
+        .args([format!("--pid={}", server.pid()), format!("--fsize={size}")]));
+    server.signal("TERM");
+    assert_eq!(server.wait().code(), Some(1));
+}
+
+#[test]
+fn a_stop_that_can_write_no_image_counts_as_a_crash() {
+    for size in [0, 4096] {
+        let folder = with_image();
+        fs::write(folder.dump(), dump(-3600, "ancient")).unwrap();
+        let server = folder.start(TIER);
+        server.client().run("MSET {a} 1 {b} 1");
+        stop_on_a_full_disk(server, size);
+        let server = folder.start(TIER);
+        assert_eq!(server.client().run("GET k"), "$-1", "{size}");
+        server.client().pipeline(["MSET k saved {a} 1 {b} 1", "SAVE"]);
+        stop_on_a_full_disk(server, size);
+        assert_eq!(value_at_start(&folder, TIER), "saved", "{size}");
+    }
+}
+
+#[test]
+fn damaged_images_stop_the_start_if_a_dump_has_their_keys() {
+    let folder = Folder::new();
+    set_and_stop(folder.start(TIER), "saved", "SHUTDOWN SAVE");
+    for path in folder.files().into_keys().filter(|it| it.extension().unwrap() == "image") {
+        let image = fs::read(&path).unwrap();
+        fs::write(path, &image[..image.len() - 1]).unwrap();
+    }
+    assert!(folder.refusal(TIER).contains("has the same keys: to load it, remove"));
 }

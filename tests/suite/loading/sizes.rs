@@ -81,3 +81,14 @@ fn a_value_that_is_larger_than_the_memory_is_dropped_alone() {
     assert_eq!(server.client().run("MGET before huge after"), "*[v, $-1, v]");
     assert!(server.log().contains("1 keys were dropped, since each is larger than --maxmemory"));
 }
+
+#[test]
+fn a_large_value_that_may_not_be_evicted_gets_the_room_of_another_shards_keys() {
+    let add = |dump: Dump, key: usize| dump.deadline(FAR_OFF).key(&name(key, KEYS), &value(key));
+    let dump = (0..KEYS).fold(Dump::new(), add).key("{b}", &"w".repeat(14 << 20));
+    let folder = Folder::with(dump.end());
+    for _ in 0..4 {
+        let server = folder.start("--shards 2 --maxmemory 24mb --maxmemory-policy volatile-lru");
+        assert_eq!(server.client().run("STRLEN {b}").integer(), Some(14 << 20));
+    }
+}
