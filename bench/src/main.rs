@@ -1,4 +1,12 @@
 //! Runs shale and a peer turn about under the same load, and prints the medians of the ratios.
+//!
+//! ```text
+//! suites ─▶ workload: requests, encoded beforehand ─▶ load: connections ─▶ server: a process and its CPU time
+//!    └─▶ bench: rounds of both sides ─▶ report
+//! ```
+//!
+//! A machine's speed drifts, so each figure is a ratio between two runs that follow each other.
+//! `apps`, `replicas` and `ssd` are suites that need a load or a baseline of their own.
 
 mod apps;
 mod bench;

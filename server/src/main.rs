@@ -12,8 +12,8 @@
 //!  └───────────────────────────────┘     └───────────────────────────────┘
 //! ```
 //!
-//! To follow a GET, start in `net/connection/mod.rs`, then read `shard/batch.rs`, `shard/part.rs`
-//! and `commands/strings.rs`. Only `net` knows of sockets and the runtime.
+//! To follow a request, start in `net/connection/mod.rs`, and go on by the table in `shard/mod.rs` to
+//! `commands/strings.rs`. Only `net` knows of sockets and the runtime.
 
 mod acl;
 mod admin;

@@ -93,7 +93,7 @@ impl Revoked {
             });
         }
         for client in doomed {
-            match client.id == session.id {
+            match client.id == session.client.id {
                 true => session.is_closing = true,
                 false => client.kill(session.sender()),
             }

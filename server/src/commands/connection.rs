@@ -123,7 +123,7 @@ fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
     ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|word| reply.bulk(word));
     reply.count(resp as usize);
     reply.bulk("id");
-    reply.integer(session.id as i64);
+    reply.integer(session.client.id as i64);
     let mode = if session.server.cluster.is_some() { "cluster" } else { "standalone" };
     ["mode", mode, "role", "master", "modules"].iter().for_each(|word| reply.bulk(word));
     reply.array(0);

@@ -139,7 +139,7 @@ impl Session {
     pub(super) fn note_wait(&mut self, core: &Core) {
         self.wait = self.client.with_wait(|wait| wait.deadline);
         if let Some(Some(deadline)) = self.wait {
-            core.timeouts.borrow_mut().insert((deadline, self.id), self.client.clone());
+            core.timeouts.borrow_mut().insert((deadline, self.client.id), self.client.clone());
         }
     }
 
@@ -149,8 +149,9 @@ impl Session {
         if let Some(deadline) = self.wait
             && self.client.with_wait(|_| ()).is_none()
         {
-            deadline
-                .inspect(|&deadline| _ = core.timeouts.borrow_mut().remove(&(deadline, self.id)));
+            deadline.inspect(|&deadline| {
+                _ = core.timeouts.borrow_mut().remove(&(deadline, self.client.id))
+            });
             self.wait = None;
         }
         self.wait.is_some()

@@ -3,8 +3,9 @@
 use std::ops::Range;
 
 use super::loans::Scope;
-use super::part::{Part, Role, Step, Steps, Task};
+use super::part::{Part, Task};
 use super::route::{Reach, Route, route};
+use super::steps::{Role, Step, Steps};
 use super::timing::Slow;
 use super::{Session, ShardId};
 use crate::clients::Slot;

@@ -11,7 +11,8 @@ use super::handover::Release;
 use super::keyspace::{Audience, Context, Keyspace, Shortage};
 use super::loans::busy_error;
 use super::message::{Control, Message};
-use super::part::{self, Part, Task};
+use super::part::{Part, Task};
+use super::steps;
 use super::store::Store;
 use crate::locks::lock;
 use crate::server::Server;
@@ -98,7 +99,7 @@ impl Executor {
     #[inline]
     pub fn prefetch<'a>(&self, parts: impl Iterator<Item = &'a Part> + Clone) {
         if let Some(store) = &self.store {
-            part::prefetch(&store.engine, parts.flat_map(Part::steps_if_few));
+            steps::prefetch(&store.engine, parts.flat_map(Part::steps_if_few));
         }
     }
 

@@ -5,7 +5,7 @@
 use shale_engine::internal::{Hold, Key, KeyHasher, Need, Room, Shard};
 use smallvec::SmallVec;
 
-use super::part::Step;
+use super::steps::Step;
 use crate::commands::{self, Error, OUT_OF_MEMORY, Result, Run};
 use crate::protocol::Requests;
 

@@ -12,15 +12,14 @@ use std::sync::Arc;
 use shale_engine::internal::{Db, Millis};
 
 use super::handover::{Claim, Claimed, Purpose, Release};
-use super::keyspace::{Context, Extent, Keyspace, Shortage};
-use super::loans::busy_error;
+use super::keyspace::{Extent, Keyspace};
 use super::message::Message;
 use super::part::{Part, Task};
 use super::store::Store;
 use super::watches::Watch;
 use super::{Core, Session, ShardId};
 use crate::clients::{Slot, Source};
-use crate::commands::{self, Command, Error, Flag, OUT_OF_MEMORY, Result, Run};
+use crate::commands::{self, Command, Error, Flag, OUT_OF_MEMORY, Run};
 use crate::protocol::{Reply, Requests};
 use crate::server::Server;
 
@@ -40,43 +39,6 @@ pub struct Job<'a> {
     pub calls: &'a [Call],
     /// For a transaction, the watches that must hold.
     pub watched: Option<&'a [Watch]>,
-}
-
-impl Core {
-    /// Has every shard lend its store. Returns them, and the time of their place in the order.
-    async fn borrow_stores(&self, may_write: bool) -> Result<(Vec<Box<Store>>, Millis)> {
-        let mut parts = Part::loans(0..self.server.shards(), may_write);
-        self.exchange(&mut parts, &Arc::default()).await;
-        Some(Part::stores(parts))
-            .filter(|it| !it.0.is_empty())
-            .ok_or_else(|| busy_error(&self.server))
-    }
-
-    /// The same for the main thread, which may keep them. It gets none from a script that is busy.
-    pub async fn borrow_all(&self) -> Vec<Box<Store>> {
-        self.borrow_stores(true).await.unwrap_or_default().0
-    }
-
-    fn job_context(&self, stores: &[Box<Store>], now: Millis) -> Context<'_> {
-        Context { server: &self.server, core: self.id, now, shortage: Shortage::trust(stores) }
-    }
-
-    /// Serves the blocked clients that a write has left waiting, for want of their other keys.
-    pub async fn serve(&self, mut unserved: Vec<Slot>) {
-        unserved.retain(|&slot| self.server.clients.blocked.next(slot, 0).is_some());
-        while !unserved.is_empty() {
-            let Ok((mut stores, now)) = self.borrow_stores(true).await else {
-                self.next_turn().await;
-                continue;
-            };
-            let context = self.job_context(&stores, now);
-            let mut db = Keyspace::new(&mut stores, context);
-            db.ready = std::mem::take(&mut unserved);
-            db.serve(Extent::Everything, &mut unserved);
-            drop(db);
-            self.give_back(stores);
-        }
-    }
 }
 
 impl Job<'_> {
@@ -204,17 +166,11 @@ impl Job<'_> {
 
     pub async fn run_on_all_keys(&self, core: &Core, session: &mut Session, out: &mut Reply) {
         self.load_keys(core, session.db).await;
-        let (mut stores, now) = match core.borrow_stores(self.any_has(Flag::Write)).await {
-            Ok(loan) => loan,
-            Err(error) => return self.refuse(session, error, out),
-        };
-        let (context, caller) = (core.job_context(&stores, now), session.caller());
-        let mut db = Keyspace::new(&mut stores, context);
-        db.act_for(Some(&caller));
-        self.run(session, &mut db, out);
-        db.serve(Extent::Everything, &mut Vec::new());
-        drop(db);
-        core.give_back(stores);
+        let (may_write, caller) = (self.any_has(Flag::Write), session.caller());
+        let run = core.on_all_keys(may_write, Some(&caller), |db| self.run(session, db, out));
+        if let Err(error) = run.await {
+            self.refuse(session, error, out);
+        }
     }
 
     fn refuse(&self, session: &mut Session, error: Error, out: &mut Reply) {

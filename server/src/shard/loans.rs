@@ -12,6 +12,7 @@
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex, MutexGuard};
 
@@ -25,9 +26,11 @@ use super::keyspace::{Context, Keyspace, Shortage};
 use super::message::Message;
 use super::part::{Part, Task};
 use super::store::Store;
+use super::waiters::Origin;
 use super::{Core, ShardId};
 use crate::commands::{Error, OUT_OF_MEMORY};
 use crate::locks::lock;
+use crate::protocol::Requests;
 use crate::server::Server;
 
 /// Address space, which is touched only as far as a script nests.
@@ -139,6 +142,22 @@ pub fn busy_error(server: &Server) -> Error {
 }
 
 impl Core {
+    /// Has a part run on the stores of `scope`, and gives it back.
+    pub(super) async fn run_on_loan(
+        &self,
+        scope: &Scope,
+        mut part: Box<Part>,
+        requests: &Arc<Requests>,
+        parts: &mut Vec<Box<Part>>,
+    ) {
+        let waiter = self.waiters.borrow_mut().add(1);
+        part.origin = Origin { core: self.id, waiter, ..Origin::default() };
+        part.requests = Some(requests.clone());
+        self.loans.borrow_mut().join(scope, part);
+        self.wants_pump.notify();
+        poll_fn(|context| self.waiters.borrow_mut().poll(waiter, parts, context)).await;
+    }
+
     /// Asks for the stores of the open loans. It goes before a post.
     #[inline(never)]
     pub(super) fn request_loans(&self) {

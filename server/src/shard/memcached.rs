@@ -1,8 +1,6 @@
 //! How memcached's requests enter a batch, and its delayed flush.
 
 use super::batch::{Batch, Offer, is_pressed};
-use super::keyspace::{Context, Extent, Keyspace, Shortage};
-use super::part::Part;
 use super::{Core, Session};
 use crate::memcached::{Fault, Intent};
 use crate::protocol::Requests;
@@ -39,7 +37,7 @@ impl Batch {
     fn reject(&mut self, session: &mut Session, fault: Fault, input: &[u8]) -> Offer {
         session.stats().note_error(fault.line().as_bytes());
         if fault.is_fatal() {
-            tracing::debug!("closed memcached client {}: {fault:?}", session.id);
+            tracing::debug!("closed memcached client {}: {fault:?}", session.client.id);
             session.is_closing = true;
         }
         self.answer(|own| fault.write(input, own))
@@ -53,18 +51,8 @@ impl Core {
     }
 
     pub async fn flush_as_delayed(&self) {
-        let mut parts = Part::loans(0..self.server.shards(), true);
-        self.exchange(&mut parts, &Default::default()).await;
-        let (mut stores, now) = Part::stores(parts);
-        if stores.is_empty() {
-            return self.server.memcached.delayed_flush.put_back();
+        if self.on_all_keys(true, None, |db| db.flush([0])).await.is_err() {
+            self.server.memcached.delayed_flush.put_back();
         }
-        let shortage = Shortage::trust(&stores);
-        let context = Context { server: &self.server, core: self.id, now, shortage };
-        let mut db = Keyspace::new(&mut stores, context);
-        db.flush([0]);
-        db.serve(Extent::Everything, &mut Vec::new());
-        drop(db);
-        self.give_back(stores);
     }
 }

@@ -10,12 +10,18 @@
 //! one order of batches. An executor follows that order for any two parts that share a key. Each
 //! batch therefore takes effect at one point in the order, whichever shards it touches.
 //!
-//! A command whose keys depend on each other across shards runs at its own core instead, on what
-//! the owners hand over: see `gather`. A part that only reads may never leave: see `replicas`.
-//! Scripts run on borrowed stores: see `loans`. A few commands may run at the sender: see `visits`.
+//! | To follow | Read |
+//! | --- | --- |
+//! | A GET, or an MSET across shards | `session`, `batch`, `sending`, `receiving`, `executor`, `steps`, `keyspace` |
+//! | A key that is on the SSD | `steps`, `fetch`, then the executor's stalled parts |
+//! | RENAME across shards, which runs at its own core | `gather`, `handover`, `claims` |
+//! | FLUSHALL, or a script | `borrowing`, `loans` |
+//! | A read that never leaves its core | `replicas`, `visits` |
+//! | An unusual command, session or state | `screening` |
 
 mod attachments;
 mod batch;
+mod borrowing;
 mod claims;
 mod core;
 mod executor;
@@ -28,14 +34,17 @@ mod memcached;
 mod message;
 mod outbox;
 mod part;
+mod receiving;
 mod replicas;
 mod route;
 mod saving;
 mod screening;
+mod sending;
 mod session;
 mod signal;
 #[cfg(test)]
 mod simulation;
+mod steps;
 mod store;
 mod sweep;
 mod timing;

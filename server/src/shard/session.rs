@@ -36,7 +36,6 @@ pub struct Session {
     pub client: Arc<Client>,
     /// The core that runs its commands, which for a transaction with scripts may be another.
     pub(super) core: ShardId,
-    pub id: u64,
     pub db: Db,
     pub resp: Resp,
     pub transaction: Transaction,
@@ -77,7 +76,6 @@ impl Session {
     pub(super) fn of(server: Arc<Server>, client: Arc<Client>) -> Self {
         Self {
             server,
-            id: client.id,
             core: client.core,
             client,
             db: 0,
@@ -233,7 +231,7 @@ impl Session {
         reply: &mut Reply,
     ) {
         if commands::is_http(args) {
-            tracing::debug!("closed client {}, which spoke HTTP", self.id);
+            tracing::debug!("closed client {}, which spoke HTTP", self.client.id);
             self.is_closing = true;
         } else if command.is_some_and(|it| it.name == "exec") {
             self.transaction.discard();

@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use super::Session;
-use super::part::{Role, Step};
+use super::steps::{Role, Step};
 use crate::commands::{Command, Flag, Run};
 use crate::config::Tunable;
 use crate::protocol::{Args, Requests};

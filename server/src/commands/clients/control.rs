@@ -63,9 +63,9 @@ pub fn kill(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result 
         Some(id) => session.server.clients.find(id as i64).into_iter().collect(),
         None => session.server.clients.all(),
     };
-    victims.retain(|client| filter.matches(client, session.id));
+    victims.retain(|client| filter.matches(client, session.client.id));
     for victim in &victims {
-        match victim.id == session.id {
+        match victim.id == session.client.id {
             true => session.is_closing = true,
             false => victim.kill(session.sender()),
         }

@@ -71,7 +71,7 @@ pub const COMMANDS: &[Command] = &[Command::container(
 .doc("", "Commands about connections.")];
 
 fn id(session: &mut Session, _: Args<'_>, reply: &mut Reply) -> Result {
-    reply.integer(session.id as i64);
+    reply.integer(session.client.id as i64);
     Ok(())
 }
 

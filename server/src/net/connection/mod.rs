@@ -239,7 +239,7 @@ impl Connection<'_> {
     }
 
     fn reject(&self, error: ProtocolError) -> End {
-        tracing::debug!("client {}: {}", self.session.id, error.message().escape_ascii());
+        tracing::debug!("client {}: {}", self.session.client.id, error.message().escape_ascii());
         let mut reply = self.worker.buffers.take();
         self.worker.stats().note_error(&error.message());
         self.session.write_protocol_error(error, &mut reply);
