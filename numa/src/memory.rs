@@ -18,12 +18,13 @@ pub struct Region {
 
 impl Region {
     /// Reserves at least `len` bytes, whose pages come from `node` while it has any.
+    /// A policy that the operator has chosen, as with `numactl`, goes before that.
     pub fn new(len: usize, node: Option<usize>) -> io::Result<Self> {
         let map = MmapOptions::new().len(len + HUGE_PAGE).no_reserve_swap().map_anon()?;
         let region = Self { start: map.as_ptr().align_offset(HUGE_PAGE), map };
         // Fails only on kernels without huge pages, where there is nothing to turn off.
         let _ = region.map.advise(Advice::NoHugePage);
-        if let Some(node) = node
+        if let Some(node) = node.filter(|_| !has_memory_policy())
             && let Err(error) = region.bind(node)
         {
             crate::warn_refused(format_args!("cannot bind memory to node {node}: {error}"));
@@ -76,6 +77,16 @@ impl DerefMut for Region {
         // SAFETY: as in `deref`.
         unsafe { self.map.get_unchecked_mut(self.start..) }
     }
+}
+
+/// Whether the calling thread has one. That of a region would override it.
+fn has_memory_policy() -> bool {
+    let mut mode = libc::MPOL_DEFAULT;
+    // SAFETY: the kernel writes one integer, since it is given no mask and no address.
+    unsafe {
+        libc::syscall(libc::SYS_get_mempolicy, &raw mut mode, 0usize, 0usize, 0usize, 0usize)
+    };
+    mode != libc::MPOL_DEFAULT
 }
 
 /// Whether regions of `len` bytes in all could be made, and would cost only address space.
@@ -141,6 +152,20 @@ mod tests {
         assert_eq!(region.as_ptr() as usize % HUGE_PAGE, 0);
         region[HUGE_PAGE - 1] = 7;
         assert_eq!(region[HUGE_PAGE - 2..HUGE_PAGE], [0, 7]);
+    }
+
+    #[test]
+    fn a_region_leaves_the_policy_of_its_thread_in_force() {
+        let (all, bits) = (libc::c_ulong::MAX, libc::c_ulong::BITS as usize);
+        // SAFETY: the kernel reads one word, and the policy ends with this test's thread.
+        let status = unsafe {
+            libc::syscall(libc::SYS_set_mempolicy, libc::MPOL_INTERLEAVE, &raw const all, bits)
+        };
+        // In a sandbox, or without NUMA, no policy can be set by either side.
+        assert_eq!(has_memory_policy(), status == 0);
+        let region = Region::new(HUGE_PAGE, Some(0)).unwrap();
+        let maps = std::fs::read_to_string("/proc/thread-self/numa_maps").unwrap_or_default();
+        assert!(!maps.contains(&format!("{:x} prefer", region.map.as_ptr() as usize)), "{maps}");
     }
 
     #[test]

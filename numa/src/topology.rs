@@ -51,8 +51,12 @@ impl Topology {
             let unit = machine.pu_with_os_index(id);
             let core = unit.and_then(|unit| unit.first_ancestor_with_type(ObjectType::Core));
             let first_sibling = core.and_then(|core| core.cpuset()?.first_set());
-            let node = unit.and_then(|unit| unit.nodeset()?.first_set());
-            Cpu { id, core: first_sibling.map_or(id, usize::from), node: node.map(usize::from) }
+            // A CPU's nodeset also has the nodes that are equally far from all, such as CXL memory.
+            let home = unit.and_then(|it| it.ancestors().find(|it| it.memory_arity() > 0));
+            // The kernel refuses a node without memory, and falls back on the nearest by itself.
+            let node = home.and_then(|it| it.memory_children().find(|it| it.total_memory() > 0));
+            let node = node.and_then(|it| it.os_index());
+            Cpu { id, core: first_sibling.map_or(id, usize::from), node }
         };
         Self { cpus: allowed.iter().copied().map(describe).collect() }
     }
@@ -62,8 +66,8 @@ impl Topology {
         self.cpus.len()
     }
 
-    /// Places `shards` shards: physical cores before hyperthreads, taking the nodes in turn.
-    /// With more shards than CPUs the order repeats.
+    /// Places `shards` shards: physical cores before hyperthreads, taking the nodes in turn and
+    /// then the cores without memory of their own. With more shards than CPUs the order repeats.
     pub fn plan(&self, shards: usize) -> Vec<Placement> {
         fn rank<K: Eq + std::hash::Hash>(seen: &mut HashMap<K, usize>, group: K) -> usize {
             *seen.entry(group).and_modify(|count| *count += 1).or_default()
@@ -72,7 +76,8 @@ impl Topology {
         let mut order: Vec<_> = (self.cpus.iter())
             .map(|cpu| {
                 let sibling = rank(&mut per_core, cpu.core);
-                (sibling, rank(&mut per_node, (cpu.node, sibling)), cpu.node, cpu.id)
+                let turn = rank(&mut per_node, (cpu.node, sibling));
+                (sibling, cpu.node.is_none(), turn, cpu.node, cpu.id)
             })
             .collect();
         order.sort_unstable();
@@ -95,10 +100,14 @@ impl Placement {
 mod tests {
     use super::*;
 
-    fn plan(machine: &str, allowed: &[usize], shards: usize) -> Vec<(usize, usize)> {
+    fn topology(machine: &str, allowed: &[usize]) -> Topology {
         let builder = hwlocality::Topology::builder().from_synthetic(machine).unwrap();
-        let topology = Topology::from_hwloc(&builder.build().unwrap(), allowed);
-        topology.plan(shards).iter().map(|place| (place.cpu, place.node.unwrap())).collect()
+        Topology::from_hwloc(&builder.build().unwrap(), allowed)
+    }
+
+    fn plan(machine: &str, allowed: &[usize], shards: usize) -> Vec<(usize, usize)> {
+        let plan = topology(machine, allowed).plan(shards);
+        plan.iter().map(|place| (place.cpu, place.node.unwrap())).collect()
     }
 
     const TWO_NODES: &str = "pack:2 numa:1 core:4 pu:2";
@@ -117,6 +126,20 @@ mod tests {
         let all: Vec<_> = (0..16).collect();
         let placed = plan("pack:2 numa:2 core:2 pu:2", &all, 6);
         assert_eq!(placed, [(0, 0), (4, 1), (8, 2), (12, 3), (2, 0), (6, 1)]);
+    }
+
+    #[test]
+    fn a_node_that_belongs_to_no_cpu_is_passed_over_even_if_it_has_the_lowest_number() {
+        let machine = "[numa(indexes=1,2,0 memory=1GB)] pack:2 [numa(memory=1GB)] core:1 pu:1";
+        assert_eq!(plan(machine, &[0, 1], 2), [(0, 1), (1, 2)]);
+    }
+
+    #[test]
+    fn a_cpu_whose_node_has_no_memory_is_bound_to_none_and_comes_last() {
+        let mut topology = topology("pack:2 [numa] core:2 pu:1", &[0, 1, 2, 3]);
+        assert!(topology.cpus.iter().all(|cpu| cpu.node.is_none()));
+        topology.cpus[2..].iter_mut().for_each(|cpu| cpu.node = Some(1));
+        assert_eq!(Vec::from_iter(topology.plan(4).iter().map(|it| it.cpu)), [2, 3, 0, 1]);
     }
 
     #[test]

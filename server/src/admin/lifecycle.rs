@@ -136,8 +136,8 @@ fn start_workers(
         server.backend.get_or_init(|| started.backend);
         let cpu =
             if started.is_pinned { format!("CPU {}", placement.cpu) } else { "any CPU".into() };
-        let (node, backend) = (placement.node.unwrap_or(0), spelling(started.backend));
-        lines.push(format!("shard {id}: {cpu}, NUMA node {node}, {backend}"));
+        let node = placement.node.map_or("any NUMA node".into(), |it| format!("NUMA node {it}"));
+        lines.push(format!("shard {id}: {cpu}, {node}, {}", spelling(started.backend)));
         workers.push(worker);
     }
     let config = &server.config;
