@@ -21,7 +21,7 @@ const THREADS: usize = 4;
 /// Starts the tasks that serve `file`, for the life of the worker.
 pub fn start(worker: &Rc<Worker>, file: Arc<SegmentFile>, backend: IoBackend) -> io::Result<()> {
     match file.direct_file().filter(|_| backend == IoBackend::IoUring) {
-        Some(direct) => Ring::start(worker, File::from_std(direct.try_clone()?)?),
+        Some(direct) => Ring::start(worker, File::from_std(direct.try_clone()?)?, file),
         None => start_threads(worker, &file)?,
     }
     Ok(())
@@ -29,15 +29,17 @@ pub fn start(worker: &Rc<Worker>, file: Arc<SegmentFile>, backend: IoBackend) ->
 
 struct Ring {
     file: File,
+    /// The same file, for a transfer that the ring hands back.
+    blocking: Arc<SegmentFile>,
     queue: RefCell<VecDeque<Io>>,
     in_flight: Cell<usize>,
     has_finished: Signal,
 }
 
 impl Ring {
-    fn start(worker: &Rc<Worker>, file: File) {
+    fn start(worker: &Rc<Worker>, file: File, blocking: Arc<SegmentFile>) {
         let (queue, in_flight, has_finished) = Default::default();
-        let ring = Rc::new(Self { file, queue, in_flight, has_finished });
+        let ring = Rc::new(Self { file, blocking, queue, in_flight, has_finished });
         let watched = ring.clone();
         // As a task, it runs once for all the transfers that ended in one turn.
         worker.spawn(async move |worker| {
@@ -73,11 +75,20 @@ impl Ring {
                     result
                 }
             };
-            io.finish(result);
+            match result {
+                Err(error) if was_not_tried(&error) => io.perform(&*self.blocking),
+                result => io.finish(result),
+            }
             self.has_finished.notify();
         }
         self.in_flight.set(self.in_flight.get() - 1);
     }
+}
+
+/// The ring hands back a transfer that needs a thread when the process may have no more, and some
+/// disk drivers one that would have to wait. Neither says anything about the data.
+fn was_not_tried(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ECANCELED | libc::EAGAIN))
 }
 
 fn start_threads(worker: &Rc<Worker>, file: &Arc<SegmentFile>) -> io::Result<()> {
