@@ -88,7 +88,7 @@ fn shards_default_to_the_cpus_that_it_may_use_and_are_pinned_there() {
         command
     });
     assert_eq!(confined.client().info("shards"), 1);
-    assert!(confined.log().contains(&format!("shard 0: CPU {cpu}, NUMA node ")));
+    assert!(confined.log().contains(&format!("shard 0: CPU {cpu}, ")));
 
     let server = Server::start("");
     let threads = fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();
@@ -105,12 +105,14 @@ fn shards_default_to_the_cpus_that_it_may_use_and_are_pinned_there() {
 
 #[test]
 fn where_io_uring_is_forbidden_auto_uses_epoll_and_asking_for_it_fails() {
-    forbidding(&[libc::SYS_io_uring_setup], || {
-        let server = Server::start("--io-backend auto");
-        assert!(server.log().contains(", epoll"));
-        assert_eq!(server.client().run("MSET a 1 b 2"), "+OK");
-        assert!(refusal("--io-backend io_uring").contains("cannot use io_uring"));
-    });
+    for call in [libc::SYS_io_uring_setup, libc::SYS_io_uring_enter] {
+        forbidding(&[call], || {
+            let server = Server::start("--io-backend auto");
+            assert!(server.log().contains(", epoll"));
+            assert_eq!(server.client().run("MSET a 1 b 2"), "+OK");
+            assert!(refusal("--io-backend io_uring").contains("cannot use io_uring"));
+        });
+    }
 }
 
 #[test]

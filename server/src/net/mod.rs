@@ -5,6 +5,7 @@
 //!                        └─▶ refusal
 //! ```
 
+mod allowance;
 mod connection;
 mod crowd;
 mod disk;
@@ -16,6 +17,7 @@ mod output;
 mod patrol;
 mod reception;
 mod refusal;
+mod runtime;
 mod settings;
 mod throttle;
 mod tls;
@@ -27,6 +29,7 @@ mod writer;
 
 pub use doorbell::Doorbell;
 pub use listener::{Listeners, listen};
+pub use reception::recover_from;
 pub use settings::{Flags, SETTINGS};
 pub use tls::Tls;
 pub use worker::start_worker;

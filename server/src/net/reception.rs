@@ -42,12 +42,7 @@ impl Reception {
         let mut watch = sys::ListenerWatch::new(listeners.iter().map(|it| it.socket.as_raw_fd()));
         while let Some(ready) = watch.wait() {
             for index in ready {
-                if let Err(error) = self.accept(&listeners[index])
-                    && !is_harmless(&error)
-                {
-                    TROUBLE.warn(format_args!("cannot accept a connection: {error}"));
-                    std::thread::sleep(BACK_OFF);
-                }
+                self.accept(&listeners[index]).unwrap_or_else(|error| recover_from(&error));
             }
         }
     }
@@ -90,10 +85,20 @@ fn is_lack_of_files(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
 }
 
-/// Whether the client or the listener has gone in the meantime.
-fn is_harmless(error: &io::Error) -> bool {
-    let codes = [libc::EAGAIN, libc::EINTR, libc::ECONNABORTED, libc::EINVAL];
-    error.raw_os_error().is_some_and(|code| codes.contains(&code))
+/// Follows a failed `accept`, and returns when the next one is worth trying.
+pub fn recover_from(error: &io::Error) {
+    use libc::*;
+    match error.raw_os_error() {
+        // The client or the listener has gone in the meantime.
+        Some(EAGAIN | EINTR | ECONNABORTED | EINVAL) => {}
+        // Linux passes on the new connection's own error, and the next client should not wait.
+        Some(ENETDOWN | ENETUNREACH | EHOSTDOWN | EHOSTUNREACH | ENONET) => {}
+        Some(EPROTO | ENOPROTOOPT | EOPNOTSUPP) => {}
+        _ => {
+            TROUBLE.warn(format_args!("cannot accept a connection: {error}"));
+            std::thread::sleep(BACK_OFF);
+        }
+    }
 }
 
 fn describe(listener: &Listener, socket: &Socket, address: &SockAddr) -> Peer {

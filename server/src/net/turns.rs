@@ -26,10 +26,20 @@ impl Turns {
         let mut buffer = Vec::with_capacity(8);
         loop {
             self.is_wanted.wait().await;
+            // Both try again after an error. A byte that stayed unread would end every later turn
+            // early, and one that stayed unsent would end none.
+            let read = async {
+                let mut result;
+                loop {
+                    (result, buffer) = receiver.read(buffer).await;
+                    if result.is_ok() {
+                        return buffer;
+                    }
+                }
+            };
+            let write = async { while sender.write(&[0]).await.0.is_err() {} };
             // The read is polled first, so it has found nothing by the time that the byte is sent.
-            let (read, write) =
-                (async { receiver.read(buffer).await }, async { sender.write(&[0]).await });
-            ((_, buffer), _) = monoio::join!(read, write);
+            (buffer, ()) = monoio::join!(read, write);
             self.turn.strike();
         }
     }

@@ -10,10 +10,10 @@ use std::thread::{self, JoinHandle};
 
 use ahash::AHashMap;
 use monoio::net::{TcpStream, UnixStream};
-use monoio::{FusionRuntime, IoUringDriver, LegacyDriver, RuntimeBuilder};
 use shale_engine::internal::{Pace, wall_clock};
 use shale_numa::Placement;
 
+use super::allowance::Allowance;
 use super::crowd::Crowd;
 use super::doorbell::{self, Doorbell};
 use super::outlet::Outlet;
@@ -21,17 +21,13 @@ use super::output::Buffers;
 use super::patrol::Patrol;
 use super::tls::Channel;
 use super::turns::Turns;
-use super::{connection, disk};
+use super::{connection, disk, runtime};
 use crate::admin::StartError;
 use crate::clients::{Arrival, Sender};
 use crate::config::IoBackend;
 use crate::server::Server;
 use crate::shard::{Beat, Control, Core, ShardId};
 use crate::stats::Stats;
-
-const RING_ENTRIES: u32 = 1024;
-
-type Runtime = FusionRuntime<IoUringDriver, LegacyDriver>;
 
 /// How a worker came to run.
 pub struct Started {
@@ -45,6 +41,7 @@ pub(super) struct Worker {
     pub ticks: Beat,
     pub crowd: Crowd,
     pub buffers: Buffers,
+    pub allowance: Allowance,
     /// By client. Each is removed before its socket is closed.
     pub outlets: RefCell<AHashMap<u64, Rc<Outlet>>>,
     /// For what TLS has yet to decrypt.
@@ -64,7 +61,7 @@ pub fn start_worker(
     let (report, outcome) = mpsc::channel();
     let work = move || {
         let is_pinned = placement.pin();
-        let result = runtime(server.config.io_backend).and_then(|(mut runtime, backend)| {
+        let result = runtime::start(server.config.io_backend).and_then(|(mut runtime, backend)| {
             let core = Core::new(id, server, placement.node, wall_clock);
             let worker =
                 Worker::new(core.map_err(StartError::cannot("reserve --maxmemory"))?, backend);
@@ -84,34 +81,6 @@ pub fn start_worker(
     Ok((thread, started?))
 }
 
-fn runtime(wanted: IoBackend) -> Result<(Runtime, IoBackend), StartError> {
-    if wanted != IoBackend::Epoll {
-        match ring() {
-            Ok(runtime) => return Ok((runtime, IoBackend::IoUring)),
-            Err(error) if wanted == IoBackend::Auto => {
-                tracing::debug!("io_uring is unavailable: {error}")
-            }
-            Err(error) => return Err(StartError::cannot("use io_uring")(error)),
-        }
-    }
-    let runtime =
-        RuntimeBuilder::<LegacyDriver>::new().build().map_err(StartError::cannot("use epoll"))?;
-    Ok((runtime.into(), IoBackend::Epoll))
-}
-
-fn ring() -> io::Result<Runtime> {
-    let builder = || RuntimeBuilder::<IoUringDriver>::new().with_entries(RING_ENTRIES);
-    // Completions then run in batches when the worker asks for them, not as interruptions.
-    let mut deferred = io_uring::IoUring::builder();
-    deferred.setup_single_issuer().setup_defer_taskrun();
-    // Those flags came with Linux 6.1.
-    let runtime = builder().uring_builder(deferred).build().or_else(|_| builder().build())?;
-    if !monoio::utils::detect_uring() {
-        return Err(io::Error::other("this kernel's io_uring lacks socket operations"));
-    }
-    Ok(runtime.into())
-}
-
 impl Worker {
     fn new(core: Core, backend: IoBackend) -> Rc<Self> {
         Rc::new(Self {
@@ -120,6 +89,7 @@ impl Worker {
             ticks: Beat::default(),
             crowd: Crowd::default(),
             buffers: Buffers::default(),
+            allowance: Allowance::default(),
             outlets: RefCell::default(),
             scratch: RefCell::default(),
             is_draining: Cell::new(false),
@@ -171,6 +141,7 @@ impl Worker {
     async fn pump(self: Rc<Self>) {
         loop {
             self.core.wants_pump.wait().await;
+            let mut has_ticked = false;
             for control in self.core.pump() {
                 match control {
                     Control::Client(arrival) => drop(self.spawn(|worker| worker.serve(arrival))),
@@ -180,6 +151,8 @@ impl Worker {
                     Control::Serve(slots) => {
                         drop(self.spawn(async |worker| worker.core.serve(slots).await))
                     }
+                    // A worker that has fallen behind would only fall further by catching up.
+                    Control::Tick if std::mem::replace(&mut has_ticked, true) => {}
                     Control::Tick => self.tick(),
                     Control::Await(token) => {
                         let outlets = self.outlets.borrow();

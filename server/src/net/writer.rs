@@ -114,7 +114,12 @@ impl<'a> Writer<'a> {
     async fn send_sealed(&mut self, tls: &Channel, reply: Reply) -> io::Result<()> {
         let (mut left, mut unsent) = (reply.len(), 0);
         for chunk in reply.pieces().flat_map(|piece| piece.chunks(MAX_SEALED / 2)) {
-            tls.seal(chunk)?;
+            if let Err(error) = tls.seal(chunk) {
+                // TLS 1.2 cannot renew its keys, so after 2^24 records of AES-GCM rustls only has
+                // its farewell left to send.
+                tracing::warn!("closed a client whose TLS keys are used up; TLS 1.3 renews them");
+                return self.flush(tls).await.and(Err(error));
+            }
             (left, unsent) = (left - chunk.len(), unsent + chunk.len());
             if unsent > MAX_SEALED / 2 || left == 0 {
                 self.flush(tls).await?;

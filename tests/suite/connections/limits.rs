@@ -2,17 +2,12 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};
-use std::process::Command;
 
-use shale_tests::{Client, Server, encode, eventually, free_port, run};
+use shale_tests::{Client, Server, encode, eventually, free_port};
 
-use super::{field, id_of, line_of, send_until_it_waits};
+use super::{field, id_of, limit_files, line_of, many_files, send_until_it_waits};
 
 const FULL: &str = "-ERR max number of clients reached";
-
-fn limit_files(pid: u32, count: usize) {
-    run(Command::new("prlimit").args([format!("--pid={pid}"), format!("--nofile={count}:")]));
-}
 
 fn first_words(port: u16) -> String {
     let mut text = String::new();
@@ -23,7 +18,7 @@ fn first_words(port: u16) -> String {
 #[test]
 fn ten_thousand_idle_connections_take_under_8_kb_each_even_after_large_values() {
     const COUNT: usize = 10_000;
-    limit_files(std::process::id(), COUNT + 4000);
+    let _files = many_files();
     let (mut sockets, server) = (Vec::new(), Server::start("--maxclients 10001"));
     let (mut admin, value) = (server.client(), vec![b'v'; 24 << 10]);
     let large = [encode([&b"SET"[..], b"k", &value]), encode(["GET", "k"])].concat();

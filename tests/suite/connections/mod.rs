@@ -1,11 +1,26 @@
 //! Listeners, the limits on connections, and the CLIENT commands of an operator.
 
+mod kernel;
 mod limits;
 mod listeners;
 mod listing;
 mod pause;
 
-use shale_tests::{Client, eventually};
+use std::process::Command;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use shale_tests::{Client, eventually, run};
+
+fn limit_files(pid: u32, count: usize) {
+    run(Command::new("prlimit").args([format!("--pid={pid}"), format!("--nofile={count}:")]));
+}
+
+/// Lets one test at a time open 10,000 sockets.
+fn many_files() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    limit_files(std::process::id(), 14_000);
+    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// A field of a line of CLIENT LIST.
 #[track_caller]

@@ -5,9 +5,8 @@ use std::io;
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::{Arc, Weak};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
 
-use tracing::{debug, info, warn};
+use tracing::{debug, info};
 
 use super::exchange;
 use crate::admin::StartError;
@@ -16,8 +15,6 @@ use crate::server::Server;
 
 /// On each address. A newcomer displaces the oldest, so slow clients cannot keep a probe out.
 pub const MAX_CONNECTIONS: usize = 16;
-/// How long to wait for the system to have descriptors or threads again.
-const BACK_OFF: Duration = Duration::from_millis(100);
 
 /// Starts to serve it, if there is one. It stays open until the process exits.
 pub fn start(server: &Arc<Server>) -> Result<(), StartError> {
@@ -44,19 +41,16 @@ fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
 
 fn accept(listener: &TcpListener, server: &Arc<Server>) {
     let mut visitors = VecDeque::<Visitor>::new();
-    for socket in listener.incoming() {
+    let mut admit = |socket| {
         visitors.retain(|visitor| !visitor.thread.is_finished());
         if visitors.len() == MAX_CONNECTIONS {
             visitors.pop_front().into_iter().for_each(Visitor::dismiss);
         }
-        match socket.and_then(|socket| Visitor::serve(socket, server.clone())) {
-            Ok(visitor) => visitors.push_back(visitor),
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            Err(error) => {
-                warn!("cannot accept a connection on the admin port: {error}");
-                thread::sleep(BACK_OFF);
-            }
-        }
+        Visitor::serve(socket, server.clone()).map(|visitor| visitors.push_back(visitor))
+    };
+    // Without a free descriptor this fails at once, whether or not a client is there.
+    for socket in listener.incoming() {
+        socket.and_then(&mut admit).unwrap_or_else(|error| net::recover_from(&error));
     }
 }
 

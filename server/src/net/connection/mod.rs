@@ -10,7 +10,7 @@ use std::rc::Rc;
 use monoio::io::{AsyncReadRent, CancelableAsyncReadRent, OwnedReadHalf, Splitable};
 use monoio::net::TcpStream;
 
-use super::input::{Input, MIN_BUFFER};
+use super::input::Input;
 use super::outlet::Outlet;
 use super::output::{OUTPUT_LIMIT, Output};
 use super::throttle::Throttle;
@@ -92,10 +92,13 @@ impl Connection<'_> {
             let buffer = self.input.lend();
             let capacity = buffer.get_ref().capacity();
             self.session.client.activity.note_input((buffer.get_ref().len(), capacity));
-            // Being able to take a buffer back from the kernel has a price.
-            let read = match capacity > MIN_BUFFER {
-                false => self.socket.read(buffer).await,
-                true => self.socket.cancelable_read(buffer, self.outlet.until_idle()).await,
+            let read = match self.worker.allowance.take(capacity) {
+                Some(charge) => {
+                    let read = self.socket.read(buffer).await;
+                    self.worker.allowance.give_back(charge);
+                    read
+                }
+                None => self.socket.cancelable_read(buffer, self.outlet.until_idle()).await,
             };
             let read = self.input.restore(read);
             if read.as_ref().is_err_and(|it| it.raw_os_error() == Some(libc::ECANCELED)) {
