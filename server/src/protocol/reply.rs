@@ -11,6 +11,7 @@ use super::spell_double;
 const SHARE_FROM: usize = 16 << 10;
 /// The most copied bytes in the replies to one batch. Past it, the client is closed.
 const MAX_COPIED: usize = 1 << 30;
+const MIN_CAPACITY: usize = 8;
 /// The most memory that a reply keeps once another has absorbed it.
 const MAX_ABSORBED: usize = 4 << 10;
 
@@ -50,7 +51,7 @@ impl AsRef<[u8]> for SharedBlob {
 impl Reply {
     #[inline]
     pub fn ok(&mut self) {
-        self.bytes.extend_from_slice(b"+OK\r\n");
+        self.raw(b"+OK\r\n");
     }
 
     pub fn status(&mut self, text: &str) {
@@ -95,14 +96,14 @@ impl Reply {
     #[inline]
     pub fn null(&mut self) {
         match self.resp {
-            Resp::Two => self.bytes.extend_from_slice(b"$-1\r\n"),
-            Resp::Three => self.bytes.extend_from_slice(b"_\r\n"),
+            Resp::Two => self.raw(b"$-1\r\n"),
+            Resp::Three => self.raw(b"_\r\n"),
         }
     }
 
     pub fn null_array(&mut self) {
         match self.resp {
-            Resp::Two => self.bytes.extend_from_slice(b"*-1\r\n"),
+            Resp::Two => self.raw(b"*-1\r\n"),
             Resp::Three => self.null(),
         }
     }
@@ -138,7 +139,7 @@ impl Reply {
             return self.bulk(text);
         }
         self.header(b'=', format.len() + 1 + text.len());
-        [&format[..], b":", text, b"\r\n"].iter().for_each(|it| self.bytes.extend_from_slice(it));
+        [&format[..], b":", text, b"\r\n"].iter().for_each(|it| self.raw(it));
     }
 
     /// Starts an array of pairs, which RESP3 nests. Call [`Reply::pair`] before each.
@@ -156,11 +157,9 @@ impl Reply {
     #[inline(always)]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
         let bytes = bytes.as_ref();
-        if self.has_room(bytes.len()) {
-            self.header(b'$', bytes.len());
-            self.bytes.extend_from_slice(bytes);
-            self.bytes.extend_from_slice(b"\r\n");
-        }
+        self.header(b'$', bytes.len());
+        self.raw(bytes);
+        self.raw(b"\r\n");
     }
 
     pub fn bulk_or_null(&mut self, bytes: Option<impl AsRef<[u8]>>) {
@@ -182,7 +181,7 @@ impl Reply {
     fn share(&mut self, blob: &Arc<Blob>) {
         self.header(b'$', blob.len());
         self.refer_to(blob);
-        self.bytes.extend_from_slice(b"\r\n");
+        self.raw(b"\r\n");
     }
 
     fn refer_to(&mut self, blob: &Arc<Blob>) {
@@ -226,7 +225,7 @@ impl Reply {
             return self.bulk(text);
         }
         self.header(b'=', "txt:".len() + text.len());
-        self.bytes.extend_from_slice(["txt:", text, "\r\n"].concat().as_bytes());
+        self.raw(["txt:", text, "\r\n"].concat().as_bytes());
     }
 
     #[inline]
@@ -260,7 +259,7 @@ impl Reply {
     #[inline]
     pub fn encoded(&mut self, bytes: &Bytes) {
         if bytes.len() < SHARE_FROM {
-            self.bytes.extend_from_slice(bytes)
+            self.raw(bytes)
         } else {
             self.shared.push((self.bytes.len(), bytes.clone()))
         }
@@ -294,47 +293,51 @@ impl Reply {
     }
 
     fn line(&mut self, kind: u8, text: &[u8]) {
-        self.bytes.push(kind);
+        self.raw(&[kind]);
         self.text(text);
     }
 
     /// Text, and the end of the line. Clients' words in it cannot end it sooner.
     pub fn text(&mut self, text: &[u8]) {
-        self.bytes.extend(
-            text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }),
-        );
-        self.bytes.extend_from_slice(b"\r\n");
+        if self.has_room(text.len()) {
+            let tame = |&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte };
+            self.bytes.extend(text.iter().map(tame));
+        }
+        self.raw(b"\r\n");
     }
 
     #[inline(always)]
     fn header(&mut self, kind: u8, number: usize) {
         let digit = |place: usize| b'0' + (number / place % 10) as u8;
         match number {
-            0..10 => self.bytes.extend_from_slice(&[kind, digit(1), b'\r', b'\n']),
-            10..100 => self.bytes.extend_from_slice(&[kind, digit(10), digit(1), b'\r', b'\n']),
+            0..10 => self.raw(&[kind, digit(1), b'\r', b'\n']),
+            10..100 => self.raw(&[kind, digit(10), digit(1), b'\r', b'\n']),
             100..1000 => {
-                self.bytes.extend_from_slice(&[
-                    kind,
-                    digit(100),
-                    digit(10),
-                    digit(1),
-                    b'\r',
-                    b'\n',
-                ]);
+                self.raw(&[kind, digit(100), digit(10), digit(1), b'\r', b'\n']);
             }
             _ => self.long_header(kind, number),
         }
     }
 
     fn long_header(&mut self, kind: u8, number: usize) {
-        self.bytes.push(kind);
-        self.bytes.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
-        self.bytes.extend_from_slice(b"\r\n");
+        self.raw(&[kind]);
+        self.raw(itoa::Buffer::new().format(number).as_bytes());
+        self.raw(b"\r\n");
     }
 
-    #[inline]
+    /// Every write asks. It is the test that the vector would make anyway.
+    #[inline(always)]
     fn has_room(&mut self, len: usize) -> bool {
-        self.overflowed |= self.bytes.len() + len > MAX_COPIED;
+        len <= self.bytes.capacity() - self.bytes.len() || self.grow(len)
+    }
+
+    #[cold]
+    fn grow(&mut self, len: usize) -> bool {
+        let needed = self.bytes.len() + len;
+        let capacity = needed.max(2 * self.bytes.capacity()).clamp(MIN_CAPACITY, MAX_COPIED);
+        self.overflowed = self.overflowed
+            || needed > MAX_COPIED
+            || self.bytes.try_reserve_exact(capacity - self.bytes.len()).is_err();
         !self.overflowed
     }
 
@@ -369,7 +372,7 @@ impl Reply {
         for (offset, value) in &other.shared[from.shared as usize..to.shared as usize] {
             self.shared.push((self.bytes.len() + offset - from.bytes as usize, value.clone()));
         }
-        self.bytes.extend_from_slice(&other.bytes[from.bytes as usize..to.bytes as usize]);
+        self.raw(&other.bytes[from.bytes as usize..to.bytes as usize]);
     }
 
     /// Moves all that `other` holds to the end.

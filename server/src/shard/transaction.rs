@@ -20,8 +20,9 @@ use crate::protocol::{Args, Reply, Requests};
 
 /// The most memory that a connection's queued commands may take.
 const MAX_QUEUED: usize = 1 << 30;
-/// The most keys that a connection may watch.
+/// The most keys that a connection may watch, and the most bytes in their names.
 const MAX_WATCHES: usize = 1 << 20;
+const MAX_WATCHED_BYTES: usize = 256 << 20;
 
 #[derive(Default)]
 struct Queue {
@@ -36,6 +37,7 @@ pub struct Transaction {
     /// From MULTI on.
     queue: Option<Box<Queue>>,
     watches: Vec<Watch>,
+    watched_bytes: usize,
 }
 
 impl Transaction {
@@ -65,7 +67,12 @@ impl Transaction {
     }
 
     pub fn unwatch(&mut self) {
-        self.watches = Vec::new();
+        self.take_watches();
+    }
+
+    fn take_watches(&mut self) -> Vec<Watch> {
+        self.watched_bytes = 0;
+        std::mem::take(&mut self.watches)
     }
 
     pub(super) fn spoil(&mut self) {
@@ -139,11 +146,15 @@ impl Session {
         out: &mut Reply,
     ) {
         let started = Instant::now();
+        let bytes: usize = requests.args(call.args.clone()).skip(1).iter().map(<[u8]>::len).sum();
         let result = if self.transaction.is_open() {
             Err(Error::Fixed("ERR WATCH inside MULTI is not allowed"))
         } else if self.transaction.watches.len() + call.args.len() - 1 > MAX_WATCHES {
             Err(Error::Fixed("ERR a connection may watch 1048576 keys at most"))
+        } else if self.transaction.watched_bytes + bytes > MAX_WATCHED_BYTES {
+            Err(Error::Fixed("ERR a connection's watched keys may take 256 MiB at most"))
         } else {
+            self.transaction.watched_bytes += bytes;
             let job = Job { requests, calls: std::slice::from_ref(&call), watched: None };
             let (claims, _) = job.claim(core, self.db, Purpose::Watch).await;
             claims.into_iter().try_for_each(|(_, claim)| {
@@ -159,8 +170,7 @@ impl Session {
         let Some(queue) = self.transaction.queue.take() else {
             return self.reply(exec, out, |_, _| Err(Error::Fixed("ERR EXEC without MULTI")));
         };
-        let (requests, watches) =
-            (&Arc::new(queue.requests), std::mem::take(&mut self.transaction.watches));
+        let (requests, watches) = (&Arc::new(queue.requests), self.transaction.take_watches());
         self.update_profile();
         if queue.is_spoiled {
             let error = Error::Fixed("EXECABORT Transaction discarded because of previous errors.");

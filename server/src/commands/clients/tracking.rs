@@ -8,6 +8,7 @@ use crate::clients::TrackingOptions;
 
 /// Each write is compared with all the prefixes of all clients.
 const MAX_PREFIXES: usize = 1024;
+const MAX_PREFIX_LEN: usize = 64 << 10;
 
 #[derive(Default)]
 struct Request<'a> {
@@ -69,6 +70,9 @@ impl<'a> Request<'a> {
                 > MAX_PREFIXES =>
             {
                 "ERR a client may track 1024 prefixes at most"
+            }
+            () if self.prefixes.iter().any(|prefix| prefix.len() > MAX_PREFIX_LEN) => {
+                "ERR a prefix may have 64 KiB at most"
             }
             () => return None,
         })

@@ -55,7 +55,7 @@ fn xadd(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let fields = (0..words.len() / 2).map(|index| (words.at(2 * index), words.at(2 * index + 1)));
     let added = db.edit_stream(key, creates, |stream| {
         let id = wanted.after(stream.log().marks().last_id, now)?;
-        if words.size() > MAX_ENTRY {
+        if words.iter().map(<[u8]>::len).sum::<usize>() > MAX_ENTRY {
             return Err(Error::Fixed("ERR Elements are too large to be stored"));
         }
         stream.append(id, fields, limits);

@@ -186,6 +186,9 @@ fn xread(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
                 write_each(entries, reply, write_entry);
                 served += 1;
             }
+            if reply.has_overflowed() {
+                break;
+            }
         }
         Ok(served)
     })
