@@ -149,3 +149,21 @@ fn a_failing_device_gives_misses_and_never_a_wrong_value() {
         assert_eq!((shard.keys(), shard.tier_stats().unwrap().bytes), (0, 0));
     }
 }
+
+#[test]
+fn a_cache_closes_at_any_moment_of_evicting_from_a_full_tier() {
+    let (done, is_done) = std::sync::mpsc::channel();
+    std::thread::spawn(move || {
+        for keys in 100u32..112 {
+            let dir = TempDir::new().unwrap();
+            let open = || Cache::builder().max_memory(512 << 10).ssd(dir.path(), 1 << 20).build();
+            let mut cache = open().unwrap();
+            (0..keys).for_each(|key| cache.set(&key.to_le_bytes(), &[7; 22_000], None).unwrap());
+            let len = cache.len();
+            cache.close().unwrap();
+            assert!(open().unwrap().len() > len / 4 * 3);
+        }
+        done.send(()).unwrap();
+    });
+    is_done.recv_timeout(Duration::from_secs(60)).expect("every close ends");
+}

@@ -190,10 +190,13 @@ impl Shard {
 
     /// Works or waits, and says whether the tier got any further.
     fn push_tier_on(&mut self) -> bool {
-        self.perform_io()
-            || self.work_on_tier().is_some()
-            || self.tier.as_ref().is_some_and(|tier| tier.is_transferring())
-                && self.absorb_one(Some(PATIENCE)).is_some()
+        self.perform_io() || self.work_on_tier().is_some() || self.await_transfer()
+    }
+
+    /// Says whether another thread had one, and has finished it.
+    fn await_transfer(&mut self) -> bool {
+        self.tier.as_ref().is_some_and(|tier| tier.is_transferring())
+            && self.absorb_one(Some(PATIENCE)).is_some()
     }
 
     /// Writes all that is only in RAM, and then the image. Nothing may use the shard afterwards.
@@ -209,12 +212,10 @@ impl Shard {
                 },
             );
         }
-        loop {
-            while self.push_tier_on() {}
-            if !self.tier.as_mut().is_some_and(|tier| tier.seal()) {
-                break;
-            }
-        }
+        while self.push_tier_on() {}
+        // No work may follow: a full tier would compact the last segment, and open another.
+        self.tier.iter_mut().for_each(|tier| tier.seal());
+        while self.perform_io() || self.await_transfer() {}
         let Some(tier) = &self.tier else { return Ok(()) };
         if !tier.is_all_written() {
             return Err(failed(&volume.path)(io::Error::other("a segment could not be written")));

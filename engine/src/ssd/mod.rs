@@ -369,10 +369,10 @@ impl Tier {
         self.writer.send(&self.catalog.space, &mut self.queue, true);
     }
 
-    /// Has the open segment written, and says whether there was one.
-    pub fn seal(&mut self) -> bool {
+    /// Has the open segment written.
+    pub fn seal(&mut self) {
         self.call_off_spill(|_| true);
-        self.writer.seal(&self.catalog.space, &mut self.queue)
+        self.writer.seal(&self.catalog.space, &mut self.queue);
     }
 
     pub fn is_all_written(&self) -> bool {

@@ -56,14 +56,13 @@ impl Writer {
         Some(place)
     }
 
-    /// Has the open segment written, full or not, and says whether there was one.
-    pub fn seal(&mut self, space: &Space, queue: &mut Queue) -> bool {
-        let Some((segment, mut buffer)) = self.open.take() else { return false };
+    /// Has the open segment written, full or not.
+    pub fn seal(&mut self, space: &Space, queue: &mut Queue) {
+        let Some((segment, mut buffer)) = self.open.take() else { return };
         buffer[space.get(segment).end as usize..].fill(0);
         let bytes = buffer.freeze();
         self.sealed.push(Sealed { segment, bytes, is_in_flight: false, has_failed: false });
         self.send(space, queue, false);
-        true
     }
 
     /// Asks for the writes that are new, or those that have failed.
