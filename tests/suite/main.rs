@@ -26,6 +26,7 @@ mod differential;
 mod dump;
 mod encoded;
 mod lifecycle;
+mod limits;
 mod long_scripts;
 mod lua_libraries;
 mod memory;
