@@ -1,29 +1,23 @@
 //! Reads the dump, and hands each shard its keys in batches.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
-use std::time::{Duration, Instant};
 
 use shale_engine::internal::wall_clock;
 use tracing::{info, warn};
 
 use super::import::no_room;
+use super::libraries::Libraries;
 use crate::admin::StartError;
-use crate::commands;
-use crate::protocol::Requests;
 use crate::rdb::{Head, Item};
-use crate::scripts::{self, CATALOG_IS_FULL, LibraryHeader, MAX_CATALOG_SIZE};
 use crate::server::Server;
-use crate::shard::{Keyspace, ShardId};
+use crate::shard::ShardId;
 
 /// For one batch of each shard. Each has one being filled, one waiting and one being imported.
 const BATCH_MEMORY: usize = 1 << 20;
 const BATCH_SIZES: (usize, usize) = (4 << 10, 128 << 10);
 /// A value of this size is a batch of its own, and only one such is imported at a time.
 const LARGE_VALUE: usize = 128 << 10;
-/// How long one library's code may take to register its functions.
-const LOAD_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Batch {
@@ -70,17 +64,14 @@ struct Feeder {
 pub fn feed(server: &Server, shards: Vec<SyncSender<Batch>>) -> Result<(), StartError> {
     let loading = &server.loading;
     let Some(mut dump) = loading.take_dump() else { return Ok(()) };
+    if loading.has_twin {
+        return Libraries::of(server, dump)?.register(server);
+    }
     let (mut feeder, mut left_out) = (Feeder::new(shards), LeftOut::default());
-    let (mut libraries, mut library_bytes, now) = (Vec::new(), 0, wall_clock());
+    let (mut libraries, now) = (Libraries::default(), wall_clock());
     while let Some(item) = dump.next().map_err(|fault| loading.failure(fault))? {
         match item {
-            Item::Library(source) => {
-                library_bytes += size_of_val(&source) + source.len();
-                if library_bytes > MAX_CATALOG_SIZE {
-                    return Err(loading.failure(&CATALOG_IS_FULL["ERR ".len()..]));
-                }
-                libraries.push(source);
-            }
+            Item::Library(source) => libraries.push(server, source)?,
             Item::Key(head, ..) if head.deadline.is_some_and(|it| now > it) => {
                 left_out.expired += 1
             }
@@ -101,8 +92,7 @@ pub fn feed(server: &Server, shards: Vec<SyncSender<Batch>>) -> Result<(), Start
         loading.bytes.store(dump.offset(), Relaxed);
     }
     if (0..server.shards()).try_for_each(|shard| feeder.send(shard)).is_some() {
-        // Their code runs only once the checksum has been found right.
-        libraries.iter().try_for_each(|source| add_library(server, source))?;
+        libraries.register(server)?;
         left_out.report(dump.len() - dump.offset());
     }
     Ok(())
@@ -158,17 +148,4 @@ impl LeftOut {
             warn!("the {unread} bytes after the end of the dump were ignored");
         }
     }
-}
-
-fn add_library(server: &Server, source: &[u8]) -> Result<(), StartError> {
-    let add = || -> commands::Result {
-        let (header, request) = (LibraryHeader::parse(source)?, Requests::default());
-        let (db, deadline) = (&mut Keyspace::without_keys(server), Instant::now() + LOAD_TIME);
-        let library = scripts::examine(db, request.args(0..0), (header, source), deadline)?;
-        server.scripts.functions.change(|catalog| catalog.add(Arc::new(library)))
-    };
-    add().map_err(|error| {
-        let cause = String::from_utf8_lossy(&error.message("")).into_owned();
-        server.loading.failure(format!("one of its libraries fails: {cause}"))
-    })
 }

@@ -9,6 +9,7 @@
 mod feed;
 mod import;
 mod last_stop;
+mod libraries;
 
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -29,11 +30,12 @@ use crate::rdb::{DumpFile, Fault};
 
 pub struct Loading {
     path: PathBuf,
-    /// If it is to be loaded, until that begins.
+    /// If it is to be read, until that begins.
     dump: Mutex<Option<DumpFile>>,
     /// Its size, and the memory that its writer was using.
     sizes: Option<(u64, u64)>,
-    /// Whether it has the same keys as the images, which are loaded in its place.
+    /// Whether it has the same keys as the images, which are loaded in their place.
+    /// Then only its functions are read.
     has_twin: bool,
     /// For images that came without a note of their stop.
     unnoted_stop: Option<LastStop>,
@@ -68,10 +70,10 @@ impl Loading {
         };
         let is_same = |(_, mark): &(_, _)| stop.is_some_and(|it| it.age_of(mark) == Age::Same);
         let has_twin = are_images_usable && found.as_ref().is_some_and(is_same);
-        let dump = found.filter(|(_, mark)| is_chosen(mark)).map(|(dump, _)| dump);
+        let dump = found.filter(|(_, mark)| has_twin || is_chosen(mark)).map(|(dump, _)| dump);
         Ok(Self {
             path,
-            sizes: dump.as_ref().map(|dump| (dump.len(), dump.about.memory)),
+            sizes: dump.as_ref().filter(|_| !has_twin).map(|dump| (dump.len(), dump.about.memory)),
             dump: Mutex::new(dump),
             has_twin,
             unnoted_stop,

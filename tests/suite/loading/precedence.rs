@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use shale_tests::{Server, run};
 
-use super::{Dump, Folder, fixture};
+use super::{Dump, Folder, LIBRARY, fixture};
 
 const TIER: &str = "--shards 2 --maxmemory 8mb --ssd-size 2mb";
 
@@ -51,11 +51,14 @@ fn an_older_dump_never_wins_though_it_is_freshly_copied_or_the_images_are_gone()
 #[test]
 fn the_dump_of_the_same_stop_gives_way_to_the_images_and_stands_in_for_them() {
     let folder = Folder::new();
-    set_and_stop(folder.start(TIER), "saved", "SHUTDOWN SAVE");
+    let server = folder.start(TIER);
+    server.client().call(["FUNCTION", "LOAD", LIBRARY]);
+    set_and_stop(server, "saved", "SHUTDOWN SAVE");
     assert_eq!(value_at_start(&folder, ""), "saved");
     for source in ["loading the SSD tier", "dump.rdb\""] {
         let server = folder.start(TIER);
         assert!(server.log().contains(source) && server.client().run("GET k") == "saved");
+        assert_eq!(server.client().run("FCALL answer 0"), ":42");
     }
     set_and_stop(folder.start(TIER), "image", "SHUTDOWN");
     let server = folder.start(TIER);
