@@ -79,10 +79,11 @@ impl Archive {
         }
         let (file, mut buffer) =
             (SegmentFile::open(&self.path, SsdBackend::Auto)?, aligned(size, 4096));
-        let mut finish = |db: u8, decoder: io::Result<Option<Decoder>>| match decoder
-            .map(|it| it.map(Decoder::finish))
-        {
-            Ok(Some((key, record))) if is_wanted(&key) => visit(Ok((client_db(db), key, record))),
+        let mut finish = |db: u8, decoder: io::Result<Option<Decoder>>| match decoder {
+            // An item of another shard may have been read only in part.
+            Ok(Some(it)) if it.key().is_none_or(is_wanted) => {
+                visit(it.finish().map(|(key, record)| (client_db(db), key, record)))
+            }
             Ok(_) => {}
             Err(error) => visit(Err(error)),
         };

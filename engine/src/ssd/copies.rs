@@ -141,7 +141,9 @@ impl Tier {
         let value_len = value.len().saturating_sub(form.label_len());
         let mut decoder = Decoder::new(Layout { form, deadline, key_len: key.len(), value_len });
         [key, value].into_iter().for_each(|bytes| decoder.feed(bytes));
-        let (key, record) = decoder.finish();
-        self.note_copied(Loaded { id, key, record });
+        match decoder.finish() {
+            Ok((key, record)) => self.note_copied(Loaded { id, key, record }),
+            Err(error) => self.note_error(format_args!("dropped a record: {error}")),
+        }
     }
 }

@@ -25,6 +25,8 @@ const PIECED: u64 = 3;
 const ITEM: u64 = 4;
 
 const NO_DEADLINE: u64 = u64::MAX;
+/// More than a machine has, and little enough to be added up.
+const MAX_ITEM_MEMORY: u64 = 1 << 46;
 const ITEM_CHUNK: usize = 64 << 10;
 
 pub(crate) type Numbering = [u8; DATABASES];
@@ -230,6 +232,9 @@ impl ImageReader {
 
     fn pieced(&mut self, db: u8) -> io::Result<Saved> {
         let ((id, layout), [memory, count]) = (self.head(db)?, self.input.numbers()?);
+        if memory > MAX_ITEM_MEMORY {
+            return Err(damaged());
+        }
         let pieces =
             (0..count).map(|_| self.input.numbers().and_then(|[it]| self.checked(Place(it))));
         Ok(Saved::Pieced(
@@ -245,7 +250,7 @@ impl ImageReader {
             let [len] = self.input.numbers()?;
             self.input.bytes(len as usize, |bytes| decoder.feed(bytes))?;
             if len < ITEM_CHUNK as u64 {
-                let (key, record) = decoder.finish();
+                let (key, record) = decoder.finish()?;
                 return Ok(Saved::Item(Loaded { id, key, record }));
             }
         }

@@ -232,11 +232,14 @@ impl Tier {
             }
             return None;
         }
-        let (key, record) = decoder.finish();
-        if self.hasher.key(&key).hash != id.hash {
-            self.note_damage(id, self.catalog.get(id)?, &io::Error::other("it has another key"));
-            return None;
-        }
+        let (key, record) = match decoder.finish() {
+            Ok((key, record)) if self.hasher.key(&key).hash == id.hash => (key, record),
+            other => {
+                let error = other.err().unwrap_or(io::Error::other("it has another key"));
+                self.note_damage(id, self.catalog.get(id)?, &error);
+                return None;
+            }
+        };
         if goal == Goal::Copy {
             self.note_copied(Loaded { id, key, record });
             return None;

@@ -1,14 +1,11 @@
-//! An item as a stream of bytes, made and taken a bounded part at a time.
+//! An item as a stream of bytes, made a bounded part at a time. `decoder` takes it.
 //!
 //! The stream is the key, the label if there is one, and the value. A string or a packed
 //! collection is its bytes. A large collection is *structured*: for each element two LEB128
 //! lengths, then its name and its value.
 
-use std::sync::Arc;
-
 use super::run::Pair;
-use super::{Blob, Collection, Entry, Kind, Label, List, ListMut, Map, MapMut, Owned, Record};
-use super::{SortedSet, SortedSetMut, Value, score, stream};
+use super::{Collection, Entry, Kind, Label, List, Map, SortedSet, Value, stream};
 use crate::expiry::Millis;
 
 /// How many elements of a list or sorted set are encoded at a time.
@@ -126,87 +123,4 @@ fn write_len(out: &mut Vec<u8>, mut len: usize) {
         len >>= 7;
     }
     out.push(len as u8);
-}
-
-fn read_len(bytes: &mut &[u8]) -> Option<usize> {
-    let end = bytes.iter().take(5).position(|byte| byte & 0x80 == 0)?;
-    let digits = bytes.split_off(..=end)?;
-    Some(digits.iter().rev().fold(0, |len, byte| len << 7 | usize::from(byte & 0x7f)))
-}
-
-fn read_pair<'a>(bytes: &mut &'a [u8]) -> Option<Pair<'a>> {
-    let mut rest = *bytes;
-    let (name_len, value_len) = (read_len(&mut rest)?, read_len(&mut rest)?);
-    let pair = (rest.split_off(..name_len)?, rest.split_off(..value_len)?);
-    *bytes = rest;
-    Some(pair)
-}
-
-pub(crate) struct Decoder {
-    layout: Layout,
-    key: Vec<u8>,
-    label: Vec<u8>,
-    /// A plain value, or the start of an element.
-    bytes: Vec<u8>,
-    collection: Option<Box<Collection>>,
-}
-
-impl Decoder {
-    pub fn new(layout: Layout) -> Self {
-        let collection = layout.form.is_structured.then(|| {
-            let mut collection = Collection::new(layout.form.kind);
-            collection.enlarge();
-            Box::new(collection)
-        });
-        Self { layout, key: Vec::new(), label: Vec::new(), bytes: Vec::new(), collection }
-    }
-
-    pub fn layout(&self) -> Layout {
-        self.layout
-    }
-
-    /// Once all of it has come.
-    pub fn key(&self) -> Option<&[u8]> {
-        (self.key.len() == self.layout.key_len).then_some(&self.key)
-    }
-
-    pub fn into_key(self) -> Vec<u8> {
-        self.key
-    }
-
-    pub fn feed(&mut self, mut bytes: &[u8]) {
-        let Layout { form, key_len, .. } = self.layout;
-        for (part, len) in [(&mut self.key, key_len), (&mut self.label, form.label_len())] {
-            let taken;
-            (taken, bytes) = bytes.split_at(bytes.len().min(len - part.len()));
-            part.extend_from_slice(taken);
-        }
-        if self.bytes.capacity() == 0 && self.collection.is_none() {
-            self.bytes.reserve_exact(super::size_class(self.layout.value_len));
-        }
-        self.bytes.extend_from_slice(bytes);
-        let Some(collection) = &mut self.collection else { return };
-        let mut rest = &self.bytes[..];
-        while let Some((name, value)) = read_pair(&mut rest) {
-            let len = collection.contents().len();
-            match self.layout.form.kind {
-                Kind::List => ListMut(collection).insert(len, name),
-                Kind::SortedSet => SortedSetMut(collection).set(name, score(value), None),
-                Kind::Stream => _ = collection.edit_stream(|it| it.decode((name, value))),
-                _ => drop(MapMut(collection).insert(name, value)),
-            }
-        }
-        self.bytes.drain(..self.bytes.len() - rest.len());
-    }
-
-    /// The key and its value.
-    pub fn finish(self) -> (Vec<u8>, Record) {
-        let value = match self.collection {
-            Some(collection) => Owned::Collection(collection.into()),
-            None => Owned::Blob(Arc::new(Blob::adopt(self.bytes))),
-        };
-        let Layout { form, deadline, .. } = self.layout;
-        let label = self.label.try_into().map_or(Label::NONE, Label::from_bytes);
-        (self.key, Record { kind: form.kind, value, deadline, label })
-    }
 }

@@ -10,6 +10,7 @@
 
 mod codec;
 mod collection;
+mod decoder;
 mod deque;
 mod label;
 mod list;
@@ -24,8 +25,9 @@ mod tree;
 
 use std::sync::Arc;
 
-pub(crate) use codec::{Decoder, Encoder, Form, Layout};
+pub(crate) use codec::{Encoder, Form, Layout};
 pub use collection::{Collection, Contents};
+pub(crate) use decoder::Decoder;
 pub use label::Label;
 pub use list::{List, ListMut};
 pub use map::{Map, MapMut};

@@ -24,7 +24,7 @@ fn read_varint(bytes: &mut &[u8]) -> Option<usize> {
     let (mut number, mut shift) = (0, 0);
     loop {
         let byte = *bytes.split_off_first()?;
-        number |= usize::from(byte & 0x7f) << shift;
+        number |= usize::from(byte & 0x7f).wrapping_shl(shift);
         if byte < 0x80 {
             return Some(number);
         }

@@ -76,6 +76,18 @@ fn a_damaged_value_is_refused_and_replaces_nothing() {
 }
 
 #[test]
+fn a_stream_whose_count_of_entries_is_at_its_end_still_restores_after_it_has_grown() {
+    let server = Server::start("");
+    let mut client = server.client();
+    let body = stream(19, NODE, &[b"\x02\x03\0\x01\0\x02\0\x81", &[0xff; 8], b"\0"]);
+    assert_eq!(restore(&mut client, "k", &seal(&body, 11)), "+OK");
+    assert_eq!(client.run("XADD k 4-0 f v"), "4-0");
+    let payload = client.run("DUMP k");
+    assert_eq!(restore(&mut client, "copy", payload.bytes()), "+OK");
+    assert_eq!(client.run("XLEN copy").integer(), Some(3));
+}
+
+#[test]
 fn a_payload_that_expands_beyond_the_budget_is_refused_before_it_does() {
     let server = Server::start("--maxmemory 16mb");
     let mut client = server.client();

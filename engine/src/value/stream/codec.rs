@@ -2,7 +2,7 @@
 
 use super::block::{Block, read_number, write_number};
 use super::ordered::Position;
-use super::{Delivery, Group, Marks, Pair, Stream, StreamId, size_class};
+use super::{Delivery, Group, Log, Marks, Pair, Stream, StreamEntry, StreamId, size_class};
 
 /// The first number of each element.
 const MARKS: u64 = 0;
@@ -83,7 +83,8 @@ fn read_optional(numbers: &mut &[u8]) -> Option<Option<u64>> {
     read_number(numbers).map(|number| (number != NONE).then_some(number))
 }
 
-fn read_block(numbers: &mut &[u8], value: &[u8]) -> Option<Block> {
+/// The block that comes next in `log`.
+fn read_block(numbers: &mut &[u8], value: &[u8], log: &Log) -> Option<Block> {
     let (base, last) = (read_id(numbers)?, read_id(numbers)?);
     let mut count = || u32::try_from(read_number(numbers)?).ok().map(|count| count as usize);
     let (appended, weight, names_len) =
@@ -91,20 +92,25 @@ fn read_block(numbers: &mut &[u8], value: &[u8]) -> Option<Block> {
     let mut bytes = Vec::with_capacity(size_class(value.len()));
     bytes.extend_from_slice(value);
     let mut block = Block { base, last, appended, weight, names_len, len: 0, bytes };
-    block.len = block.entries().count();
-    (block.len > 0).then_some(block)
+    let (mut least, most) = (Some(base), last.min(log.marks.last_id));
+    let is_in_order = |entry: StreamEntry<'_>| {
+        let least = std::mem::replace(&mut least, entry.id.next());
+        least.filter(|&least| (least..=most).contains(&entry.id))
+    };
+    block.len = block.entries().map(is_in_order).try_fold(0, |len, it| it.and(Some(len + 1)))?;
+    (block.len > 0 && log.last().is_none_or(|entry| entry.id < base)).then_some(block)
 }
 
 impl Stream {
-    /// Takes in the next element. One that makes no sense is left out.
+    /// Takes in the next element. `None` if it makes no sense.
     pub(in crate::value) fn decode(&mut self, (mut numbers, value): Pair<'_>) -> Option<()> {
         let numbers = &mut numbers;
         match read_number(numbers)? {
-            MARKS => {
+            MARKS if self.log.is_empty() => {
                 let (last_id, entries_added) = (read_id(numbers)?, read_number(numbers)?);
                 self.set_marks(Marks { last_id, entries_added, max_deleted_id: read_id(numbers)? });
             }
-            BLOCK => self.log.push_block(read_block(numbers, value)?),
+            BLOCK => self.log.push_block(read_block(numbers, value, &self.log)?),
             GROUP => {
                 _ = self.add_group(value, Group::new(read_id(numbers)?, read_optional(numbers)?))
             }

@@ -153,7 +153,7 @@ impl Log {
         }
         self.change(self.blocks.len() - 1, |block| block.push(id, fields));
         self.marks.last_id = id;
-        self.marks.entries_added = self.marks.entries_added.wrapping_add(1);
+        self.marks.entries_added = self.marks.entries_added.saturating_add(1);
     }
 
     pub(super) fn remove(&mut self, id: StreamId) -> bool {
