@@ -21,6 +21,8 @@ mod clients;
 mod cluster;
 mod commands;
 mod config;
+#[cfg(any(test, fuzzing))]
+mod fuzz;
 mod loading;
 mod locks;
 mod memcached;
@@ -38,6 +40,10 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
+    #[cfg(fuzzing)]
+    if let Ok(target) = std::env::var("SHALE_FUZZ") {
+        return fuzz::run(&target);
+    }
     match config::Config::from_args(std::env::args_os()).and_then(admin::run) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

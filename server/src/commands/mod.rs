@@ -54,6 +54,8 @@ pub use databases::database;
 pub use databases::{cursor_shard, scan_extent};
 pub use debug::check_debug_allowed;
 pub use error::{Error, LOADING, OUT_OF_MEMORY, Result, WRONG_TYPE};
+#[cfg(any(test, fuzzing))]
+pub use introspection::usage;
 pub use secrets::redacted;
 pub use spec::{Answer, Command, Flag, Growth, PlainFn, Run, SessionFn};
 pub use table::{MAX_COMMANDS, by_id, is_http, numbered, resolve};

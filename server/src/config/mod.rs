@@ -4,7 +4,7 @@ mod arguments;
 mod assembly;
 mod custom;
 mod directive;
-mod encoding;
+pub mod encoding;
 mod file;
 mod foreign;
 mod machine;
@@ -17,6 +17,8 @@ mod values;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
+#[cfg(any(test, fuzzing))]
+pub use assembly::flags;
 use clap::{Parser, ValueEnum};
 pub use custom::{Commit, Custom, Prepare};
 pub use foreign::{Foreign, Verdict};

@@ -31,5 +31,7 @@ pub use doorbell::Doorbell;
 pub use listener::{Listeners, listen};
 pub use reception::recover_from;
 pub use settings::{Flags, SETTINGS};
+#[cfg(any(test, fuzzing))]
+pub use tls::Certificate;
 pub use tls::Tls;
 pub use worker::start_worker;

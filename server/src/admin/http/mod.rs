@@ -12,6 +12,8 @@ mod listener;
 mod metrics;
 mod routes;
 
+#[cfg(any(test, fuzzing))]
+pub use basic::credentials;
 pub use listener::start;
 
 use super::samples::latency;

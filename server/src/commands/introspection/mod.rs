@@ -1,7 +1,7 @@
 //! COMMAND and HELP: the table, as clients read it.
 
 mod docs;
-mod usage;
+pub mod usage;
 
 use super::key_spec::{Extent, KeySpec};
 use super::prelude::*;

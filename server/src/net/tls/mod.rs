@@ -9,6 +9,8 @@ mod verifier;
 
 use std::sync::{Arc, RwLock};
 
+#[cfg(any(test, fuzzing))]
+pub use certificate::Certificate;
 pub use channel::Channel;
 use files::Credentials;
 pub use files::Files;
