@@ -12,7 +12,8 @@ use crate::eviction::Stage;
 use crate::expiry::Millis;
 use crate::limits::Limits;
 use crate::pool::arena_size;
-use crate::ssd::Turns;
+use crate::savings::Savings;
+use crate::turns::Turns;
 
 /// The least memory that a shard can work in, in pages.
 const MIN_PAGES: usize = 64;
@@ -109,6 +110,7 @@ pub struct Budget {
     on_loan: AtomicUsize,
     /// The commands that need more keys in RAM than their shards allow.
     pub(crate) turns: Arc<Turns>,
+    pub(crate) savings: Arc<Savings>,
     notices: Box<[Notice]>,
 }
 
@@ -134,6 +136,7 @@ impl Budget {
             promised: AtomicUsize::new(0),
             on_loan: AtomicUsize::new(0),
             turns: Arc::default(),
+            savings: Arc::new(Savings::new(shards * page_size)),
             notices: (0..shards)
                 .map(|_| Notice { tidy_at: Millis::MAX.into(), ..Notice::default() })
                 .collect(),
@@ -179,7 +182,8 @@ impl Budget {
 
     /// Keeps new writes from taking what has been freed since the limit fell.
     pub(crate) fn secure_gains(&self) {
-        self.limits.descend(self.used() + self.demand());
+        let wanted = self.wanted.load(Relaxed).min(self.limits.mark());
+        self.limits.descend(self.used() + wanted);
     }
 
     /// The limit, divided evenly among the shards.
@@ -280,6 +284,12 @@ impl Budget {
     /// Whether `bytes` more can be used right now.
     #[inline]
     pub fn fits(&self, bytes: usize) -> bool {
+        self.fits_with_savings(bytes + self.savings.saved())
+    }
+
+    /// The same for the request that has been saved up for.
+    #[inline]
+    pub(crate) fn fits_with_savings(&self, bytes: usize) -> bool {
         self.used() + bytes <= self.limits.ceiling()
     }
 
@@ -393,8 +403,9 @@ impl Budget {
         }
     }
 
-    /// What the stalled writes need, as far as it can be had at once.
+    /// What the stalled writes need, or the first of them if that cannot be had at once.
     pub(crate) fn demand(&self) -> usize {
-        self.wanted.load(Relaxed).min(self.limits.mark())
+        let all = self.wanted.load(Relaxed);
+        if self.could_hold(all) { all } else { self.savings.goal() }
     }
 }

@@ -42,9 +42,11 @@ mod key;
 mod limits;
 mod miss_filter;
 mod pool;
+mod savings;
 mod segment;
 mod shard;
 mod ssd;
+mod turns;
 mod value;
 
 pub use cache::{Builder, Cache, Error, Ttl};

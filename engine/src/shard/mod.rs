@@ -8,6 +8,7 @@ mod read;
 mod reclaim;
 mod restart;
 mod tiering;
+mod waiting;
 mod walk;
 mod write;
 
@@ -123,6 +124,7 @@ pub struct Shard {
     tuning: Tuning,
     policy: Box<dyn Policy>,
     reclaim: reclaim::State,
+    waiting: waiting::State,
     /// Pages of flushed indexes, to be given back a few at a time.
     retired: Vec<Page>,
     /// Room to put a packed value together.
@@ -164,6 +166,7 @@ impl Shard {
             tuning,
             policy: tuning.policy(),
             reclaim: reclaim::State::default(),
+            waiting: waiting::State::default(),
             retired: Vec::new(),
             draft: Vec::new(),
             tier: None,

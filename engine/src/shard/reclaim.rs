@@ -29,8 +29,6 @@ pub enum Pace {
 pub(super) struct State {
     /// The budget's use after the last slice. Until it grows, writes need not do another.
     settled_at: Option<usize>,
-    /// What this shard's stalled writes are waiting for.
-    wanted: usize,
     /// The shard that should reclaim next, if that is another.
     plea: Option<usize>,
 
@@ -47,9 +45,14 @@ impl Shard {
     /// the write until [`Shard::stop_waiting`].
     #[inline]
     pub fn make_room(&mut self, bytes: usize) -> Room {
-        if !self.budget.is_short(bytes) {
-            return Room::Ready;
-        }
+        let is_there = !self.budget.is_short(bytes) || self.spend_savings(bytes);
+        let room = if is_there { Room::Ready } else { self.find_room(bytes) };
+        self.note_answer(bytes, room);
+        room
+    }
+
+    #[inline]
+    fn find_room(&mut self, bytes: usize) -> Room {
         if self.reclaim.settled_at == Some(self.budget.used()) && self.budget.fits(bytes) {
             return Room::Ready;
         }
@@ -59,14 +62,10 @@ impl Shard {
         }
         // The keys of the command itself cannot make way for it.
         let own = self.tier.as_ref().map_or(0, |tier| tier.holds.running_bytes);
-        let room = match self.reclaim(bytes) {
+        match self.reclaim(bytes) {
             Room::Busy if own > 0 && !self.budget.might_hold(bytes + own) => Room::Full,
             room => room,
-        };
-        if room == Room::Busy && bytes.max(1) > self.reclaim.wanted {
-            self.set_wanted(bytes.max(1));
         }
-        room
     }
 
     /// Takes up the budget's current limit, and a rule for which keys may be evicted. Both hold at
@@ -85,10 +84,6 @@ impl Shard {
         self.publish();
     }
 
-    pub fn stop_waiting(&mut self) {
-        self.set_wanted(0);
-    }
-
     /// Hands over the large values that were removed and are not yet freed.
     pub fn take_garbage(&mut self) -> Garbage {
         self.heap.take_garbage()
@@ -96,11 +91,6 @@ impl Shard {
 
     pub fn adopt(&mut self, garbage: Garbage) {
         self.heap.adopt(garbage);
-    }
-
-    /// What this shard's stalled writes are waiting for.
-    pub(super) fn wanted(&self) -> usize {
-        self.reclaim.wanted
     }
 
     /// The shard that should be woken to call [`Shard::maintain`], if any.
@@ -116,6 +106,7 @@ impl Shard {
         self.has_garbage(LEVELS / 2)
             || (self.segments.evictable() > 0 && self.budget.is_short(0) && !self.awaits_disk())
             || self.tier.as_ref().is_some_and(|tier| tier.has_work())
+            || self.has_lapsed_savers()
     }
 
     /// Does a slice of background work, and says whether to call again without waiting for a tick.
@@ -123,6 +114,7 @@ impl Shard {
         if pace == Pace::Tick {
             self.tick();
         }
+        self.review_savers(pace == Pace::Tick);
         let mut more = self.absorb_io();
         if self.budget.is_short(0) {
             let before = self.progress();
@@ -223,6 +215,7 @@ impl Shard {
                 }
             }
         }
+        self.budget.savings.note_reclaimed(before.saturating_sub(self.resident_memory()));
         if self.budget.is_shrinking() {
             // The ceiling is then no proof that the write may stay.
             let fits = self.budget.fits(bytes) && self.budget.could_hold(bytes);
@@ -312,12 +305,6 @@ impl Shard {
         self.policy.prepare(&mut self.pool, &self.segments, keys);
         let (queue, _) = self.policy.front(&self.segments, stage);
         self.segments.oldest(queue).map_or(SLICE, |page| self.evict(page, ruthless))
-    }
-
-    fn set_wanted(&mut self, bytes: usize) {
-        if self.reclaim.wanted != bytes {
-            self.budget.change_wanted(std::mem::replace(&mut self.reclaim.wanted, bytes), bytes);
-        }
     }
 
     fn publish(&self) {

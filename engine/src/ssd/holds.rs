@@ -3,14 +3,14 @@
 //! A command takes hold of all its keys at once, so none waits with half of them. A shard's holds
 //! share an allowance. One command in the whole server may go beyond it, so large ones take turns.
 
-use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use ahash::AHashMap;
 
 use super::Id;
 use super::load::Goal;
 use crate::budget::Budget;
+use crate::turns::{Turn, Turns};
 
 const MAX_ALLOWANCE: usize = 32 << 20;
 /// The most keys that the lists keep room for after a large command.
@@ -24,35 +24,6 @@ pub struct Hold {
     turn: Option<Turn>,
     /// The loads that it waits for.
     pub(crate) loads: Vec<(Id, Goal)>,
-}
-
-/// The numbers of the turns that have been asked for and not ended. The lowest goes.
-#[derive(Default)]
-pub(crate) struct Turns(Mutex<BTreeSet<u64>>);
-
-/// A place in that line, until it is dropped.
-struct Turn {
-    turns: Arc<Turns>,
-    number: u64,
-}
-
-impl Turns {
-    fn line(&self) -> MutexGuard<'_, BTreeSet<u64>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn join(self: &Arc<Self>) -> Turn {
-        let mut line = self.line();
-        let number = line.last().map_or(0, |last| last + 1);
-        line.insert(number);
-        Turn { turns: self.clone(), number }
-    }
-}
-
-impl Drop for Turn {
-    fn drop(&mut self) {
-        self.turns.line().remove(&self.number);
-    }
 }
 
 pub(crate) struct Holds {
@@ -113,8 +84,7 @@ impl Holds {
             hold.turn = None;
             return true;
         }
-        let turn = hold.turn.get_or_insert_with(|| self.turns.join());
-        self.turns.line().first() == Some(&turn.number)
+        hold.turn.get_or_insert_with(|| self.turns.join()).has_come()
     }
 
     pub fn add(&mut self, hold: &mut Hold, hash: u64, bytes: usize) {

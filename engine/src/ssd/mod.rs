@@ -49,7 +49,6 @@ pub use geometry::Geometry;
 pub use header::Domain;
 pub use holds::Hold;
 use holds::Holds;
-pub(crate) use holds::Turns;
 pub(crate) use image::ImageReader;
 pub use io::{Device, Io, Transfer};
 use io::{Done, Purpose, Queue};
