@@ -227,7 +227,7 @@ fn finish(round: &Round, link: &mut Link, subject: &mut Subject, ending: Ending)
         Ending::Stop => subject.server.signal("TERM"),
         Ending::SaveAndStop => link.send(&commands(["SHUTDOWN SAVE"]))?,
     }
-    subject.wait()
+    settle(|| subject.check_stopped())
 }
 
 /// Tries a check until it passes, or patience runs out.

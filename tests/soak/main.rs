@@ -48,6 +48,9 @@ struct Options {
     /// Runs without an SSD tier
     #[arg(long)]
     ram_only: bool,
+    /// Neither restarts nor kills the server
+    #[arg(long)]
+    one_process: bool,
     /// The seconds from which a request counts as a hang
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u64).range(1..=60))]
     hang: u64,

@@ -67,7 +67,7 @@ impl Plan {
         let room = [Ample, Tight, Ample, Volatile][index % 4];
         let has_restarts = index < 3 || elapsed < options.length().mul_f64(SHARE_WITH_RESTARTS);
         let ending = match [Stop, GoOn, Kill, GoOn, SaveAndStop, Kill, Stop][index % 7] {
-            _ if !has_restarts => GoOn,
+            _ if !has_restarts || options.one_process => GoOn,
             Stop if options.ram_only => SaveAndStop,
             ending => ending,
         };

@@ -30,8 +30,8 @@ impl<'a> Subject<'a> {
         Self { options, server, memcached_port, folder }
     }
 
-    /// Waits for the end of a clean stop.
-    pub fn wait(&mut self) -> Outcome {
+    pub fn check_stopped(&mut self) -> Outcome {
+        ensure!(self.server.log().ends_with(" stopped\n"), "the server does not finish its stop");
         let status = self.server.wait();
         ensure!(status.success(), "the server stopped with {status}");
         Ok(())

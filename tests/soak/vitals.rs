@@ -11,6 +11,8 @@ use crate::fault::{Outcome, ensure};
 const PROMISE: usize = 24 * MIB;
 /// What the clients here may have under way, with the replies that stalled ones leave unread.
 const CLIENT_BUFFERS: usize = 16 * MIB;
+/// More than a release build's code and libraries take.
+const CODE: usize = 8 * MIB;
 /// A shorter life is still warming up.
 const ROUNDS_FOR_A_TREND: usize = 24;
 /// How much the memory at rest may rise in a life.
@@ -32,7 +34,7 @@ impl Vitals {
 
     /// Checks a server that has no client but the conductor. It may need a moment to get there.
     pub fn check_at_rest(&self, server: &Server, limit: usize) -> Outcome {
-        let (resident, open) = (server.memory("VmRSS"), descriptors(server));
+        let (resident, open) = (resident(server, "VmRSS"), descriptors(server));
         ensure!(resident <= limit + PROMISE, "{} are resident at rest", mib(resident));
         let first = self.descriptors.unwrap_or(open);
         ensure!(open <= first, "the open descriptors have gone from {first} to {open}");
@@ -41,7 +43,7 @@ impl Vitals {
 
     /// Returns the resident bytes.
     pub fn record(&mut self, server: &Server, highest_limit: usize) -> Outcome<usize> {
-        let (resident, peak) = (server.memory("VmRSS"), server.memory("VmHWM"));
+        let (resident, peak) = (resident(server, "VmRSS"), resident(server, "VmHWM"));
         self.at_rest.push(resident);
         self.descriptors.get_or_insert(descriptors(server));
         self.peak_excess = self.peak_excess.max(peak.saturating_sub(highest_limit));
@@ -77,6 +79,12 @@ impl Vitals {
 
 pub fn mib(bytes: usize) -> String {
     format!("{:.1} MiB", bytes as f64 / MIB as f64)
+}
+
+/// A size from the process's status, without the excess of a debug build's code.
+fn resident(server: &Server, field: &str) -> usize {
+    let excess = server.memory("RssFile").saturating_sub(CODE);
+    server.memory(field).saturating_sub(excess)
 }
 
 fn descriptors(server: &Server) -> usize {

@@ -35,6 +35,7 @@ mod pubsub;
 mod replicas;
 mod resizing;
 mod scripts;
+mod soak;
 mod ssd;
 mod streams;
 mod transactions;
