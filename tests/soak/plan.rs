@@ -71,7 +71,7 @@ impl Plan {
             Stop if options.ram_only => SaveAndStop,
             ending => ending,
         };
-        Self { room, saves: index % 3 != 0, ending, length: options.round_length() }
+        Self { room, saves: !index.is_multiple_of(3), ending, length: options.round_length() }
     }
 
     /// A round that only reads everything back.
