@@ -182,7 +182,7 @@ impl<'a> Conductor<'a> {
         let (replies, connections) = (self.tally.replies(), self.tally.connections.load(Relaxed));
         println!("{:.0?}: {replies} replies on {connections} connections", self.began.elapsed());
         self.events.iter().for_each(|(event, times)| println!("{event}: {times}"));
-        println!("slowest request: {wait:.0?}, in {request}");
+        println!("slowest request: {} ms, in {request}", wait.as_millis());
         self.vitals.report();
     }
 
