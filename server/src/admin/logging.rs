@@ -28,7 +28,11 @@ pub fn start(config: &Config) -> Result<(), StartError> {
     let file = file.map_err(StartError::cannot(format!("open --logfile {path:?}")))?;
     let log = Mutex::new(Log { path: path.clone(), file });
     let (filter, handle) = reload::Layer::new(filter(config.loglevel));
-    let lines = fmt::layer().with_target(false).log_internal_errors(false).with_writer(log);
+    let lines = fmt::layer()
+        .with_ansi(false)
+        .with_target(false)
+        .log_internal_errors(false)
+        .with_writer(log);
     tracing_subscriber::registry().with(filter).with(lines).init();
     FILTER.get_or_init(|| handle);
 

@@ -40,8 +40,8 @@ pub const LIMITS: &[Limit] = &[
         .gives("open", CLOSED)
         .margin(KIB)
         .costly(),
-    Limit::new("A client's name", 4 * KIB, |it, n| it.call(["CLIENT", "SETNAME", &text(n)]))
-        .gives("+OK", "-ERR Client names may have 4096 bytes at most"),
+    Limit::new("A client's name", 64 * KIB, |it, n| it.call(["CLIENT", "SETNAME", &text(n)]))
+        .gives("+OK", "-ERR Client names may have 64 KiB at most"),
     Limit::new("Commands queued", GIB, long_transaction)
         .gives("*1022", "-EXECABORT")
         .margin(2 * MIB)

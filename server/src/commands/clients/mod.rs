@@ -105,9 +105,9 @@ pub fn client_name(word: &[u8]) -> Result<Option<Box<[u8]>>> {
 /// A label is one printable word. An empty one clears it.
 fn label(what: &[u8], word: &[u8]) -> Result<Option<Box<[u8]>>> {
     // Each entry of the slow log has a copy of the name.
-    const MAX_LABEL: usize = 4 << 10;
+    const MAX_LABEL: usize = 64 << 10;
     if word.len() > MAX_LABEL {
-        return Err(Error::quoting("ERR ", what, " may have 4096 bytes at most"));
+        return Err(Error::quoting("ERR ", what, " may have 64 KiB at most"));
     }
     if !word.iter().all(u8::is_ascii_graphic) {
         return Err(Error::quoting(
