@@ -1,6 +1,6 @@
 //! Dumps that are larger than the memory.
 
-use shale_tests::Server;
+use shale_tests::{Server, eventually};
 
 use super::{Dump, Folder, TIER};
 
@@ -53,7 +53,10 @@ fn without_one_the_log_counts_the_keys_that_are_dropped() {
     let server = folder.start("--maxmemory 8mb");
     let (kept, mut client) = (count_intact(&server, 0), server.client());
     assert!(kept > 1200 && client.info("used_memory") <= 8 << 20, "{kept}");
-    assert_eq!(client.info("evicted_keys"), KEYS - kept);
+    // Eviction goes on for a moment after the start, down to its mark.
+    eventually("the count is right", || {
+        client.info("evicted_keys") == KEYS - count_intact(&server, 0)
+    });
     assert!(server.log().contains("keys were dropped, since --maxmemory has no room"));
 }
 
