@@ -152,7 +152,7 @@ fn start_workers(
     Ok(workers)
 }
 
-pub(super) fn broadcast(server: &Server, control: impl Fn() -> Control) {
+pub fn broadcast(server: &Server, control: impl Fn() -> Control) {
     server.inboxes.iter().for_each(|inbox| inbox.send([Message::Control(control())]));
 }
 

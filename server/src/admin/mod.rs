@@ -14,7 +14,7 @@ mod storage;
 mod supervisor;
 
 pub use info::{REDIS_VERSION, info};
-pub use lifecycle::{StartError, run};
+pub use lifecycle::{StartError, broadcast, run};
 pub use logging::set_level as set_log_level;
 pub use samples::Samples;
 pub use settings::{custom_settings, settings};

@@ -17,10 +17,6 @@ pub fn run(server: &Server) {
     loop {
         let job = server.snapshots.next_job();
         let outcome = save(server, &job);
-        if let Err(failure) = &outcome {
-            job.queue.close(failure.clone());
-            job.queue.clear();
-        }
         if server.snapshots.rest() {
             conclude(server, &job, outcome);
         }
@@ -28,6 +24,10 @@ pub fn run(server: &Server) {
 }
 
 pub fn conclude(server: &Server, job: &Job, outcome: Result<(), Failure>) {
+    if let Err(failure) = &outcome {
+        job.queue.close(failure.clone());
+        job.queue.clear();
+    }
     let (name, keys) = (&server.config.snapshots.dbfilename, job.keys_written.load(Relaxed));
     match &outcome {
         Ok(()) => info!("saved {keys} keys to {name:?} in {:.2?}", job.started.elapsed()),

@@ -7,9 +7,9 @@ use std::{io, thread};
 use tracing::info;
 
 use super::{Cause, Failure, Job, Saver, State, saver};
-use crate::admin::StartError;
+use crate::admin::{StartError, broadcast};
 use crate::server::{Saving, Server};
-use crate::shard::{Control, Message};
+use crate::shard::Control;
 
 /// How long a rule waits after a failure.
 const RETRY_DELAY: Duration = Duration::from_secs(5);
@@ -40,8 +40,6 @@ fn watch(server: &Server, job: &Job) {
     if let Err(failure) = job.queue.check_progress()
         && server.snapshots.give_up_on(job)
     {
-        job.queue.close(failure.clone());
-        job.queue.clear();
         saver::conclude(server, job, Err(failure));
     }
 }
@@ -59,7 +57,6 @@ fn start_saver(server: &Arc<Server>) {
         server.snapshots.state().saver = Saver::Absent;
         if let Some(job) = server.snapshots.job() {
             let failure = Failure::Fault(format!("cannot start a thread: {error}"));
-            job.queue.close(failure.clone());
             saver::conclude(server, &job, Err(failure));
         }
     }
@@ -101,6 +98,6 @@ fn wait_for(server: &Arc<Server>, job: &Job) -> Result<(), Failure> {
         }
         thread::sleep(POLL_INTERVAL);
         // Without ticks, a request for the stores would wait for ever behind a script that is busy.
-        server.inboxes.iter().for_each(|inbox| inbox.send([Message::Control(Control::Tick)]));
+        broadcast(server, || Control::Tick);
     }
 }
