@@ -25,13 +25,15 @@ pub struct Outcome {
     pub elapsed: Duration,
     /// Of a whole pipeline's round trip.
     pub p99: Duration,
+    pub longest: Duration,
 }
 
 impl Outcome {
     /// There must be a round trip.
     pub fn new(requests: usize, elapsed: Duration, mut round_trips: Vec<Duration>) -> Self {
         let rank = round_trips.len() * 99 / 100;
-        Self { requests, elapsed, p99: *round_trips.select_nth_unstable(rank).1 }
+        let longest = round_trips.iter().max().copied().unwrap_or_default();
+        Self { requests, elapsed, p99: *round_trips.select_nth_unstable(rank).1, longest }
     }
 }
 

@@ -2,31 +2,35 @@
 //!
 //! ```text
 //! suites ─▶ workload: requests, encoded beforehand ─▶ load: connections ─▶ server: a process and its CPU time
-//!    └─▶ bench: rounds of both sides ─▶ report
+//!    └─▶ bench: rounds of both sides ─▶ report, chart
 //! ```
 //!
 //! A machine's speed drifts, so each figure is a ratio between two runs that follow each other.
-//! `apps`, `replicas` and `ssd` are suites that need a load or a baseline of their own.
+//! `peers` has the plain comparisons. Each other suite has a file, for its own load or baseline.
 
 mod apps;
 mod bench;
+mod chart;
+mod growth;
+mod hops;
 mod load;
+mod peers;
 mod replicas;
 mod report;
 mod server;
 mod ssd;
 mod suites;
+mod tails;
 mod workload;
 
 use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use bench::{Bench, Side};
+use bench::Bench;
+use chart::Chart;
 use clap::{Parser, ValueEnum};
-use report::print_heading;
-use suites::{Suite, Workload};
-use workload::Protocol;
+use suites::Suite;
 
 /// Measures shale beside a peer. In a command, {port} stands for a free port.
 #[derive(Clone, Parser)]
@@ -37,7 +41,10 @@ struct Options {
     /// The server to compare with, as a shell command
     #[arg(long, default_value = "redis-server --port {port} --bind 127.0.0.1 --save ''")]
     peer: String,
-    /// The same for the memcached suite
+    /// A further server to measure against the peer, in strings, ycsb, shards and values
+    #[arg(long, value_name = "NAME=COMMAND", value_parser = name_and_command)]
+    beside: Vec<(String, String)>,
+    /// The peer for the memcached suite
     #[arg(long, default_value = "memcached -p {port} -l 127.0.0.1 -t 1 -m 4096 -R 256 -u nobody")]
     memcached: String,
     /// More flags for shale
@@ -49,7 +56,7 @@ struct Options {
     /// The length of one run
     #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(1..))]
     millis: u64,
-    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(100..400_000_000))]
+    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(100..200_000_000))]
     keys: u32,
     #[arg(long, default_value_t = 100)]
     value_bytes: usize,
@@ -58,6 +65,9 @@ struct Options {
     /// A folder on the disk to measure [default: the build's]
     #[arg(long)]
     ssd_dir: Option<PathBuf>,
+    /// A folder for a chart of each suite
+    #[arg(long)]
+    charts: Option<PathBuf>,
 }
 
 fn main() -> ExitCode {
@@ -73,62 +83,31 @@ fn main() -> ExitCode {
 }
 
 fn run_suite(suite: Suite, options: &Options) -> io::Result<()> {
-    let is_pinned = !matches!(suite, Suite::Shards | Suite::Replicas);
+    let is_pinned = !matches!(suite, Suite::Shards | Suite::Replicas | Suite::Hops);
     let cpus = core_affinity::get_core_ids().filter(|_| is_pinned).unwrap_or_default();
-    let (bench, keys) = (Bench { options, cpus }, options.keys);
+    let (chart, keys) = (Chart::default(), options.keys);
+    let bench = &Bench { options, cpus: &cpus, chart: &chart };
     match suite {
-        Suite::Strings => against_peer(&bench, "strings", 1, &suites::STRINGS, keys),
-        Suite::Shards => against_peer(&bench, "strings on two shards", 2, &suites::SHARDS, keys),
-        Suite::Ycsb => against_peer(&bench, "YCSB records", 1, &suites::YCSB, keys / 5),
-        Suite::Memcached => against_memcached(&bench, keys),
-        Suite::Apps => apps::run(&bench),
-        Suite::Replicas => replicas::run(&bench),
-        Suite::Ssd => ssd::run(&bench),
-        Suite::Growth => {
-            let sizes = [keys * 10, keys / 10];
-            print_heading(&format!("collections of {} elements against {}", sizes[0], sizes[1]));
-            suites::COLLECTIONS.iter().try_for_each(|workload| {
-                let fill = |elements| bench.filled(&bench.shale("--shards 1")?, workload, elements);
-                bench.run_cases(&mut [fill(sizes[0])?, fill(sizes[1])?], workload.cases)
-            })
-        }
-    }
-}
-
-fn against_peer(
-    bench: &Bench<'_>,
-    title: &str,
-    shards: usize,
-    workload: &Workload,
-    keys: u32,
-) -> io::Result<()> {
-    let fill = |command| bench.filled(command, workload, keys);
-    let ours = bench.shale(&format!("--shards {shards}"))?;
-    compare(bench, title, [fill(&ours)?, fill(&bench.options.peer)?], workload)
-}
-
-fn against_memcached(bench: &Bench<'_>, keys: u32) -> io::Result<()> {
-    let workload = &suites::MEMCACHED;
-    let fill =
-        |command| bench.fill(bench.start_speaking(command, Protocol::Memcached)?, workload, keys);
-    let ours = bench.shale("--shards 1 --port 0 --memcached-port {port}")?;
-    let sides = [fill(&ours)?, fill(&bench.options.memcached)?];
-    compare(bench, "strings against memcached", sides, workload)
-}
-
-fn compare(
-    bench: &Bench<'_>,
-    title: &str,
-    mut sides: [Side; 2],
-    workload: &Workload,
-) -> io::Result<()> {
-    let per_key = |Side { server, source, .. }: &Side| {
-        io::Result::Ok(server.resident_bytes()? as f64 / f64::from(source.keys))
+        Suite::Strings => peers::run(bench, "strings", 1, &suites::STRINGS, keys),
+        Suite::Shards => peers::run(bench, "strings on two shards", 2, &suites::SHARDS, keys),
+        Suite::Ycsb => peers::run(bench, "YCSB records", 1, &suites::YCSB, keys / 5),
+        Suite::Memcached => peers::run_memcached(bench),
+        Suite::Values => peers::run_large_values(bench),
+        Suite::Apps => apps::run(bench),
+        Suite::Replicas => replicas::run(bench),
+        Suite::Ssd => ssd::run(bench),
+        Suite::Growth => growth::run(bench),
+        Suite::Tails => tails::run(bench),
+        Suite::Hops => hops::run(bench),
+    }?;
+    let (Some(folder), Some(name)) = (&options.charts, suite.to_possible_value()) else {
+        return Ok(());
     };
-    let (ours, theirs) = (per_key(&sides[0])?, per_key(&sides[1])?);
-    print_heading(&format!(
-        "{title}: {ours:.0} resident bytes each against {theirs:.0}, {:.2}x",
-        ours / theirs
-    ));
-    bench.run_cases(&mut sides, workload.cases)
+    std::fs::create_dir_all(folder)?;
+    std::fs::write(folder.join(name.get_name()).with_extension("svg"), chart.draw(suite.axis()))
+}
+
+fn name_and_command(text: &str) -> Result<(String, String), &'static str> {
+    let (name, command) = text.split_once('=').ok_or("expected NAME=COMMAND")?;
+    Ok((name.into(), command.into()))
 }

@@ -3,7 +3,6 @@
 use std::io;
 
 use crate::bench::Bench;
-use crate::report::print_heading;
 use crate::suites::{ABSENT, Case, GET, SET, STRINGS, ZIPF_MIX};
 use crate::workload::Script;
 
@@ -23,14 +22,11 @@ pub fn run(bench: &Bench<'_>) -> io::Result<()> {
     let side = |flags: &str, keys: u32| bench.filled(&bench.shale(flags)?, &STRINGS, keys);
     let mut four = side("--shards 4", HOT_KEYS)?;
     for &(_, operation, depth) in READS {
-        let counts = || ["replica_hits", "remote_commands"].map(|field| four.server.info(field));
         let script = Script::repeating(operation, &mut four.source, depth);
-        let [hits, hops] = counts();
-        for _ in 0..bench.options.rounds {
-            bench.measure(&four.server, &script, bench.duration())?;
-        }
-        let [hits_after, hops_after] = counts();
-        let (hits, hops) = (hits_after? - hits?, hops_after? - hops?);
+        let [hits, hops] = four.server.info_growth(["replica_hits", "remote_commands"], || {
+            let run = |_| bench.measure(&four.server, &script, bench.duration()).map(drop);
+            (0..bench.options.rounds).try_for_each(run)
+        })?;
         let share = 100.0 * hits / (hits + hops);
         println!(
             "{HOT_KEYS} hot keys, four shards, pipeline {depth}: replicas spare {share:.2}% of the hops"
@@ -38,9 +34,10 @@ pub fn run(bench: &Bench<'_>) -> io::Result<()> {
     }
     drop(four);
     // A shard that shares its CPU with the load is woken for each request, and a lone shard never is.
-    let pinned = Bench { cpus: core_affinity::get_core_ids().unwrap_or_default(), ..*bench };
+    let cpus = core_affinity::get_core_ids().unwrap_or_default();
+    let pinned = Bench { cpus: &cpus, ..*bench };
     let on_one_cpu = |flags: &str| pinned.filled(&pinned.shale(flags)?, &STRINGS, HOT_KEYS);
-    print_heading("hot keys on two shards against one, the load on a CPU of its own");
+    bench.heading("hot keys on two shards against one, the load on a CPU of its own");
     pinned.run_cases(&mut [on_one_cpu(TWO)?, on_one_cpu("--shards 1")?], READS)?;
     for (title, flags, keys, cases) in [
         (
@@ -53,7 +50,7 @@ pub fn run(bench: &Bench<'_>) -> io::Result<()> {
         ("writes, replicas on against off", [TWO, NO_REPLICAS], keys, WITH_WRITES),
         ("miss filter on against off", [FILTER, TWO], keys, MISSES),
     ] {
-        print_heading(title);
+        bench.heading(title);
         bench.run_cases(&mut [side(flags[0], keys)?, side(flags[1], keys)?], cases)?;
     }
     bench.run_pairs("SET of new keys, pipeline 16", |nth| Ok(side([FILTER, TWO][nth], keys)?.fill))

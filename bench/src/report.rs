@@ -1,5 +1,6 @@
 //! The figures of a run, and the table that they are printed in.
 
+use crate::chart::Chart;
 use crate::load::Outcome;
 
 /// One run against one server.
@@ -15,6 +16,7 @@ impl Figures {
         self.outcome.requests += outcome.requests;
         self.outcome.elapsed += outcome.elapsed;
         self.outcome.p99 = self.outcome.p99.max(outcome.p99);
+        self.outcome.longest = self.outcome.longest.max(outcome.longest);
         self.cpu_nanos += cpu_nanos;
     }
 
@@ -33,7 +35,8 @@ pub fn median(values: impl Iterator<Item = f64>) -> f64 {
     (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
 }
 
-pub fn print_heading(title: &str) {
+pub fn print_heading(chart: &Chart, title: &str) {
+    chart.heading(title);
     println!("\n{title}");
     println!(
         "{:30}{:>11}{:>13}{:>8}{:>12}{:>12}",
@@ -41,7 +44,8 @@ pub fn print_heading(title: &str) {
     );
 }
 
-pub fn print_case(name: &str, pairs: &[[Figures; 2]]) {
+/// Returns the ratio of the throughputs.
+pub fn print_case(name: &str, pairs: &[[Figures; 2]]) -> f64 {
     let ratio = |figure: fn(&Figures) -> f64| {
         median(pairs.iter().map(|[ours, theirs]| figure(ours) / figure(theirs)))
     };
@@ -54,4 +58,5 @@ pub fn print_case(name: &str, pairs: &[[Figures; 2]]) {
         rate(0),
         rate(1),
     );
+    ratio(Figures::per_second)
 }

@@ -65,6 +65,14 @@ impl Server {
         Ok(reply)
     }
 
+    /// Fails unless the reply to a command starts with that line.
+    pub fn expect(&self, command: &str, line: &str) -> io::Result<()> {
+        match self.ask(command)?.lines().next().unwrap_or_default() {
+            reply if reply == line => Ok(()),
+            reply => Err(io::Error::other(format!("{command} gave {reply} instead of {line}"))),
+        }
+    }
+
     /// Repeats a command until its reply contains the text.
     pub fn await_reply(&self, command: &str, text: &str) -> io::Result<()> {
         let deadline = Instant::now() + STALL_LIMIT;
@@ -80,6 +88,23 @@ impl Server {
     /// A number from INFO.
     pub fn info(&self, field: &str) -> io::Result<f64> {
         Ok(number_after(&self.ask("INFO")?, &format!("\n{field}:"))? as f64)
+    }
+
+    /// How much some fields of INFO grow while `action` runs.
+    pub fn info_growth<const N: usize, T>(
+        &self,
+        fields: [&str; N],
+        action: impl FnOnce() -> io::Result<T>,
+    ) -> io::Result<[f64; N]> {
+        let mut growth = [0.0; N];
+        for (growth, field) in growth.iter_mut().zip(fields) {
+            *growth = -self.info(field)?;
+        }
+        action()?;
+        for (growth, field) in growth.iter_mut().zip(fields) {
+            *growth += self.info(field)?;
+        }
+        Ok(growth)
     }
 
     pub fn shut_down(mut self) -> io::Result<()> {

@@ -8,8 +8,7 @@ use tempfile::TempDir;
 
 use crate::Options;
 use crate::bench::{Bench, Side};
-use crate::report::{Figures, median, print_heading};
-use crate::server::Server;
+use crate::report::median;
 use crate::suites::{ABSENT, GET, STRINGS};
 use crate::workload::{Operation, Protocol, Script, key, request};
 
@@ -22,7 +21,7 @@ pub fn run(bench: &Bench<'_>) -> io::Result<()> {
     let keys = (bench.options.keys / 25 * 16).max(20_000);
     let memory = keys as usize * VALUE_BYTES / 10_000_000;
     let options = Options { value_bytes: VALUE_BYTES, ..bench.options.clone() };
-    let (tier, dir) = (Bench { options: &options, cpus: bench.cpus.clone() }, folder(bench)?);
+    let (tier, dir) = (Bench { options: &options, ..*bench }, folder(bench)?);
     let mut side = tier.filled(&command(bench, &dir, memory, memory * 16)?, &STRINGS, keys)?;
     println!("\nSSD tier: {keys} values of {VALUE_BYTES} bytes under --maxmemory {memory}mb");
     report_costs(&tier, &mut side)?;
@@ -43,24 +42,7 @@ fn command(bench: &Bench<'_>, dir: &TempDir, memory: usize, size: usize) -> io::
     bench.shale(&format!("--shards 1 --maxmemory {memory}mb --ssd-size {size}mb --dir '{dir}'"))
 }
 
-/// How much some fields of INFO grow while `action` runs.
-fn growth<const N: usize>(
-    server: &Server,
-    fields: [&str; N],
-    action: impl FnOnce() -> io::Result<Figures>,
-) -> io::Result<[f64; N]> {
-    let mut growth = [0.0; N];
-    for (growth, field) in growth.iter_mut().zip(fields) {
-        *growth = -server.info(field)?;
-    }
-    action()?;
-    for (growth, field) in growth.iter_mut().zip(fields) {
-        *growth += server.info(field)?;
-    }
-    Ok(growth)
-}
-
-fn report_costs(bench: &Bench<'_>, Side { server, source, fill }: &mut Side) -> io::Result<()> {
+fn report_costs(bench: &Bench<'_>, Side { server, source, fill, .. }: &mut Side) -> io::Result<()> {
     let (stored, keys) = (server.info("ssd_keys")?, source.keys);
     let written = server.info("ssd_bytes_written")? / (stored * (KEY_BYTES + VALUE_BYTES) as f64);
     println!(
@@ -73,7 +55,7 @@ fn report_costs(bench: &Bench<'_>, Side { server, source, fill }: &mut Side) -> 
     for pass in ["reading it all", "and again"] {
         let fields = ["ssd_reads", "ssd_hits", "ssd_bytes_written"];
         let [reads, hits, written] =
-            growth(server, fields, || bench.measure(server, &everything, None))?;
+            server.info_growth(fields, || bench.measure(server, &everything, None))?;
         let written = written / (keys as usize * VALUE_BYTES) as f64;
         println!(
             "{pass}: {:.3} reads a hit, {written:.3} bytes written for each read",
@@ -82,7 +64,7 @@ fn report_costs(bench: &Bench<'_>, Side { server, source, fill }: &mut Side) -> 
     }
     let misses = Script::repeating(ABSENT, source, 16);
     let [reads] =
-        growth(server, ["ssd_reads"], || bench.measure(server, &misses, bench.duration()))?;
+        server.info_growth(["ssd_reads"], || bench.measure(server, &misses, bench.duration()))?;
     println!("misses: {reads} reads");
     Ok(())
 }
@@ -125,10 +107,10 @@ fn against_fio(
 }
 
 fn beside_disk_reads(bench: &Bench<'_>, Side { server, source, .. }: &mut Side) -> io::Result<()> {
-    print_heading("one client's RAM hits, while another reads from the disk against alone");
+    bench.heading("one client's RAM hits, while another reads from the disk against alone");
     let options = Options { connections: 1, ..bench.options.clone() };
     let (single, hot) =
-        (Bench { options: &options, cpus: bench.cpus.clone() }, Script::repeating(HOT, source, 1));
+        (Bench { options: &options, ..*bench }, Script::repeating(HOT, source, 1));
     for depth in [1, 16] {
         let cold = Script::repeating(GET, source, depth);
         let measure = |script| single.measure(server, script, bench.duration());
@@ -147,7 +129,7 @@ fn restart(bench: &Bench<'_>, value_bytes: usize) -> io::Result<()> {
     let (options, dir) = (Options { value_bytes, ..bench.options.clone() }, folder(bench)?);
     let keys = options.keys as usize;
     let command = command(bench, &dir, 1 + keys / 16_000, 1 + keys * (value_bytes + 32) / 700_000)?;
-    let side = Bench { options: &options, cpus: bench.cpus.clone() }.filled(
+    let side = Bench { options: &options, ..*bench }.filled(
         &command,
         &STRINGS,
         options.keys,

@@ -2,6 +2,7 @@
 
 use clap::ValueEnum;
 
+use crate::chart::Axis;
 use crate::workload::{Operation, Request, Source, key, request, scattered};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -20,8 +21,24 @@ pub enum Suite {
     Replicas,
     /// One shard with an SSD tier of ten times its memory, pinned as for strings, beside fio
     Ssd,
-    /// Shale alone: collections of ten times --keys elements against ones a hundredth that size
+    /// Shale alone: ten times --keys strings, a full cache, and collections of that many elements
     Growth,
+    /// Values of 1 KiB, 64 KiB and 1 MiB, pinned as for strings
+    Values,
+    /// The longest wait while the server grows to twenty times --keys, evicts, expires and frees
+    Tails,
+    /// Shale alone, sharing all CPUs: messages and wake-ups between 2 to 32 shards
+    Hops,
+}
+
+impl Suite {
+    pub fn axis(self) -> Axis {
+        match self {
+            Self::Tails => Axis { caption: "milliseconds", mark: 5.0 },
+            Self::Hops => Axis { caption: "wake-ups for each request", mark: 1.0 },
+            _ => Axis { caption: "throughput, as a multiple of the other side's", mark: 1.0 },
+        }
+    }
 }
 
 /// A name, the requests and the pipeline depth.
@@ -49,7 +66,7 @@ pub const ZIPF_MIX: Operation = |source| match (key(source.zipf()), source.rng.u
     (key, _) => request(format!("GET {key}")),
 };
 
-const MGET: Operation =
+pub const MGET: Operation =
     |source| ["MGET".into()].into_iter().chain((0..10).map(|_| key(source.uniform()))).collect();
 
 pub const STRINGS: Workload = Workload {
@@ -62,6 +79,8 @@ pub const STRINGS: Workload = Workload {
         ("GET", GET, 64),
     ],
 };
+
+pub const VALUES: &[Case] = &[("GET", GET, 1), ("SET", SET, 1), ("GET", GET, 4), ("SET", SET, 4)];
 
 pub const MEMCACHED: Workload = Workload {
     cases: &[

@@ -124,9 +124,8 @@ impl Script {
     /// Enough requests to be repeated without favouring some keys.
     pub fn repeating(operation: Operation, source: &mut Source, depth: usize) -> Self {
         let mut script = Self { protocol: source.protocol, ..Self::default() };
-        while script.bytes.len()
-            < (source.keys as usize * 128).clamp(SCRIPT_BYTES / 256, SCRIPT_BYTES)
-        {
+        let len = source.keys as usize * (source.value.len() + 28);
+        while script.bytes.len() < len.clamp(SCRIPT_BYTES / 256, SCRIPT_BYTES) {
             (0..depth).for_each(|_| script.push(&operation(source)));
             script.end_pipeline();
         }

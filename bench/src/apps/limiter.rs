@@ -30,10 +30,10 @@ pub fn compare(bench: &Bench<'_>, servers: &[Server; 2], depth: usize) -> io::Re
 
     bench.run_pairs(&format!("EVALSHA limiter, pipeline {depth}"), |side| {
         let server = &servers[side];
-        expect(server, "FLUSHALL SYNC", "+OK")?;
+        server.expect("FLUSHALL SYNC", "+OK")?;
         let figures = bench.measure(server, &script, None)?;
-        expect(server, &format!("INCRBY {sample} 0"), &format!(":{hits}"))?;
-        expect(server, &format!("PERSIST {sample}"), ":1")?;
+        server.expect(&format!("INCRBY {sample} 0"), &format!(":{hits}"))?;
+        server.expect(&format!("PERSIST {sample}"), ":1")?;
         Ok(figures)
     })
 }
@@ -43,11 +43,4 @@ fn load(server: &Server) -> io::Result<String> {
     let reply = server.ask(&format!("SCRIPT LOAD \"{LIMITER}\""))?;
     let digest = reply.strip_prefix("$40\r\n").and_then(|rest| rest.lines().next());
     digest.map(String::from).ok_or_else(|| unexpected(reply.as_bytes()))
-}
-
-fn expect(server: &Server, command: &str, line: &str) -> io::Result<()> {
-    match server.ask(command)?.lines().next().unwrap_or_default() {
-        reply if reply == line => Ok(()),
-        reply => Err(io::Error::other(format!("{command} gave {reply} instead of {line}"))),
-    }
 }

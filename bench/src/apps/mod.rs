@@ -8,17 +8,16 @@ mod sockets;
 use std::io;
 
 use crate::bench::Bench;
-use crate::report::print_heading;
 
 /// The length of a job or a message. A socket takes a pipeline of them without waiting.
 const PAYLOAD_BYTES: usize = 100;
 const DEPTHS: [usize; 2] = [1, 16];
 
 pub fn run(pinned: &Bench<'_>) -> io::Result<()> {
-    print_heading("applications on one shard");
+    pinned.heading("applications on one shard");
     against_peer(pinned, 1)?;
-    print_heading("applications on two shards");
-    against_peer(&Bench { cpus: Vec::new(), ..*pinned }, 2)
+    pinned.heading("applications on two shards");
+    against_peer(&Bench { cpus: &[], ..*pinned }, 2)
 }
 
 fn against_peer(bench: &Bench<'_>, shards: usize) -> io::Result<()> {
