@@ -64,11 +64,13 @@ impl Chart {
         for (number, row) in rows.iter().enumerate() {
             let (top, base) = ((number + 1) as f64 * ROW - 8.0, (number + 1) as f64 * ROW + 3.0);
             match row {
-                Row::Heading(title) => {
-                    lines.push(format!(r#"<g font-weight="bold">{}</g>"#, text(8.0, base, "start", title)))
-                }
+                Row::Heading(title) => lines.push(format!(
+                    r#"<g font-weight="bold">{}</g>"#,
+                    text(8.0, base, "start", title)
+                )),
                 Row::Bar { label, value, is_ours } => {
-                    let (width, fill) = (x(*value) - x(0.0), if *is_ours { "#2b6cb0" } else { "#a0aec0" });
+                    let (width, fill) =
+                        (x(*value) - x(0.0), if *is_ours { "#2b6cb0" } else { "#a0aec0" });
                     lines.push(text(LABEL_WIDTH - 8.0, base, "end", label));
                     lines.push(format!(
                         r#"<rect x="{LABEL_WIDTH}" y="{top}" width="{width:.1}" height="14" fill="{fill}"/>"#

@@ -32,6 +32,7 @@ fn with_full_cache(bench: &Bench<'_>) -> io::Result<()> {
     };
     let store_new = |side| store(side, next.replace(next.get() + keys / 4));
     bench.heading("SET of new keys into a full cache, pipeline 16");
-    bench.run_pairs("against old keys", |side| if side == 0 { store_new(0) } else { store(1, 0) })?;
+    bench
+        .run_pairs("against old keys", |side| if side == 0 { store_new(0) } else { store(1, 0) })?;
     bench.run_pairs("against new keys with room", store_new)
 }

@@ -37,7 +37,13 @@ pub fn run_large_values(bench: &Bench<'_>) -> io::Result<()> {
         let options = Options { value_bytes, ..bench.options.clone() };
         let keys = (options.keys as usize * 256).div_ceil(value_bytes) as u32;
         let workload = Workload { cases: VALUES, ..STRINGS };
-        run(&Bench { options: &options, ..*bench }, &format!("values of {name}"), 1, &workload, keys)?;
+        run(
+            &Bench { options: &options, ..*bench },
+            &format!("values of {name}"),
+            1,
+            &workload,
+            keys,
+        )?;
     }
     Ok(())
 }

@@ -109,8 +109,7 @@ fn against_fio(
 fn beside_disk_reads(bench: &Bench<'_>, Side { server, source, .. }: &mut Side) -> io::Result<()> {
     bench.heading("one client's RAM hits, while another reads from the disk against alone");
     let options = Options { connections: 1, ..bench.options.clone() };
-    let (single, hot) =
-        (Bench { options: &options, ..*bench }, Script::repeating(HOT, source, 1));
+    let (single, hot) = (Bench { options: &options, ..*bench }, Script::repeating(HOT, source, 1));
     for depth in [1, 16] {
         let cold = Script::repeating(GET, source, depth);
         let measure = |script| single.measure(server, script, bench.duration());
@@ -129,11 +128,7 @@ fn restart(bench: &Bench<'_>, value_bytes: usize) -> io::Result<()> {
     let (options, dir) = (Options { value_bytes, ..bench.options.clone() }, folder(bench)?);
     let keys = options.keys as usize;
     let command = command(bench, &dir, 1 + keys / 16_000, 1 + keys * (value_bytes + 32) / 700_000)?;
-    let side = Bench { options: &options, ..*bench }.filled(
-        &command,
-        &STRINGS,
-        options.keys,
-    )?;
+    let side = Bench { options: &options, ..*bench }.filled(&command, &STRINGS, options.keys)?;
     let stopping = Instant::now();
     side.server.shut_down()?;
     let (stopped, starting) = (stopping.elapsed(), Instant::now());

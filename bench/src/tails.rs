@@ -1,6 +1,6 @@
 //! The longest that a request waits while a server has a large job to do.
 //!
-//! The load is one connection, so a round trip is little more than the time that the server spent
+//! The load has few connections, so a round trip is little more than the time that the server spent
 //! on something else. The first job is none, and shows what the machine itself adds.
 
 use std::io;
@@ -24,16 +24,21 @@ const JOBS: [(&str, Job); 5] = [
     ("expiring all keys at once", expire),
     ("freeing a huge hash", free),
 ];
+/// Enough that neither side falls asleep, which on a virtual machine can take milliseconds to undo.
+const CONNECTIONS: u16 = 8;
 /// The most time that storing a key may take, for all to be there before they expire.
 const TIME_TO_STORE: Duration = Duration::from_micros(8);
 
 pub fn run(bench: &Bench<'_>) -> io::Result<()> {
-    let options = Options { connections: 1, ..bench.options.clone() };
+    let options = Options { connections: CONNECTIONS, ..bench.options.clone() };
     let bench = &Bench { options: &options, ..*bench };
     let commands = [bench.shale("--shards 1")?, options.peer.clone()];
     let source = Source::new(options.keys, options.value_bytes);
     bench.chart.heading("the longest round trip");
-    println!("\n{:30}{:>11}{:>11}{:>11}{:>11}", "longest round trip, ms", "median", "worst", "against", "worst");
+    println!(
+        "\n{:30}{:>11}{:>11}{:>11}{:>11}",
+        "longest round trip, ms", "median", "worst", "against", "worst"
+    );
     for (name, job) in JOBS {
         let mut runs = [Vec::new(), Vec::new()];
         for side in (0..options.rounds).flat_map(|_| 0..2) {
@@ -71,7 +76,8 @@ fn evict(bench: &Bench<'_>, server: &Server, source: &Source) -> io::Result<Dura
 fn expire(bench: &Bench<'_>, server: &Server, source: &Source) -> io::Result<Duration> {
     let time = TIME_TO_STORE * source.keys + Duration::from_millis(200);
     let deadline = SystemTime::now() + time;
-    let millis = deadline.duration_since(SystemTime::UNIX_EPOCH).map_err(io::Error::other)?.as_millis();
+    let millis =
+        deadline.duration_since(SystemTime::UNIX_EPOCH).map_err(io::Error::other)?.as_millis();
     bench.store(server, 0..source.keys, |id| {
         vec![request(format!("SET {} {} PXAT {millis}", key(id), source.value))]
     })?;
@@ -88,6 +94,8 @@ fn expire(bench: &Bench<'_>, server: &Server, source: &Source) -> io::Result<Dur
 }
 
 fn free(bench: &Bench<'_>, server: &Server, source: &Source) -> io::Result<Duration> {
-    bench.store(server, 0..5 * source.keys, |id| vec![request(format!("HSET c {} {id}", key(id)))])?;
+    bench.store(server, 0..5 * source.keys, |id| {
+        vec![request(format!("HSET c {} {id}", key(id)))]
+    })?;
     probe(bench, server, "DEL c")
 }

@@ -59,7 +59,15 @@ impl Draft<'_> {
         prefix_len(self.deadline) + long_key + self.key.len() + self.label.size() + self.value.len()
     }
 
-    #[inline]
+    /// Whether it can be written in the place of `old`.
+    #[inline(always)]
+    pub fn fits_over(&self, old: &Item) -> bool {
+        self.size() <= old.size()
+            && self.deadline.is_some() == old.deadline.is_some()
+            && old.header & STUB == 0
+    }
+
+    #[inline(always)]
     pub fn write(&self, arena: &mut [u8], address: Address) {
         let kind = if self.label.is_some() { Label::KIND_BITS } else { self.kind as u8 };
         let header = if self.is_stub { STUB } else { 0 }

@@ -11,6 +11,23 @@ pub struct Key<'a> {
     pub hash: u64,
 }
 
+impl Key<'_> {
+    /// For keys of the usual lengths, a call of `memcmp` would cost more than the comparing.
+    #[inline(always)]
+    pub(crate) fn is(self, other: &[u8]) -> bool {
+        #[inline(always)]
+        fn ends_match<const N: usize>(a: &[u8], b: &[u8]) -> bool {
+            a.first_chunk::<N>() == b.first_chunk() && a.last_chunk::<N>() == b.last_chunk()
+        }
+        self.bytes.len() == other.len()
+            && match other.len() {
+                16..=32 => ends_match::<16>(self.bytes, other),
+                8..16 => ends_match::<8>(self.bytes, other),
+                _ => self.bytes == other,
+            }
+    }
+}
+
 /// Hashes keys. The default is seeded at random, so clients cannot aim for collisions.
 #[derive(Clone, Debug, Default)]
 pub struct KeyHasher {
@@ -46,4 +63,22 @@ impl KeyHasher {
 #[inline(never)]
 fn sip(hasher: &SipHasher13, bytes: &[u8]) -> u64 {
     hasher.hash(bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_of_any_length_differ_by_any_one_byte() {
+        for len in 0..70 {
+            let bytes = Vec::from_iter(0..len);
+            let key = Key { bytes: &bytes, hash: 0 };
+            assert!(key.is(&bytes.clone()) && !key.is(&Vec::from_iter(0..=len)));
+            for changed in 0..len {
+                let other = Vec::from_iter((0..len).map(|it| if it == changed { 255 } else { it }));
+                assert!(!key.is(&other), "byte {changed} of {len}");
+            }
+        }
+    }
 }

@@ -64,7 +64,9 @@ pub mod internal {
     pub use crate::key::{Key, KeyHasher};
     pub use crate::miss_filter::{FilterView, MissFilter};
     pub use crate::pool::OutOfMemory;
-    pub use crate::shard::{DATABASES, Db, DbStats, EditError, Loss, Need, Pace, Shard, Stats};
+    pub use crate::shard::{
+        DATABASES, Db, DbStats, EditError, Loss, Need, Pace, Shard, Stats, Upcoming,
+    };
     pub use crate::ssd::{
         Device, Domain, Folder, Geometry, Hold, Io, SegmentFile, TierStats, Transfer, Volume,
     };

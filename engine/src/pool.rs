@@ -14,7 +14,10 @@ use crate::budget::Budget;
 pub(crate) type Page = u32;
 /// A byte offset in the arena.
 pub(crate) type Address = usize;
+/// The number of a cache line in the arena.
+pub(crate) type Line = usize;
 
+pub(crate) const LINE: usize = 64;
 /// An index slot has this many bits for an address, which caps a shard at 256 GiB.
 pub(crate) const ADDRESS_BITS: u32 = 38;
 /// What a page costs outside the arena: its segment record, links and directory cells.
@@ -76,6 +79,16 @@ impl Pool {
     #[inline]
     pub fn bytes_mut(&mut self) -> &mut [u8] {
         &mut self.arena
+    }
+
+    #[inline]
+    pub fn lines(&self) -> &[[u8; LINE]] {
+        self.arena.as_chunks().0
+    }
+
+    #[inline]
+    pub fn lines_mut(&mut self) -> &mut [[u8; LINE]] {
+        self.arena.as_chunks_mut().0
     }
 
     #[inline]

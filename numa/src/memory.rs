@@ -12,16 +12,17 @@ pub const HUGE_PAGE: usize = 2 << 20;
 /// Zeroed address space. A page takes memory once it is touched, and until it is discarded.
 pub struct Region {
     map: MmapMut,
-    /// Where the aligned bytes begin in `map`.
+    /// Where the aligned bytes begin in `map`, and how many there are.
     start: usize,
+    len: usize,
 }
 
 impl Region {
-    /// Reserves at least `len` bytes, whose pages come from `node` while it has any.
+    /// Reserves `len` bytes, whose pages come from `node` while it has any.
     /// A policy that the operator has chosen, as with `numactl`, goes before that.
     pub fn new(len: usize, node: Option<usize>) -> io::Result<Self> {
         let map = MmapOptions::new().len(len + HUGE_PAGE).no_reserve_swap().map_anon()?;
-        let region = Self { start: map.as_ptr().align_offset(HUGE_PAGE), map };
+        let region = Self { start: map.as_ptr().align_offset(HUGE_PAGE), len, map };
         // Fails only on kernels without huge pages, where there is nothing to turn off.
         let _ = region.map.advise(Advice::NoHugePage);
         if let Some(node) = node.filter(|_| !has_memory_policy())
@@ -66,8 +67,8 @@ impl Deref for Region {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        // SAFETY: `start` is below `HUGE_PAGE`, and the mapping is at least that long.
-        unsafe { self.map.get_unchecked(self.start..) }
+        // SAFETY: `start` is below `HUGE_PAGE`, and the mapping is that much longer than `len`.
+        unsafe { self.map.get_unchecked(self.start..self.start + self.len) }
     }
 }
 
@@ -75,7 +76,7 @@ impl DerefMut for Region {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
         // SAFETY: as in `deref`.
-        unsafe { self.map.get_unchecked_mut(self.start..) }
+        unsafe { self.map.get_unchecked_mut(self.start..self.start + self.len) }
     }
 }
 

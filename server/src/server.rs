@@ -18,7 +18,7 @@ use crate::loading::Loading;
 use crate::memcached::Memcached;
 use crate::net::Tls;
 use crate::scripts::Scripts;
-use crate::shard::{Executor, Inbox, Lobby, MAX_VISIT, ShardId, Sharing, Store};
+use crate::shard::{Control, Executor, Inbox, Lobby, MAX_VISIT, Message, ShardId, Sharing, Store};
 use crate::snapshots::Snapshots;
 use crate::stats::{Counter, SlowLog, Stats};
 
@@ -152,7 +152,7 @@ impl Server {
 
     /// Each shard owns a run of this machine's Redis Cluster slots. Any shard finds that the key
     /// of another machine is absent.
-    #[inline]
+    #[inline(always)]
     pub fn shard_of(&self, key: &[u8]) -> ShardId {
         match (self.shards(), &self.cluster) {
             (1, _) => 0,
@@ -167,6 +167,21 @@ impl Server {
         match &self.cluster {
             Some(cluster) => cluster.shard_of(slot(key)),
             None => Some(self.shard_of(key)),
+        }
+    }
+
+    /// Asks for all stores, at one point in the order of commands, on behalf of a thread that is no
+    /// worker. None come if a script is busy.
+    pub fn ask_for_stores(&self) -> mpsc::Receiver<Vec<Box<Store>>> {
+        let (sender, receiver) = mpsc::channel();
+        self.inboxes[0].send([Message::Control(Control::Surrender(sender))]);
+        receiver
+    }
+
+    /// Gives each shard its store back, or a new one.
+    pub fn return_stores(&self, stores: Vec<Box<Store>>) {
+        for (inbox, store) in self.inboxes.iter().zip(stores) {
+            inbox.send([Message::Return(store)]);
         }
     }
 

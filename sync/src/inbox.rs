@@ -48,13 +48,11 @@ impl<M> Inbox<M> {
         Locked { inbox: self, state: self.state.lock().unwrap_or_else(PoisonError::into_inner) }
     }
 
-    /// Sends messages that need no place in the order.
-    pub fn send(&self, messages: impl IntoIterator<Item = M>) {
+    /// Sends messages that need no place in the order. Says whether that took the bell.
+    pub fn send(&self, messages: impl IntoIterator<Item = M>) -> bool {
         let mut locked = self.lock();
         locked.extend(messages);
-        if locked.unlock_to_wake() {
-            (self.bell)();
-        }
+        locked.unlock_to_wake().then(&self.bell).is_some()
     }
 
     /// If not, all that the announced writes of this key did is visible to the caller.
@@ -147,9 +145,9 @@ impl<'a, M> Post<'a, M> {
     }
 
     /// Lets `fill` add to each inbox, and wakes the owners. `sender` is about to collect, so its own
-    /// bell stays silent.
+    /// bell stays silent. Returns how many bells rang.
     #[inline]
-    pub fn deliver(self, sender: usize, mut fill: impl FnMut(usize, &mut Locked<'a, M>)) {
+    pub fn deliver(self, sender: usize, mut fill: impl FnMut(usize, &mut Locked<'a, M>)) -> usize {
         let mut sleepers = SmallVec::<[&Inbox<M>; 8]>::new();
         for (number, mut locked) in self.0 {
             fill(number, &mut locked);
@@ -158,6 +156,7 @@ impl<'a, M> Post<'a, M> {
                 sleepers.push(inbox);
             }
         }
-        sleepers.into_iter().for_each(|inbox| (inbox.bell)());
+        sleepers.iter().for_each(|inbox| (inbox.bell)());
+        sleepers.len()
     }
 }

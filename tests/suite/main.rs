@@ -25,6 +25,7 @@ mod commands;
 mod differential;
 mod dump;
 mod encoded;
+mod large_values;
 mod lifecycle;
 mod limits;
 mod long_scripts;

@@ -40,9 +40,12 @@ fn memory_follows_the_bytes_received_and_not_the_length_claimed() {
     let mut observer = server.client();
     observer.run("PING");
     let before = server.memory("VmRSS");
-    let lie = "PING\r\n*2147483647\r\n$536870912\r\nabc";
+    let lies = [
+        "PING\r\n*2147483647\r\n$536870912\r\nabc",
+        "PING\r\n*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$16777216\r\nabc",
+    ];
     let mut liars: Vec<_> = (0..200).map(|_| server.client()).collect();
-    for liar in &mut liars {
+    for (liar, lie) in liars.iter_mut().zip(lies.iter().cycle()) {
         liar.send(lie);
         assert_eq!(liar.reply(), "+PONG");
     }

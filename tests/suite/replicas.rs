@@ -299,3 +299,18 @@ fn readers_never_see_a_torn_write_or_a_later_write_without_the_earlier() {
     });
     assert!(server.client().info("replica_invalidations") > 0);
 }
+
+#[test]
+fn a_batch_takes_one_message_to_each_other_shard_and_one_back() {
+    let server = Server::start("--replica-memory 0");
+    let mut client = server.client();
+    let mut counts = |request: &str| {
+        client.run("CONFIG RESETSTAT");
+        client.run(request);
+        ["shard_messages", "shard_wakeups"].map(|field| client.info(field))
+    };
+    // Too many for a visit. INFO borrows the stores, which may take messages too.
+    let keys: String = (0..1000).map(|n| format!(" k{n}")).collect();
+    let [messages, wakeups] = counts(&format!("MGET{keys}"));
+    assert!((6..=30).contains(&messages) && wakeups >= 1, "{messages}, {wakeups}");
+}

@@ -5,7 +5,8 @@
 
 use crate::pool::{Address, Page, Pool};
 
-type Bucket = [u32; 16];
+const LANES: usize = 16;
+type Bucket = [u32; LANES];
 
 const STAMP_BITS: u32 = 12;
 const STAMP_MASK: u32 = (1 << STAMP_BITS) - 1;
@@ -62,14 +63,16 @@ impl Ghost {
     }
 
     fn age(&self, entry: u32) -> u32 {
-        if entry == 0 { u32::MAX } else { self.stamp.wrapping_sub(entry) & STAMP_MASK }
+        if entry == 0 { STAMP_MASK + 1 } else { self.stamp.wrapping_sub(entry) & STAMP_MASK }
     }
 
     pub fn add(&mut self, pool: &mut Pool, hash: u64) {
         let Some(bucket) = self.bucket(pool, hash) else { return };
-        if let Some(oldest) = bucket.iter_mut().max_by_key(|entry| self.age(**entry)) {
-            *oldest = fingerprint(hash) | self.stamp;
-        }
+        // With the lane in the low bits, one maximum finds the oldest without a branch.
+        let ranks: [i32; LANES] =
+            std::array::from_fn(|lane| (self.age(bucket[lane]) as usize * LANES + lane) as i32);
+        let oldest = ranks.into_iter().fold(0, i32::max) as usize % LANES;
+        bucket[oldest] = fingerprint(hash) | self.stamp;
         self.progress += LIFETIME as usize;
         if self.progress >= self.capacity {
             let steps = self.progress / self.capacity.max(1);
@@ -82,7 +85,12 @@ impl Ghost {
     #[inline]
     pub fn take(&self, pool: &mut Pool, hash: u64) -> bool {
         let Some(bucket) = self.bucket(pool, hash) else { return false };
-        let found = bucket.iter_mut().find(|entry| **entry & !STAMP_MASK == fingerprint(hash));
+        let matches = |entry: u32| entry & !STAMP_MASK == fingerprint(hash);
+        // Without an early exit this compares several at a time.
+        if !bucket.iter().fold(false, |has_any, &entry| has_any | matches(entry)) {
+            return false;
+        }
+        let found = bucket.iter_mut().find(|entry| matches(**entry));
         found.is_some_and(|entry| self.age(std::mem::take(entry)) <= LIFETIME)
     }
 }

@@ -1,20 +1,21 @@
 //! One cache line of the index: eight slots of eight bytes, stored column by column.
 
 use bytemuck::{Pod, Zeroable};
+use wide::{CmpEq, i16x8};
 
 use crate::pool::{ADDRESS_BITS, Address};
 
 pub(super) const LANES: usize = 8;
 pub(crate) const MAX_FREQUENCY: u8 = 3;
 
-const OCCUPIED: u16 = 0x8000;
-const EACH_LANE: u128 = u128::MAX / 0xffff;
-const TOP_BITS: u128 = EACH_LANE * OCCUPIED as u128;
+pub(super) const TAG_BITS: u32 = 15;
+const OCCUPIED: u16 = 1 << TAG_BITS;
+const ALL_LANES: u32 = (1 << LANES) - 1;
 const FREQUENCY_SHIFT: u32 = ADDRESS_BITS - 32;
 const ADDRESS_MASK: u8 = (1 << FREQUENCY_SHIFT) - 1;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
+#[repr(C, packed)]
 pub(super) struct Bucket {
     /// Fifteen bits of the hash under `OCCUPIED`, or zero.
     tags: [u16; LANES],
@@ -27,7 +28,6 @@ pub(super) struct Bucket {
 
 const _: () = assert!(size_of::<Bucket>() == 64);
 const _: () = assert!(u8::MAX >> FREQUENCY_SHIFT == MAX_FREQUENCY);
-const _: () = assert!(cfg!(target_endian = "little"), "lanes are numbered from the low end");
 
 /// The contents of one slot.
 #[derive(Clone, Copy, Default)]
@@ -39,20 +39,20 @@ pub(super) struct Slot {
 }
 
 #[inline]
-pub(super) fn tag(hash: u64) -> u16 {
-    hash as u16 | OCCUPIED
+pub(super) fn tag(bits: u64) -> u16 {
+    bits as u16 | OCCUPIED
 }
 
-/// A set of lanes, as the top bit of each 16.
+/// A set of lanes, as a bit for each.
 #[derive(Clone, Copy)]
-pub(super) struct Lanes(u128);
+pub(super) struct Lanes(u32);
 
 impl Iterator for Lanes {
     type Item = usize;
 
     #[inline]
     fn next(&mut self) -> Option<usize> {
-        let lane = (self.0 != 0).then(|| self.0.trailing_zeros() as usize / 16 % LANES)?;
+        let lane = (self.0 != 0).then(|| self.0.trailing_zeros() as usize % LANES)?;
         self.0 &= self.0 - 1;
         Some(lane)
     }
@@ -60,31 +60,36 @@ impl Iterator for Lanes {
 
 impl Bucket {
     #[inline]
-    fn tag_word(&self) -> u128 {
+    fn tags(&self) -> i16x8 {
         bytemuck::cast(self.tags)
     }
 
-    /// The lanes that hold `tag`, compared all at once. A borrow can add a wrong lane, but never
-    /// an empty one.
+    /// The lanes that hold `tag`, compared all at once.
     #[inline]
     pub fn matching(&self, tag: u16) -> Lanes {
-        let difference = self.tag_word() ^ (EACH_LANE * u128::from(tag));
-        Lanes(difference.wrapping_sub(EACH_LANE) & !difference & TOP_BITS)
+        Lanes(self.tags().cmp_eq(i16x8::splat(tag as i16)).move_mask() as u32)
     }
 
+    /// `OCCUPIED` is the sign.
     #[inline]
     pub fn occupied(&self) -> Lanes {
-        Lanes(self.tag_word() & TOP_BITS)
+        Lanes(self.tags().move_mask() as u32)
     }
 
     #[inline]
     pub fn free_lane(&self) -> Option<usize> {
-        Lanes(!self.tag_word() & TOP_BITS).next()
+        Lanes(self.occupied().0 ^ ALL_LANES).next()
     }
 
     #[inline]
     pub fn is_full(&self) -> bool {
-        self.occupied().0 == TOP_BITS
+        self.occupied().0 == ALL_LANES
+    }
+
+    /// Notes one more use of a slot whose frequency is not yet the highest.
+    #[inline]
+    pub fn count_use(&mut self, lane: usize) {
+        self.address_high[lane] += 1 << FREQUENCY_SHIFT;
     }
 
     #[inline]

@@ -5,21 +5,20 @@
 //! tables     │  table 0  │table 2│  table 1  │    a page each
 //! ```
 //!
-//! A table that is 7/8 full is rebuilt together with a neighbour as three, and two sparse
-//! neighbours as one. So the index resizes a page at a time and stays 58% to 88% full.
+//! A table that is 7/8 full is rebuilt together with a neighbour: as two if that leaves them room,
+//! or else as three. Two sparse neighbours become one. So the index resizes a page at a time, and
+//! is about 73% full.
 
 mod bucket;
 mod table;
 
 pub(crate) use bucket::MAX_FREQUENCY;
-use table::{POSITIONS, Place, Position, Table, position};
+use table::{POSITIONS, Place, Position, Table, bucket_at, bucket_at_mut, position};
 
-use crate::pool::{Address, OutOfMemory, Page, Pool};
+use crate::pool::{Address, LINE, Line, OutOfMemory, Page, Pool};
 
 /// Table boundaries fall on cells. This many cells a table keep the rounding to a few percent.
 const MIN_CELLS: u64 = 16;
-/// How many buckets ahead a rebuild prefetches the items whose keys it must hash.
-const LOOKAHEAD: usize = 3;
 
 type TableId = u32;
 
@@ -29,6 +28,46 @@ pub(crate) struct Handle {
     table: TableId,
     place: Place,
     pub frequency: u8,
+}
+
+impl Handle {
+    #[inline]
+    pub fn point(self, pool: &mut Pool, address: Address, frequency: u8) {
+        bucket_at_mut(pool, self.place.line).point(self.place.lane, address, frequency);
+    }
+
+    #[inline]
+    pub fn count_use(self, pool: &mut Pool) {
+        if self.frequency < MAX_FREQUENCY {
+            bucket_at_mut(pool, self.place.line).count_use(self.place.lane);
+        }
+    }
+}
+
+/// Where a search starts. Once the index has changed, it only makes for bad guesses.
+#[derive(Clone, Copy)]
+pub(crate) struct Home {
+    line: Line,
+    tag: u16,
+}
+
+impl Home {
+    #[inline(always)]
+    pub fn prefetch(self, pool: &Pool) {
+        pool.prefetch(self.line * LINE);
+    }
+
+    /// An address that is worth prefetching, and need not be that of an item.
+    #[inline(always)]
+    pub fn guess(self, pool: &Pool) -> Option<Address> {
+        let mut bucket = bucket_at(pool, self.line);
+        let mut lane = bucket.matching(self.tag).next();
+        if lane.is_none() && bucket.is_full() {
+            bucket = bytemuck::cast_ref(pool.lines().get(self.line + 1)?);
+            lane = bucket.matching(self.tag).next();
+        }
+        Some(bucket.get(lane?).address)
+    }
 }
 
 /// Gives the hash of the item at an address.
@@ -61,17 +100,10 @@ impl Index {
         Some((id, &self.tables[id as usize]))
     }
 
-    #[inline]
-    pub fn prefetch_bucket(&self, pool: &Pool, hash: u64) {
-        if let Some((_, table)) = self.table_at(position(hash)) {
-            pool.prefetch(table.address(table.home(position(hash))));
-        }
-    }
-
-    /// The address of the first item with the tag of `hash`, which is nearly always the right one.
     #[inline(always)]
-    pub fn guess(&self, pool: &Pool, hash: u64) -> Option<Address> {
-        self.find(pool, hash, Some).map(|(_, address)| address)
+    pub fn home(&self, hash: u64) -> Option<Home> {
+        let (_, table) = self.table_at(position(hash))?;
+        Some(Home { line: table.line(table.home(position(hash))), tag: table.tag(hash) })
     }
 
     /// Finds the slot of `hash` whose item `check` accepts.
@@ -85,12 +117,6 @@ impl Index {
         let (id, table) = self.table_at(position(hash))?;
         let (place, slot, found) = table.find(pool, hash, check)?;
         Some((Handle { table: id, place, frequency: slot.frequency }, found))
-    }
-
-    #[inline]
-    pub fn update(&self, pool: &mut Pool, handle: Handle, address: Address, frequency: u8) {
-        let bucket = self.tables[handle.table as usize].bucket_mut(pool, handle.place.bucket);
-        bucket.point(handle.place.lane, address, frequency);
     }
 
     /// Adds a hash that is not in the index.
@@ -173,6 +199,12 @@ impl Index {
         if width(&left) + width(&right) > width(&self.tables[id as usize]) / 2 * 5 {
             return self.rebuild(pool, &[id], 2, rehash);
         }
+        // An even split of their range helps only if that narrows this one.
+        let may_share = left.len + right.len <= 2 * left.slots() / 5 * 4
+            && width(&left) + width(&right) < width(&self.tables[id as usize]) / 16 * 31;
+        if may_share && self.rebuild(pool, &pair, 2, rehash).is_ok() {
+            return Ok(());
+        }
         // Keys that come in hash order, as from a scan, may all fall into one of the three.
         self.rebuild(pool, &pair, 3, rehash).or_else(|_| self.rebuild(pool, &[id], 2, rehash))
     }
@@ -238,16 +270,24 @@ impl Index {
 
 /// Copies the slots of `from` to the tables of their ranges, and says whether they all fitted.
 fn move_slots(pool: &mut Pool, from: &Table, to: &mut [Table], rehash: &impl Rehash) -> bool {
+    let keeps_tags = to.iter().all(|table| table.tag_shift == from.tag_shift);
     for index in 0..from.buckets() {
-        let ahead = from.bucket(pool, index + LOOKAHEAD);
-        for address in ahead.occupied().map(|lane| ahead.get(lane).address) {
-            // The key may end in the next cache line.
-            pool.prefetch(address);
-            pool.prefetch(address + 32);
+        if !keeps_tags {
+            let next = from.bucket(pool, index + 1);
+            for address in next.occupied().map(|lane| next.get(lane).address) {
+                // The key may end in the next cache line.
+                pool.prefetch(address);
+                pool.prefetch(address + 32);
+            }
         }
         let bucket = *from.bucket(pool, index);
         for slot in bucket.occupied().map(|lane| bucket.get(lane)) {
-            let hash = rehash(pool, slot.address);
+            let hashes = from.hashes_of(index, slot);
+            let table = to.iter().find(|table| position(*hashes.start()) < table.end);
+            let hash = match keeps_tags && table.is_some_and(|it| it.has_one_home_for(&hashes)) {
+                true => *hashes.start(),
+                false => rehash(pool, slot.address),
+            };
             let table = to.iter_mut().find(|table| position(hash) < table.end);
             let table = table.filter(|table| table.len + 2 < table.slots());
             if !table.is_some_and(|table| table.insert(pool, hash, slot.address, slot.frequency)) {
@@ -292,13 +332,18 @@ mod tests {
     fn it_stays_dense_while_it_grows_and_gives_pages_back_when_it_empties() {
         let mut pool = Pool::new(Arc::new(Budget::new(8 << 20, 1).unwrap()), None).unwrap();
         let slots_per_page = pool.page_size() / 8;
-        let rehash = |_: &Pool, address| hash(address);
-        let mut index = Index::default();
+        let (mut index, rehashed) = (Index::default(), std::cell::Cell::new(0));
+        let rehash = |_: &Pool, address| {
+            rehashed.set(rehashed.get() + 1);
+            hash(address)
+        };
         for address in 0..400_000 {
             index.insert(&mut pool, hash(address), address, rehash).unwrap();
             let load = index.len() as f64 / (index.pages().len() * slots_per_page) as f64;
-            assert!(address < 50_000 || load > 0.55, "{load} at {address}");
+            assert!(address < 50_000 || load > 0.65, "{load} at {address}");
         }
+        // Each slot has moved about six times.
+        assert!(rehashed.get() < 2 * index.len(), "{rehashed:?}");
         for address in 100..400_000 {
             let handle = find(&index, &pool, address).unwrap();
             index.remove(&mut pool, handle);

@@ -1,14 +1,26 @@
 //! One page of buckets, for one range of hashes. Linear probing, without tombstones.
+//!
+//! ```text
+//! hash   │ picks the table and the bucket │ the rest                    │
+//!                                   │ tag          │
+//! ```
+//!
+//! A tag overlaps the bits that pick the bucket. So a slot's place and tag tell the start of its
+//! hash, which is nearly always enough to move it to another table without reading its item.
 
-use super::bucket::{self, Bucket, LANES, Slot};
-use crate::pool::{Address, Page, Pool};
+use std::ops::RangeInclusive;
 
-const BUCKET: usize = size_of::<Bucket>();
+use super::bucket::{self, Bucket, LANES, Slot, TAG_BITS};
+use crate::pool::{Address, LINE, Line, Page, Pool};
 
 /// The top 32 bits of a hash. Tables and their buckets lie in this order, which no resizing
 /// changes, so a position makes a scan cursor.
 pub(super) type Position = u64;
 pub(super) const POSITIONS: Position = 1 << 32;
+
+/// The tags slide down the hash by this many bits at a time as tables narrow, which does take the
+/// items. In between, 10 to 14 of their bits tell the slots of a bucket apart.
+const TAG_STEP: u32 = 4;
 
 #[inline]
 pub(super) fn position(hash: u64) -> Position {
@@ -21,29 +33,45 @@ pub(super) struct Table {
     pub len: u32,
     pub start: Position,
     pub end: Position,
-    base: Address,
-    mask: usize,
+    base: Line,
+    mask: u32,
+    /// The lowest bit of the hash that is in a tag.
+    pub tag_shift: u32,
     /// Buckets per position, as a 32.32 fraction.
     scale: u64,
 }
 
-/// Where a slot is within its table.
+/// Where a slot is.
 #[derive(Clone, Copy)]
 pub(super) struct Place {
-    pub bucket: usize,
+    pub line: Line,
     pub lane: usize,
+}
+
+#[inline]
+pub(super) fn bucket_at(pool: &Pool, line: Line) -> &Bucket {
+    bytemuck::cast_ref(&pool.lines()[line])
+}
+
+#[inline]
+pub(super) fn bucket_at_mut(pool: &mut Pool, line: Line) -> &mut Bucket {
+    bytemuck::cast_mut(&mut pool.lines_mut()[line])
 }
 
 impl Table {
     /// A table on a zeroed page.
     pub fn new(pool: &Pool, page: Page, start: Position, end: Position) -> Self {
-        let buckets = pool.page_size() / BUCKET;
+        let buckets = pool.page_size() / LINE;
         let scale = ((buckets as u64) << 32) / (end - start);
-        Self { page, len: 0, start, end, base: pool.start(page), mask: buckets - 1, scale }
+        let bucket_bits = (POSITIONS / scale + 1).ilog2() + 1 + 32;
+        // A bit to spare, since a bucket's hashes need not start at a multiple of the tag's unit.
+        let tag_shift = (bucket_bits + 1 - TAG_BITS).next_multiple_of(TAG_STEP);
+        let (base, mask) = (pool.start(page) / LINE, buckets as u32 - 1);
+        Self { page, len: 0, start, end, base, mask, tag_shift, scale }
     }
 
     pub fn buckets(&self) -> usize {
-        self.mask + 1
+        self.mask as usize + 1
     }
 
     pub fn slots(&self) -> u32 {
@@ -55,26 +83,46 @@ impl Table {
         (((position - self.start) * self.scale) >> 32) as usize
     }
 
+    #[inline]
+    pub fn tag(&self, hash: u64) -> u16 {
+        bucket::tag(hash >> self.tag_shift)
+    }
+
+    /// The hashes that a slot in `bucket` can stand for.
+    #[inline]
+    pub fn hashes_of(&self, bucket: usize, slot: Slot) -> RangeInclusive<u64> {
+        let home = bucket.wrapping_sub(slot.distance.into()) & self.mask as usize;
+        let lowest = home.checked_sub(1).map_or(self.start, |it| self.position_after(it)) << 32;
+        let units = u64::from(slot.tag).wrapping_sub(lowest >> self.tag_shift) % (1 << TAG_BITS);
+        let first = ((lowest >> self.tag_shift) + units) << self.tag_shift;
+        first.max(lowest)..=first | ((1 << self.tag_shift) - 1)
+    }
+
+    /// Whether all those hashes have one home here. The first must be in its range.
+    #[inline]
+    pub fn has_one_home_for(&self, hashes: &RangeInclusive<u64>) -> bool {
+        let [first, last] = [*hashes.start(), *hashes.end()].map(position);
+        last < self.end && self.home(first) == self.home(last)
+    }
+
     /// The first position past those whose home is `bucket`.
     pub fn position_after(&self, bucket: usize) -> Position {
         (self.start + ((bucket as u64 + 1) << 32).div_ceil(self.scale)).min(self.end)
     }
 
     #[inline]
-    pub fn address(&self, bucket: usize) -> Address {
-        self.base + (bucket & self.mask) * BUCKET
+    pub fn line(&self, bucket: usize) -> Line {
+        self.base + (bucket & self.mask as usize)
     }
 
     #[inline]
     pub fn bucket<'a>(&self, pool: &'a Pool, bucket: usize) -> &'a Bucket {
-        let at = self.address(bucket);
-        bytemuck::from_bytes(&pool.bytes()[at..at + BUCKET])
+        bucket_at(pool, self.line(bucket))
     }
 
     #[inline]
-    pub fn bucket_mut<'a>(&self, pool: &'a mut Pool, bucket: usize) -> &'a mut Bucket {
-        let at = self.address(bucket);
-        bytemuck::from_bytes_mut(&mut pool.bytes_mut()[at..at + BUCKET])
+    fn bucket_mut<'a>(&self, pool: &'a mut Pool, bucket: usize) -> &'a mut Bucket {
+        bucket_at_mut(pool, self.line(bucket))
     }
 
     /// The first slot with this hash's tag for which `check` returns something.
@@ -88,10 +136,10 @@ impl Table {
         let mut index = self.home(position(hash));
         loop {
             let bucket = self.bucket(pool, index);
-            for lane in bucket.matching(bucket::tag(hash)) {
+            for lane in bucket.matching(self.tag(hash)) {
                 let slot = bucket.get(lane);
                 if let Some(found) = check(slot.address) {
-                    return Some((Place { bucket: index, lane }, slot, found));
+                    return Some((Place { line: self.line(index), lane }, slot, found));
                 }
             }
             // A table is never full, so this ends.
@@ -109,7 +157,7 @@ impl Table {
         for distance in 0..=u8::MAX {
             let bucket = self.bucket_mut(pool, home + usize::from(distance));
             if let Some(lane) = bucket.free_lane() {
-                bucket.set(lane, Slot { tag: bucket::tag(hash), address, frequency, distance });
+                bucket.set(lane, Slot { tag: self.tag(hash), address, frequency, distance });
                 self.len += 1;
                 return true;
             }
@@ -118,21 +166,22 @@ impl Table {
     }
 
     /// Removes a slot, and pulls displaced slots back so that no probe stops short of them.
-    pub fn remove(&mut self, pool: &mut Pool, mut hole: Place) {
+    pub fn remove(&mut self, pool: &mut Pool, Place { line, lane: mut hole_lane }: Place) {
         self.len -= 1;
-        let mut index = hole.bucket;
+        let mut hole = line - self.base;
+        let mut index = hole;
         while self.bucket(pool, index).is_full() {
             index += 1;
-            let (bucket, gap) = (self.bucket(pool, index), index - hole.bucket);
+            let (bucket, gap) = (self.bucket(pool, index), index - hole);
             let passed_the_hole = |&lane: &usize| usize::from(bucket.get(lane).distance) >= gap;
             if let Some(lane) = bucket.occupied().find(passed_the_hole) {
                 let mut slot = bucket.get(lane);
                 slot.distance -= gap as u8;
-                self.bucket_mut(pool, hole.bucket).set(hole.lane, slot);
-                hole = Place { bucket: index, lane };
+                self.bucket_mut(pool, hole).set(hole_lane, slot);
+                (hole, hole_lane) = (index, lane);
             }
         }
-        self.bucket_mut(pool, hole.bucket).set(hole.lane, Slot::default());
+        self.bucket_mut(pool, hole).set(hole_lane, Slot::default());
     }
 
     /// Visits the slots whose home is `home`.

@@ -3,6 +3,7 @@
 mod capture;
 mod edit;
 mod listing;
+mod lookahead;
 mod notices;
 mod read;
 mod reclaim;
@@ -16,6 +17,7 @@ use std::io;
 use std::sync::Arc;
 
 pub use edit::EditError;
+pub use lookahead::Upcoming;
 pub use notices::Loss;
 pub use reclaim::Pace;
 use shale_sync::Stamps;
@@ -125,6 +127,7 @@ pub struct Shard {
     policy: Box<dyn Policy>,
     reclaim: reclaim::State,
     waiting: waiting::State,
+    lookahead: lookahead::Lookahead,
     /// Pages of flushed indexes, to be given back a few at a time.
     retired: Vec<Page>,
     /// Room to put a packed value together.
@@ -167,6 +170,7 @@ impl Shard {
             policy: tuning.policy(),
             reclaim: reclaim::State::default(),
             waiting: waiting::State::default(),
+            lookahead: lookahead::Lookahead::default(),
             retired: Vec::new(),
             draft: Vec::new(),
             tier: None,

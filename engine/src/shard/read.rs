@@ -1,31 +1,29 @@
 //! Finding keys.
 
 use super::{Db, Found, Shard};
-use crate::index::MAX_FREQUENCY;
 use crate::item::Item;
 use crate::key::Key;
 use crate::pool::Address;
-use crate::ssd::Id;
 use crate::value::{Entry, Value};
-
-const LINE: usize = 64;
-/// How many cache lines of an item are loaded before its length is known, and how many at most.
-const FIRST_LINES: usize = 3;
-const MAX_LINES: usize = 20;
 
 impl Shard {
     /// Looks a key up, and counts that as a use.
     #[inline(always)]
     pub fn get(&mut self, db: Db, key: Key<'_>) -> Option<Entry<'_>> {
-        let found = self.find(db, key)?;
-        self.touch(found);
-        Some(self.entry(&found.item))
+        self.look_up(db, key, true)
     }
 
     /// Looks a key up without affecting its eviction.
-    #[inline]
     pub fn peek(&mut self, db: Db, key: Key<'_>) -> Option<Entry<'_>> {
+        self.look_up(db, key, false)
+    }
+
+    #[inline(always)]
+    pub fn look_up(&mut self, db: Db, key: Key<'_>, is_use: bool) -> Option<Entry<'_>> {
         let found = self.find(db, key)?;
+        if is_use {
+            self.touch(found);
+        }
         Some(self.entry(&found.item))
     }
 
@@ -34,36 +32,6 @@ impl Shard {
         let Found { item, slot } = self.find(db, key)?;
         let footprint = self.footprint(&item);
         Some((footprint.bytes + footprint.heap + size_of::<u64>(), slot.frequency))
-    }
-
-    /// The first step of a batch: starts loading the key's bucket.
-    #[inline(always)]
-    pub fn prefetch_bucket(&self, db: Db, hash: u64) {
-        self.database(self.number(db)).index.prefetch_bucket(&self.pool, hash);
-        self.tier.iter().for_each(|tier| tier.prefetch_leaf(Id { db: self.number(db), hash }));
-    }
-
-    /// The second step: starts loading the item, or what an insertion will need.
-    #[inline(always)]
-    pub fn prefetch_item(&self, db: Db, hash: u64) {
-        match self.database(self.number(db)).index.guess(&self.pool, hash) {
-            Some(address) => {
-                (0..FIRST_LINES).for_each(|line| self.pool.prefetch(address + line * LINE))
-            }
-            None => match &self.tier {
-                Some(tier) => tier.prefetch_chunk(Id { db: self.number(db), hash }),
-                None => self.policy.prefetch(&self.pool, hash),
-            },
-        }
-    }
-
-    /// The third step, for an item that may be long: starts loading more of it.
-    #[inline]
-    pub fn prefetch_value(&self, db: Db, hash: u64) {
-        if let Some(address) = self.database(self.number(db)).index.guess(&self.pool, hash) {
-            let lines = (address % LINE + self.item(address).size()).div_ceil(LINE).min(MAX_LINES);
-            (FIRST_LINES..lines).for_each(|line| self.pool.prefetch(address + line * LINE));
-        }
     }
 
     /// Whether a key exists. That seldom takes a read, even if the key is on the SSD.
@@ -79,9 +47,9 @@ impl Shard {
         stored.unwrap_or_else(|| self.find(db, key).is_some())
     }
 
-    /// The memory that a key's value takes in RAM.
-    pub fn resident_size(&self, db: Db, key: Key<'_>) -> usize {
-        self.search(db, key).map_or(0, |found| self.entry(&found.item).value.size())
+    /// What RAM holds for a key, even if it has expired.
+    pub fn resident_value(&self, db: Db, key: Key<'_>) -> Option<Value<'_>> {
+        self.search(db, key).map(|found| self.entry(&found.item).value)
     }
 
     /// Finds a live key, on the SSD too. An expired one is removed on the way.
@@ -118,7 +86,7 @@ impl Shard {
             #[inline(always)]
             |address| {
                 let item = self.item(address);
-                (self.key_of(&item) == key.bytes).then_some(item)
+                key.is(self.key_of(&item)).then_some(item)
             },
         )?;
         Some(Found { item, slot })
@@ -133,11 +101,8 @@ impl Shard {
     }
 
     #[inline]
-    pub(super) fn touch(&mut self, Found { item, slot }: Found) {
-        if slot.frequency < MAX_FREQUENCY {
-            let index = &self.databases[usize::from(item.db())].index;
-            index.update(&mut self.pool, slot, item.address, slot.frequency + 1);
-        }
+    pub(super) fn touch(&mut self, found: Found) {
+        found.slot.count_use(&mut self.pool);
     }
 
     #[inline(always)]

@@ -18,8 +18,8 @@ pub(crate) type Effort = usize;
 pub(super) const PAGE_EFFORT: Effort = 512;
 /// Moving an item to the SSD tier, apart from its bytes.
 const TIER_EFFORT: Effort = 24;
-/// How many items have their buckets loading at once.
-const WINDOW: usize = 32;
+/// How many items have their buckets loading at once. With more, the core would drop prefetches.
+const WINDOW: usize = 12;
 
 impl Shard {
     /// Drops expired and flushed items, and works out when to come back.
@@ -177,7 +177,7 @@ impl Shard {
                     self.bury(&item);
                 } else if item.is_expired(now) || wanted(&item) {
                     let hash = self.hash_of(&item);
-                    self.database(item.db()).index.prefetch_bucket(&self.pool, hash);
+                    self.database(item.db()).index.home(hash).inspect(|it| it.prefetch(&self.pool));
                     self.policy.prefetch(&self.pool, hash);
                     self.tier
                         .iter()

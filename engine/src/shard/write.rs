@@ -25,14 +25,15 @@ impl Shard {
     }
 
     /// `db` is the number that items record.
-    #[inline]
+    #[inline(always)]
     pub(super) fn replace(
         &mut self,
         old: Option<Found>,
         db: u8,
         key: Key<'_>,
-        Entry { kind, value, deadline, label }: Entry<'_>,
+        entry: Entry<'_>,
     ) -> Result<(), OutOfMemory> {
+        let Entry { kind, value, deadline, label } = entry;
         let draft = Draft {
             db,
             kind,
@@ -45,8 +46,22 @@ impl Shard {
         if !matches!(value, Value::Collection(_))
             && self.is_packable(key, label.size() + draft.value.len())
         {
-            return self.store(old, key.hash, draft, 0);
+            match old {
+                Some(old) if draft.fits_over(&old.item) => self.overwrite(old, draft),
+                _ => self.store(old, key.hash, draft, 0)?,
+            }
+            return Ok(());
         }
+        self.replace_with_large(old, db, key, Entry { kind, value, deadline, label })
+    }
+
+    fn replace_with_large(
+        &mut self,
+        old: Option<Found>,
+        db: u8,
+        key: Key<'_>,
+        Entry { kind, value, deadline, label }: Entry<'_>,
+    ) -> Result<(), OutOfMemory> {
         let is_alike = |old: &Found| {
             old.item.kind() == kind && old.item.deadline.is_some() == deadline.is_some()
         };
@@ -59,7 +74,7 @@ impl Shard {
         }
         let id = self.heap.insert(key, on_heap(value), label);
         let value = &id.to_le_bytes();
-        let stub = Draft { is_stub: true, key: &[], label: Label::NONE, value, ..draft };
+        let stub = Draft { db, kind, is_stub: true, deadline, key: &[], label: Label::NONE, value };
         self.store(old, key.hash, stub, self.heap.get(id).size)
             .inspect_err(|_| self.heap.remove(id))
     }
@@ -105,8 +120,7 @@ impl Shard {
         key.bytes.len() + value_len <= item::max_payload(self.pool.page_size())
     }
 
-    /// Writes an item over `old` if it fits there, and at the head of a queue if not.
-    #[inline]
+    /// Writes an item at the head of a queue.
     fn store(
         &mut self,
         old: Option<Found>,
@@ -115,26 +129,17 @@ impl Shard {
         heap: usize,
     ) -> Result<(), OutOfMemory> {
         let footprint = Footprint { bytes: draft.size(), heap };
-        if let Some(old) = old
-            && footprint.bytes <= old.item.size()
-            && draft.deadline.is_some() == old.item.deadline.is_some()
-            && !draft.is_stub
-            && old.item.heap_id(self.pool.bytes()).is_none()
-        {
-            self.overwrite(old, draft);
-            return Ok(());
-        }
         let queue = self.queue_for(old.as_ref().map(|old| &old.item), hash, draft.deadline);
         let address = self.append(queue, draft.db, footprint, draft.deadline)?;
         draft.write(self.pool.bytes_mut(), address);
-        let index = &mut self.databases[usize::from(draft.db)].index;
         if let Some(Found { item, slot }) = old {
-            index.update(&mut self.pool, slot, address, (slot.frequency + 1).min(MAX_FREQUENCY));
+            slot.point(&mut self.pool, address, (slot.frequency + 1).min(MAX_FREQUENCY));
             self.bury(&item);
         } else {
             let rehash = |pool: &Pool, address: Address| {
                 hash_of(&Item::read(pool.bytes(), address), pool, &self.heap, &self.hasher)
             };
+            let index = &mut self.databases[usize::from(draft.db)].index;
             if let Err(error) = index.insert(&mut self.pool, hash, address, rehash) {
                 self.vacate(&Item::read(self.pool.bytes(), address));
                 return Err(error);
@@ -146,7 +151,7 @@ impl Shard {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn overwrite(&mut self, old: Found, draft: Draft<'_>) {
         let (item, size) = (old.item, draft.size());
         self.touch(old);
@@ -214,12 +219,7 @@ impl Shard {
         let footprint = Footprint { bytes: item.size_with(deadline), ..self.footprint(&item) };
         let address = self.append(queue, item.db(), footprint, deadline)?;
         item.copy(self.pool.bytes_mut(), address, deadline);
-        self.databases[usize::from(item.db())].index.update(
-            &mut self.pool,
-            slot,
-            address,
-            frequency,
-        );
+        slot.point(&mut self.pool, address, frequency);
         self.vacate(&item);
         Ok(())
     }

@@ -126,6 +126,12 @@ impl Tier {
                     self.note_homeless(!self.catalog.space.is_protected(place));
                 }
                 Ok(Some(Saved::Key(id, place))) => self.catalog.put(id, place),
+                // It would change what has been counted for that key.
+                Ok(Some(Saved::Pieced(id, _)))
+                    if self.catalog.get(id).is_some() || self.catalog.pieced(id).is_some() =>
+                {
+                    break Err(damaged());
+                }
                 Ok(Some(Saved::Pieced(id, Pieced { layout, memory, pieces }))) => {
                     self.catalog.begin_pieces(id, layout, memory);
                     pieces.into_iter().for_each(|piece| self.catalog.put_piece(id, None, piece));
@@ -189,6 +195,8 @@ impl ImageReader {
                 .ok_or_else(damaged)?;
             match tag {
                 END => return Ok(None),
+                // The tier is in use from the first item on.
+                SEGMENT | KEYS | PIECED if self.is_catalog_done => return Err(damaged()),
                 SEGMENT => return self.segment().map(Some),
                 KEYS => self.keys = (db, self.input.numbers::<1>()?[0]),
                 PIECED => return self.pieced(db).map(Some),
@@ -201,12 +209,12 @@ impl ImageReader {
         Ok(Some(Saved::Key(Id { db: self.keys.0, hash }, self.checked(Place(place))?)))
     }
 
-    /// The place, if it lies within a segment that has been named.
+    /// The place, if it lies within a segment that has been named and claims no copy in RAM.
     fn checked(&self, place: Place) -> io::Result<Place> {
         let size = self.geometry.segment_size as u64;
         let end = self.ends.get((place.offset() / size) as usize).ok_or_else(damaged)?;
         let is_inside = place.offset() % size + place.size() as u64 <= u64::from(*end);
-        if is_inside { Ok(place) } else { Err(damaged()) }
+        if is_inside && !place.is_in_ram() { Ok(place) } else { Err(damaged()) }
     }
 
     fn segment(&mut self) -> io::Result<Saved> {

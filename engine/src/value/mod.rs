@@ -178,6 +178,7 @@ impl<'a> Entry<'a> {
 }
 
 impl Record {
+    #[inline(always)]
     pub fn entry(&self) -> Entry<'_> {
         let Self { kind, ref value, deadline, label } = *self;
         Entry { kind, value: value.value(), deadline, label }

@@ -19,9 +19,28 @@ impl Blob {
         Self(blob)
     }
 
-    /// `bytes` has the capacity of its size class.
-    pub(super) fn adopt(bytes: Vec<u8>) -> Self {
+    /// An empty buffer to fill with `len` bytes and [adopt](Self::adopt), if it can be had.
+    pub fn buffer_for(len: usize) -> Option<Vec<u8>> {
+        let mut buffer = Vec::new();
+        buffer.try_reserve_exact(size_class(len)).ok().map(|()| buffer)
+    }
+
+    /// It may be stored if it [is snug](Self::is_snug).
+    pub fn adopt(bytes: Vec<u8>) -> Self {
         Self(bytes)
+    }
+
+    pub fn into_buffer(self) -> Vec<u8> {
+        self.0
+    }
+
+    /// Whether it has so little room to spare that its length is a fair charge.
+    pub fn is_snug(&self) -> bool {
+        self.would_be_snug(self.len())
+    }
+
+    fn would_be_snug(&self, len: usize) -> bool {
+        (len..=size_class(len + len / 32)).contains(&self.0.capacity())
     }
 
     /// The memory that it takes. The unwritten pages of a large allocation take none.
@@ -31,8 +50,7 @@ impl Blob {
 
     /// Takes on new contents, if they fit with little to spare.
     pub(crate) fn overwrite(&mut self, bytes: &[u8]) -> bool {
-        let fits =
-            (bytes.len()..=size_class(bytes.len() + bytes.len() / 32)).contains(&self.0.capacity());
+        let fits = self.would_be_snug(bytes.len());
         if fits {
             self.0.clear();
             self.0.extend_from_slice(bytes);

@@ -18,7 +18,7 @@ use crate::config::{Config, MAX_SHARDS, spelling};
 use crate::net::{self, Doorbell};
 use crate::server::{Saving, Server, Stop};
 use crate::shard::{Control, Message};
-use crate::snapshots;
+use crate::{snapshots, sys};
 
 pub const TICK: Duration = Duration::from_millis(100);
 /// How long clients get to take their last replies.
@@ -70,6 +70,8 @@ fn prepare(mut config: Config) -> Result<Config, StartError> {
 
 fn serve(mut config: Config) -> Result<(), StartError> {
     let mut supervisor = Supervisor::find(&config)?;
+    // Its plugins are for devices, and leave a megabyte of their libraries loaded.
+    sys::set_default_variable("HWLOC_PLUGINS_PATH", "");
     let topology = Topology::discover();
     let shards = config.shards.map_or(topology.cpus().min(MAX_SHARDS), usize::from);
     let listeners = descriptors::bind_and_fit(&mut config, shards)?;
@@ -153,7 +155,7 @@ fn start_workers(
 }
 
 pub fn broadcast(server: &Server, control: impl Fn() -> Control) {
-    server.inboxes.iter().for_each(|inbox| inbox.send([Message::Control(control())]));
+    server.inboxes.iter().for_each(|inbox| _ = inbox.send([Message::Control(control())]));
 }
 
 /// Waits until every connection has ended. The workers go on running each other's parts.

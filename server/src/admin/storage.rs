@@ -16,7 +16,7 @@ use super::lifecycle::{TICK, broadcast};
 use crate::cluster::{self, Cluster};
 use crate::loading::{self, Batch, Import};
 use crate::server::{Server, Stop};
-use crate::shard::{Control, Message, ShardId, Store};
+use crate::shard::{Control, ShardId, Store};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
@@ -53,7 +53,7 @@ pub fn load_all(
     }
     let keys: usize = stores.iter().map(|store| store.engine.keys()).sum();
     take_stores(server)?;
-    server.inboxes.iter().zip(stores).for_each(|(inbox, it)| inbox.send([Message::Return(it)]));
+    server.return_stores(stores);
     server.is_loading.store(false, Release);
     info!("loaded {keys} keys in {:.2?}", started.elapsed());
     Ok(true)
@@ -164,11 +164,9 @@ fn joined<T, E>(outcome: thread::Result<Result<T, E>>) -> Result<T, E> {
     outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
-/// Takes all stores from their workers, at one point in the order of commands.
 fn take_stores(server: &Server) -> Result<Vec<Box<Store>>, StartError> {
-    let (sender, receiver) = mpsc::channel();
-    server.inboxes[0].send([Message::Control(Control::Surrender(sender))]);
-    receiver
+    server
+        .ask_for_stores()
         .recv_timeout(SURRENDER_LIMIT)
         .map_err(io::Error::other)
         .and_then(|stores| {

@@ -116,11 +116,6 @@ pub mod access {
 }
 
 impl KeySpec {
-    #[inline]
-    pub fn is_single(&self) -> bool {
-        matches!(self.extent, Extent::Fixed(1))
-    }
-
     /// There are none if a stated count is not valid.
     #[inline]
     pub fn positions(&self, args: Args<'_>) -> impl Iterator<Item = usize> + use<> {

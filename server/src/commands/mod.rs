@@ -58,7 +58,7 @@ pub use error::{Error, LOADING, OUT_OF_MEMORY, Result, WRONG_TYPE};
 pub use introspection::usage;
 pub use secrets::redacted;
 pub use spec::{Answer, Command, Flag, Growth, PlainFn, Run, SessionFn};
-pub use table::{MAX_COMMANDS, by_id, is_http, numbered, resolve};
+pub use table::{MAX_COMMANDS, by_id, find, is_http, numbered, resolve};
 
 use crate::protocol::{Args, Reply};
 use crate::shard::Keyspace;
@@ -79,16 +79,20 @@ mod prelude {
 }
 
 impl Command {
-    /// Runs a data command on a keyspace that has all it needs.
+    /// Asks for the memory that a request needs before it starts.
     #[inline(always)]
-    pub fn execute(&self, db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-        if self.has(Flag::DenyOom) {
-            match self.growth {
-                Growth::Request => db.reserve_request(args.size())?,
-                Growth::Extends => db.reserve_extension(&args[1], args.size())?,
-                Growth::Replaces | Growth::Unknown => db.reserve_request(0)?,
-            }
+    pub fn reserve(&self, db: &mut Keyspace<'_>, args: Args<'_>) -> Result {
+        match self.growth {
+            _ if !self.has(Flag::DenyOom) => Ok(()),
+            Growth::Request => db.reserve_request(args.size()),
+            Growth::Extends => db.reserve_extension(args.at(1), args.size()),
+            Growth::Replaces | Growth::Unknown => db.reserve_request(0),
         }
+    }
+
+    /// Runs a data command on a keyspace that has all it needs.
+    pub fn execute(&self, db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+        self.reserve(db, args)?;
         match self.run {
             Run::Keys(run)
             | Run::KeysOrAll(run, _)

@@ -135,6 +135,8 @@ pub struct Command {
     pub syntax: &'static str,
     pub summary: &'static str,
     flags: u32,
+    /// The position of its key if it always has just one, or else 0.
+    only_key: u8,
     categories: &'static [Category],
 }
 
@@ -158,6 +160,7 @@ impl Command {
             syntax: "",
             summary: "",
             flags: 0,
+            only_key: 0,
             categories: &[],
         }
     }
@@ -193,6 +196,9 @@ impl Command {
             keys
         {
             self.flags |= 1 << Flag::MovableKeys as u32;
+        }
+        if let [KeySpec { extent: Extent::Fixed(1), first, .. }] = keys {
+            self.only_key = *first as u8;
         }
         Self { keys, ..self }
     }
@@ -276,10 +282,7 @@ impl Command {
     /// The position of its key, if it always has just one.
     #[inline]
     pub fn single_key(&self) -> Option<usize> {
-        match self.keys {
-            [spec] if spec.is_single() => Some(spec.first),
-            _ => None,
-        }
+        (self.only_key > 0).then_some(self.only_key.into())
     }
 
     /// Whether copies of its keys' values are all that it needs.

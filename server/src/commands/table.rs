@@ -108,12 +108,22 @@ pub fn by_id(id: u16) -> Option<&'static Command> {
     BY_ID.get(usize::from(id)).copied()
 }
 
-/// The first bytes of a name in lower case, as a number. Most names are no longer than that.
+/// The first eight bytes of a name in lower case, as a number. Those of a shorter name overlap.
 #[inline(always)]
 fn initials(name: &[u8]) -> u64 {
-    name.iter()
-        .take(size_of::<u64>())
-        .fold(0, |word, byte| word << 8 | u64::from(byte.to_ascii_lowercase()))
+    const EACH_BYTE: u64 = u64::MAX / 0xff;
+    let name = &name[..name.len().min(size_of::<u64>())];
+    let word = match (name.first_chunk(), name.last_chunk(), name) {
+        (Some(&first), Some(&last), _) => {
+            u64::from(u32::from_le_bytes(first)) | u64::from(u32::from_le_bytes(last)) << 32
+        }
+        (.., &[a, b, c]) => u64::from(u32::from_le_bytes([a, b, c, 0])),
+        _ => name.iter().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+    };
+    // A sum's top bit tells whether the byte is at least `A`, and whether it is past `Z`.
+    let low = word & (EACH_BYTE * 0x7f);
+    let [from_a, past_z] = [b'A', b'Z' + 1].map(|it| low + EACH_BYTE * u64::from(0x80 - it));
+    word | (from_a & !past_z & !word & (EACH_BYTE * 0x80)) >> 2
 }
 
 #[inline(always)]

@@ -57,6 +57,11 @@ impl Scanner {
     }
 
     /// Adds the next request, if it has all arrived.
+    /// Where the request that is arriving will lie, going by what the client has stated.
+    pub fn awaited(&self) -> Range<usize> {
+        self.start..self.start + self.awaited + 1
+    }
+
     #[inline]
     fn scan_request(&mut self, requests: &mut Requests, is_stranger: bool) -> Option<()> {
         let skipped = self.ignored.min(requests.bytes.len() - self.start);

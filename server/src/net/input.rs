@@ -1,10 +1,12 @@
 //! A connection's input buffer, which follows what the client sends.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use monoio::BufResult;
 use monoio::buf::{IoBufMut, SliceMut};
+use shale_engine::internal::Blob;
 
 use super::tls::Channel;
 use crate::clients::Door;
@@ -24,8 +26,12 @@ const MAX_KEPT: usize = 2 << 20;
 const MAX_READ: usize = 1 << 20;
 /// The most that waits for a client that has yet to authenticate.
 const MAX_FROM_STRANGER: usize = 2 * MAX_READ;
-/// After this many reads that use under a quarter of the buffer, it is halved.
+/// A read stops soon after the end of an argument this long, or the next would have to be moved.
+const LONG_ARGUMENT: usize = 256 << 10;
+/// After this many reads that need under a quarter of the buffer, it is halved.
 const SHRINK_AFTER: u8 = 8;
+/// The memory of a detached argument is kept for the next during this many reads.
+const SPARE_READS: u8 = 64;
 
 enum Framing {
     Resp(Scanner),
@@ -46,6 +52,9 @@ pub struct Input {
     may_hold_more: bool,
     filled_last_read: bool,
     small_reads: u8,
+    reads_with_spare: u8,
+    /// A detached argument and its full length. Reads go there until it is whole.
+    arriving: Option<(Vec<u8>, usize)>,
 }
 
 impl Input {
@@ -89,7 +98,10 @@ impl Input {
     /// The bytes that it holds, and those that it has room for.
     #[inline]
     pub fn size(&self) -> (usize, usize) {
-        (self.requests.bytes.len(), self.requests.bytes.capacity())
+        let Requests { bytes, spare, detached, .. } = &*self.requests;
+        let arriving = self.arriving.as_ref().map_or((0, 0), |(it, len)| (it.len(), *len));
+        let (len, room) = detached.as_ref().map_or(arriving, |it| (it.value.len(), it.value.len()));
+        (bytes.len() + len, bytes.capacity() + spare.capacity() + room)
     }
 
     /// Gives back what an idle connection does not need.
@@ -98,6 +110,7 @@ impl Input {
         let wanted = (requests.bytes.len() * 2).max(MIN_BUFFER);
         requests.bytes.shrink_to(wanted);
         requests.trim(MIN_BUFFER / 16);
+        requests.spare = Vec::new();
     }
 
     /// Decrypts the last `len` bytes. Gives how many they have become, and whether more may come.
@@ -125,32 +138,83 @@ impl Input {
         }
     }
 
-    /// Lends out free space for a read.
+    /// Has the reads go to memory of its own if a long argument is arriving. Follows [`Self::compact`].
     #[inline]
-    pub fn lend(&mut self) -> SliceMut<Vec<u8>> {
-        let requests = Arc::make_mut(&mut self.requests);
-        let mut bytes = std::mem::take(&mut requests.bytes);
-        let (len, capacity) = (bytes.len(), bytes.capacity());
-        let wanted = if len >= capacity - capacity / 4
+    pub fn detach_long_argument(&mut self, is_allowed: impl FnOnce() -> bool) {
+        if let (Framing::Resp(scanner), None) = (&self.framing, &self.arriving)
+            && scanner.detachable(&self.requests).is_some()
+            && is_allowed()
+        {
+            let requests = Arc::make_mut(&mut self.requests);
+            let spare = std::mem::take(&mut requests.spare);
+            self.arriving = scanner.detachable(requests).and_then(|(len, received)| {
+                let suits = (len..4 * len).contains(&spare.capacity());
+                let mut buffer = if suits { spare } else { Blob::buffer_for(len)? };
+                received.clone_into(&mut buffer);
+                Some((buffer, len))
+            });
+        }
+    }
+
+    /// Where the argument that is arriving will lie, going by what the client has stated.
+    #[inline]
+    fn awaited(&self) -> Range<usize> {
+        match &self.framing {
+            Framing::Resp(scanner) => scanner.awaited(),
+            Framing::Memcached(scanner) => scanner.awaited(),
+        }
+    }
+
+    /// How far the next read may go.
+    #[inline]
+    fn read_limit(&self) -> usize {
+        let awaited = self.awaited();
+        let is_long = awaited.len() > LONG_ARGUMENT && awaited.end > self.requests.bytes.len();
+        if is_long { awaited.end + MIN_BUFFER } else { usize::MAX }
+    }
+
+    /// Sizes the buffer for the next read.
+    #[inline]
+    pub fn make_room(&mut self) {
+        if self.arriving.is_some() {
+            return;
+        }
+        let (len, capacity) = (self.requests.bytes.len(), self.requests.bytes.capacity());
+        let is_sparse = len.max(self.awaited().end) < capacity / 4;
+        let wanted = if (len >= capacity - capacity / 4 && self.read_limit() > capacity)
             || (self.filled_last_read && capacity < PIPELINE_BUFFER)
         {
             (capacity * 2).max(MIN_BUFFER)
-        } else if capacity > MAX_KEPT && len < capacity / 4 {
+        } else if !is_sparse {
+            self.small_reads = 0;
+            capacity
+        } else if capacity > MAX_KEPT {
             (len * 2).max(PIPELINE_BUFFER)
-        } else if self.small_reads >= SHRINK_AFTER && capacity > MIN_BUFFER {
+        } else if self.small_reads >= SHRINK_AFTER {
             (capacity / 2).max(MIN_BUFFER)
         } else {
             capacity
         };
         if wanted > capacity {
-            bytes.reserve_exact(wanted - len);
+            Arc::make_mut(&mut self.requests).bytes.reserve_exact(wanted - len);
         } else if wanted < capacity {
+            let requests = Arc::make_mut(&mut self.requests);
             self.small_reads = 0;
-            bytes.shrink_to(wanted);
+            requests.bytes.shrink_to(wanted);
             requests.trim(wanted / 16);
         }
-        let end = bytes.capacity().min(len + MAX_READ);
-        bytes.slice_mut(len..end)
+    }
+
+    /// Lends out that room.
+    #[inline]
+    pub fn lend(&mut self) -> SliceMut<Vec<u8>> {
+        let limit = self.read_limit();
+        let (buffer, limit) = match &mut self.arriving {
+            Some((buffer, len)) => (buffer, *len),
+            None => (&mut Arc::make_mut(&mut self.requests).bytes, limit),
+        };
+        let room = buffer.len()..buffer.capacity().min(buffer.len() + MAX_READ).min(limit);
+        std::mem::take(buffer).slice_mut(room)
     }
 
     /// Takes the buffer back from a read.
@@ -160,10 +224,26 @@ impl Input {
         (result, slice): BufResult<usize, SliceMut<Vec<u8>>>,
     ) -> io::Result<usize> {
         let bytes = slice.into_inner();
+        let requests = Arc::make_mut(&mut self.requests);
+        if let (Some((_, len)), Framing::Resp(scanner)) = (self.arriving.take(), &mut self.framing)
+        {
+            match bytes.len() < len {
+                true => self.arriving = Some((bytes, len)),
+                false => scanner.attach(requests, bytes),
+            }
+            self.reads_with_spare = 0;
+            return result;
+        }
         self.filled_last_read = bytes.len() == bytes.capacity();
         let is_small = bytes.len() < bytes.capacity() / 4;
         self.small_reads = if is_small { self.small_reads.saturating_add(1) } else { 0 };
-        Arc::make_mut(&mut self.requests).bytes = bytes;
+        requests.bytes = bytes;
+        if requests.spare.capacity() > 0 {
+            self.reads_with_spare += 1;
+            if self.reads_with_spare == SPARE_READS {
+                (requests.spare, self.reads_with_spare) = (Vec::new(), 0);
+            }
+        }
         result
     }
 }

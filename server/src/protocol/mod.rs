@@ -1,11 +1,13 @@
 //! RESP2, RESP3 and inline commands: bytes in, requests out, and replies back to bytes.
 
+mod detached;
 mod double;
 mod inline;
 mod reply;
 mod requests;
 mod scanner;
 
+pub use detached::{DETACHED_LENS, Detached};
 pub use double::spell_double;
 pub use inline::words;
 pub use reply::{Mark, Reply, Resp};

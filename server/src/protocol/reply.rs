@@ -15,6 +15,21 @@ const MIN_CAPACITY: usize = 8;
 /// The most memory that a reply keeps once another has absorbed it.
 const MAX_ABSORBED: usize = 4 << 10;
 
+/// For each small number the bytes of its line, after a gap for the type. The last byte is the length.
+static SHORT_LINES: [u64; 1000] = {
+    let (mut lines, mut number) = ([0; 1000], 0);
+    while number < lines.len() {
+        let [a, b, c] = [(number / 100) as u8, (number / 10 % 10) as u8, (number % 10) as u8];
+        lines[number] = u64::from_le_bytes(match [b'0' + a, b'0' + b, b'0' + c] {
+            [b'0', b'0', c] => [0, c, b'\r', b'\n', 0, 0, 0, 4],
+            [b'0', b, c] => [0, b, c, b'\r', b'\n', 0, 0, 5],
+            [a, b, c] => [0, a, b, c, b'\r', b'\n', 0, 6],
+        });
+        number += 1;
+    }
+    lines
+};
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Resp {
     #[default]
@@ -156,7 +171,11 @@ impl Reply {
 
     #[inline(always)]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
-        let bytes = bytes.as_ref();
+        self.bulk_bytes(bytes.as_ref());
+    }
+
+    #[inline(never)]
+    fn bulk_bytes(&mut self, bytes: &[u8]) {
         self.header(b'$', bytes.len());
         self.raw(bytes);
         self.raw(b"\r\n");
@@ -170,11 +189,12 @@ impl Reply {
     }
 
     /// A stored string, or null.
-    #[inline]
+    #[inline(always)]
     pub fn value(&mut self, value: Option<Value<'_>>) {
         match value {
             Some(Value::Blob(blob)) if blob.len() >= SHARE_FROM => self.share(blob),
-            value => self.bulk_or_null(value.map(Value::bytes)),
+            Some(value) => self.bulk(value.bytes()),
+            None => self.null(),
         }
     }
 
@@ -308,17 +328,18 @@ impl Reply {
 
     #[inline(always)]
     fn header(&mut self, kind: u8, number: usize) {
-        let digit = |place: usize| b'0' + (number / place % 10) as u8;
-        match number {
-            0..10 => self.raw(&[kind, digit(1), b'\r', b'\n']),
-            10..100 => self.raw(&[kind, digit(10), digit(1), b'\r', b'\n']),
-            100..1000 => {
-                self.raw(&[kind, digit(100), digit(10), digit(1), b'\r', b'\n']);
+        match SHORT_LINES.get(number) {
+            Some(&line) if self.bytes.capacity() - self.bytes.len() >= size_of_val(&line) => {
+                // One store of the whole word is quicker than one of each length.
+                let end = self.bytes.len() + (line >> 56) as usize;
+                self.bytes.extend_from_slice(&(line | u64::from(kind)).to_le_bytes());
+                self.bytes.truncate(end);
             }
             _ => self.long_header(kind, number),
         }
     }
 
+    #[inline(never)]
     fn long_header(&mut self, kind: u8, number: usize) {
         self.raw(&[kind]);
         self.raw(itoa::Buffer::new().format(number).as_bytes());

@@ -2,12 +2,13 @@
 
 use std::ops::{Index, Range};
 
+use super::Detached;
 use crate::memcached::Intent;
 
 /// No request joins a batch that has this many arguments, since each may become a step.
-const MAX_BATCH_ARGS: usize = 64 << 10;
+pub(super) const MAX_BATCH_ARGS: usize = 64 << 10;
 
-/// Where an argument lies in the input.
+/// Where an argument lies in the input. That of a [`Detached`] one ends before it starts.
 #[derive(Clone, Copy)]
 pub(super) struct Span {
     pub start: u32,
@@ -31,6 +32,10 @@ pub struct Requests {
     pub(super) ends: Vec<u32>,
     /// One for each complete request, if they are memcached's.
     pub intents: Vec<Intent>,
+    /// An argument of the first request.
+    pub detached: Option<Box<Detached>>,
+    /// What the last such argument left behind.
+    pub spare: Vec<u8>,
 }
 
 impl Requests {
@@ -57,7 +62,7 @@ impl Requests {
 
     #[inline]
     pub fn args(&self, range: Range<u32>) -> Args<'_> {
-        Args { bytes: &self.bytes, spans: &self.spans[range.start as usize..range.end as usize] }
+        Args { requests: self, spans: &self.spans[range.start as usize..range.end as usize] }
     }
 
     #[inline]
@@ -68,6 +73,11 @@ impl Requests {
     #[inline]
     pub fn push(&mut self, arg: Range<usize>) {
         self.spans.push(arg.into());
+    }
+
+    #[cold]
+    fn detached_bytes(&self) -> &[u8] {
+        &self.detached.as_ref().expect("any other argument lies in the input").value
     }
 
     /// Ends a request, unless it is empty.
@@ -93,7 +103,7 @@ impl Requests {
     /// The words so far of the request that has not been ended.
     #[inline]
     pub fn unfinished(&self) -> Args<'_> {
-        Args { bytes: &self.bytes, spans: &self.spans[self.complete_spans()..] }
+        Args { requests: self, spans: &self.spans[self.complete_spans()..] }
     }
 
     /// Drops all but its first words.
@@ -159,7 +169,7 @@ impl Requests {
 /// The words of one request, the command's name first.
 #[derive(Clone, Copy)]
 pub struct Args<'a> {
-    bytes: &'a [u8],
+    requests: &'a Requests,
     spans: &'a [Span],
 }
 
@@ -169,10 +179,11 @@ impl<'a> Args<'a> {
         self.spans.len()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn at(self, index: usize) -> &'a [u8] {
         let span = self.spans[index];
-        &self.bytes[span.start as usize..span.end as usize]
+        let bytes = self.requests.bytes.get(span.start as usize..span.end as usize);
+        bytes.unwrap_or_else(|| self.requests.detached_bytes())
     }
 
     pub fn get(self, index: usize) -> Option<&'a [u8]> {
@@ -198,14 +209,18 @@ impl<'a> Args<'a> {
     /// The bytes from the first word to the last: a little more than storing them would take.
     #[inline]
     pub fn size(self) -> usize {
-        self.spans.first().zip(self.spans.last()).map_or(0, |(a, z)| (z.end - a.start) as usize)
+        let ends = self.spans.first().zip(self.spans.last());
+        let detached = self.requests.detached.as_ref();
+        let detached = detached.filter(|_| self.spans.iter().any(|span| span.end < span.start));
+        ends.map_or(0, |(a, z)| z.end.saturating_sub(a.start) as usize)
+            + detached.map_or(0, |it| it.value.len())
     }
 }
 
 impl Index<usize> for Args<'_> {
     type Output = [u8];
 
-    #[inline]
+    #[inline(always)]
     fn index(&self, index: usize) -> &[u8] {
         self.at(index)
     }

@@ -1,9 +1,12 @@
 //! Finds requests in a growing buffer. It resumes where it stopped, so any split costs linear
 //! time, and it never allocates for a length that is only claimed.
 
+use std::ops::Range;
+
 use shale_engine::internal::MAX_LEN;
 
-use super::{Requests, inline, integer};
+use super::requests::MAX_BATCH_ARGS;
+use super::{DETACHED_LENS, Detached, Requests, inline, integer};
 
 /// The longest inline command or length line.
 const MAX_LINE: usize = 64 << 10;
@@ -41,6 +44,8 @@ pub struct Scanner {
     at: usize,
     /// How many arguments the unfinished request still lacks.
     missing: usize,
+    /// The length of the one at `at` with its framing, if that has been stated.
+    awaited: usize,
 }
 
 impl Scanner {
@@ -48,7 +53,11 @@ impl Scanner {
     /// those before it are still there to be run.
     pub fn scan(&mut self, requests: &mut Requests, limit: usize) -> Result<(), ProtocolError> {
         Self::forget_complete(requests);
-        while self.at < requests.bytes.len() {
+        self.awaited = 0;
+        if self.missing == 0 {
+            self.scan_plain(requests, limit);
+        }
+        while self.at < requests.bytes.len() && !requests.is_full(limit) {
             if self.missing == 0 && !self.scan_start(requests)? {
                 break;
             }
@@ -60,11 +69,34 @@ impl Scanner {
             }
             requests.finish();
             self.start = self.at;
-            if requests.is_full(limit) {
-                break;
-            }
+            self.scan_plain(requests, limit);
         }
         Ok(())
+    }
+
+    /// Takes requests for as long as they are whole and all their numbers short, as nearly all are.
+    fn scan_plain(&mut self, Requests { bytes, spans, ends, .. }: &mut Requests, limit: usize) {
+        let (bytes, mut start) = (&bytes[..], self.at);
+        'requests: while ends.len() < limit && spans.len() < MAX_BATCH_ARGS {
+            let Some((count @ 1.., mut at)) = short_line(bytes, start, b'*') else { break };
+            for taken in 0..count {
+                let span = short_line(bytes, at, b'$').map(|(len, start)| start..start + len);
+                let Some(span) = span.filter(|span| span.end + 2 <= bytes.len()) else {
+                    spans.truncate(spans.len() - taken);
+                    break 'requests;
+                };
+                at = span.end + 2;
+                spans.push(span.into());
+            }
+            ends.push(spans.len() as u32);
+            start = at;
+        }
+        (self.start, self.at) = (start, start);
+    }
+
+    /// Where the argument that is arriving will lie, going by what the client has stated.
+    pub fn awaited(&self) -> Range<usize> {
+        self.at..self.at + self.awaited
     }
 
     /// [`Scanner::scan`] for one request, from a client that has yet to authenticate.
@@ -77,7 +109,7 @@ impl Scanner {
         // The length of the argument that is arriving counts as soon as it is claimed.
         let line = (self.missing > 0).then(|| length_line(&requests.bytes, self.at, ""));
         let claimed = line.and_then(|line| line.ok()??.0).filter(|_| result.is_ok()).unwrap_or(0);
-        let lengths = requests.spans.iter().map(|span| (span.end - span.start) as usize);
+        let lengths = requests.args(0..requests.spans.len() as u32).iter().map(<[u8]>::len);
         if lengths.chain([claimed as usize]).any(|len| len > SMALL_LEN) {
             requests.ends.clear();
             return Err(Invalid("unauthenticated bulk length"));
@@ -100,7 +132,33 @@ impl Scanner {
         (self.start, self.at) = (0, self.at - self.start);
     }
 
+    /// The length of the argument that is arriving and what has come of it, if it can be received
+    /// apart from the input. The requests before it must have been [dropped](Self::compact).
+    #[inline]
+    pub fn detachable<'a>(&self, requests: &'a Requests) -> Option<(usize, &'a [u8])> {
+        // The first two are a name and a key, which no store takes as they are.
+        if self.awaited < *DETACHED_LENS.start()
+            || requests.detached.is_some()
+            || requests.spans.len() < 2
+        {
+            return None;
+        }
+        let (len, start) = length_line(&requests.bytes, self.at, "").ok()??;
+        let (len, received) = (len? as usize, &requests.bytes[start..]);
+        (DETACHED_LENS.contains(&len) && received.len() < len / 2).then_some((len, received))
+    }
+
+    /// Takes all the bytes of that argument. The input goes on as if it were empty.
+    pub fn attach(&mut self, requests: &mut Requests, bytes: Vec<u8>) {
+        requests.bytes.truncate(self.at);
+        requests.bytes.extend_from_slice(b"$0\r\n");
+        (requests.detached, self.awaited) = (Some(Detached::new(requests.spans.len(), bytes)), 0);
+    }
+
     fn forget_complete(requests: &mut Requests) {
+        if let Some(detached) = requests.detached.take_if(|_| !requests.ends.is_empty()) {
+            requests.spare = detached.into_spare().unwrap_or_default();
+        }
         requests.spans.drain(..requests.complete_spans());
         requests.ends.clear();
     }
@@ -133,9 +191,11 @@ impl Scanner {
             let len = len.filter(|len| (0..=MAX_LEN as i64).contains(len));
             let end = start + len.ok_or(Invalid("invalid bulk length"))? as usize;
             if end + 2 > bytes.len() {
+                self.awaited = end + 2 - at;
                 break;
             }
-            spans.push((start..end).into());
+            let is_detached = requests.detached.as_ref().is_some_and(|it| it.number == spans.len());
+            spans.push((start + usize::from(is_detached)..end).into());
             (at, missing) = (end + 2, missing - 1);
         }
         (self.at, self.missing) = (at, missing);
@@ -158,28 +218,32 @@ impl Scanner {
 type LengthLine = Option<(Option<i64>, usize)>;
 
 /// Reads the number after the type byte at `at`. Like Redis, it takes any byte after the CR.
-#[inline(always)]
 fn length_line(
     bytes: &[u8],
     at: usize,
     too_long: &'static str,
 ) -> Result<LengthLine, ProtocolError> {
-    let digit = |byte: u8| i64::from(byte - b'0');
-    // Short numbers with enough bytes after them, which is nearly all, need no search.
-    match bytes[at..].first_chunk::<6>() {
-        Some(&[b'$' | b'*', a @ b'0'..=b'9', b'\r', ..]) => Ok(Some((Some(digit(a)), at + 4))),
-        Some(&[b'$' | b'*', a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', ..]) => {
-            Ok(Some((Some(digit(a) * 10 + digit(b)), at + 5)))
-        }
-        Some(&[b'$' | b'*', a @ b'1'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', b'\r', _]) => {
-            Ok(Some((Some(digit(a) * 100 + digit(b) * 10 + digit(c)), at + 6)))
-        }
-        _ => {
-            let end =
-                find_in_line(bytes, at, b'\r', too_long)?.filter(|end| end + 2 <= bytes.len());
-            Ok(end.map(|end| (bytes.get(at + 1..end).and_then(integer), end + 2)))
-        }
+    if let Some((number, next)) = short_line(bytes, at, b'$') {
+        return Ok(Some((Some(number as i64), next)));
     }
+    let end = find_in_line(bytes, at, b'\r', too_long)?.filter(|end| end + 2 <= bytes.len());
+    Ok(end.map(|end| (bytes.get(at + 1..end).and_then(integer), end + 2)))
+}
+
+/// The same without a search, for up to three digits with enough bytes after them.
+#[inline(always)]
+fn short_line(bytes: &[u8], at: usize, kind: u8) -> Option<(usize, usize)> {
+    let &[first, a, b, c, d, _] = bytes.get(at..at + 6)? else { return None };
+    let digit = |byte: u8| Some(usize::from(byte).wrapping_sub(b'0'.into())).filter(|&it| it < 10);
+    let a = digit(a).filter(|_| first == kind)?;
+    if b == b'\r' {
+        return Some((a, at + 4));
+    }
+    let b = digit(b).filter(|_| a != 0)?;
+    if c == b'\r' {
+        return Some((a * 10 + b, at + 5));
+    }
+    digit(c).filter(|_| d == b'\r').map(|c| (a * 100 + b * 10 + c, at + 6))
 }
 
 fn find_in_line(
@@ -278,6 +342,29 @@ mod tests {
         requests.bytes = format!("*40000\r\n{}", "$1\r\nk\r\n".repeat(40_000)).repeat(5).into();
         let counts = [(); 4].map(|()| scanner.scan(&mut requests, 256).map(|()| requests.len()));
         assert_eq!(counts, [2, 2, 1, 0].map(Ok));
+    }
+
+    #[test]
+    fn a_detached_argument_reads_and_weighs_as_any_other() {
+        let (mut scanner, mut requests) = (Scanner::default(), Requests::default());
+        let value = vec![b'v'; 200_000];
+        requests.bytes = b"PING\r\n*4\r\n$3\r\nSET\r\n$1\r\nk\r\n$200000\r\nvvv".into();
+        scanner.scan(&mut requests, 256).unwrap();
+        scanner.compact(&mut requests);
+        assert_eq!(scanner.detachable(&requests), Some((value.len(), &b"vvv"[..])));
+        scanner.attach(&mut requests, value.clone());
+        for piece in [&b"\r"[..], b"\n$2\r\nN", b"X\r\n*3\r\n$1\r\na\r\n$1\r\nb\r\n$0\r\n\r\n"] {
+            scanner.compact(&mut requests);
+            requests.bytes.extend(piece);
+            scanner.scan(&mut requests, 256).unwrap();
+        }
+        let [first, second] = [0, 1].map(|nth| requests.args(requests.range(nth)));
+        assert!(first.iter().eq([&b"SET"[..], b"k", &value, b"NX"]));
+        assert!(second.iter().eq([&b"a"[..], b"b", b""]));
+        let sizes = [first, first.skip(2).take(1), first.skip(3), second].map(|it| it.size() / 100);
+        assert_eq!(sizes, [2000, 2000, 0, 0]);
+        scanner.compact(&mut requests);
+        assert!(requests.detached.is_none() && requests.spare == value);
     }
 
     #[test]

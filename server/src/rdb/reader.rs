@@ -75,13 +75,7 @@ impl<'a> Reader<'a> {
 
     /// A length, or any other unsigned number.
     pub fn length(&mut self) -> Result<u64> {
-        match self.byte()? {
-            short @ ..0x40 => Ok(short.into()),
-            high @ 0x40..0x80 => Ok(u16::from_be_bytes([high & 0x3f, self.byte()?]).into()),
-            0x80 => Ok(u32::from_be_bytes(self.array()?).into()),
-            0x81 => Ok(u64::from_be_bytes(self.array()?)),
-            _ => Err(Error::Damaged),
-        }
+        decode_length(|| self.byte())?.ok_or(Error::Damaged)
     }
 
     /// The number of things that follow, each of which takes a byte or more.
@@ -110,6 +104,21 @@ impl<'a> Reader<'a> {
         let len = self.length()?;
         ensure(len <= MAX_LEN as u64).map(|()| len as usize)
     }
+}
+
+/// `None` if the first byte starts no length.
+#[inline]
+pub(super) fn decode_length<E>(
+    mut next_byte: impl FnMut() -> std::result::Result<u8, E>,
+) -> std::result::Result<Option<u64>, E> {
+    let (high, more) = match next_byte()? {
+        short @ ..0x40 => (short, 0),
+        high @ 0x40..0x80 => (high & 0x3f, 1),
+        0x80 => (0, 4),
+        0x81 => (0, 8),
+        _ => return Ok(None),
+    };
+    (0..more).try_fold(high.into(), |sum: u64, _| Ok(sum << 8 | u64::from(next_byte()?))).map(Some)
 }
 
 /// The string that was stored as `number`.

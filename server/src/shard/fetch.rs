@@ -1,18 +1,42 @@
 //! Getting a command's keys from the SSD before it runs, so that the core never waits for the disk.
 //!
+//! ```text
+//! out   fetch ─▶ engine: tiering, ssd/load ask for a read ─▶ executor: the part stalls ─▶ net/disk reads
+//! back  net/disk ─▶ executor: absorb_transfers ─▶ engine: ssd/load checks, tiering promotes ─▶ the step runs
+//! ```
+//!
 //! A part that must wait keeps its place by claiming its keys, as one that waits for memory does.
 
 use shale_engine::internal::{Hold, Key, KeyHasher, Need, Room, Shard};
 use smallvec::SmallVec;
 
+use super::Keyspace;
 use super::steps::Step;
 use crate::commands::{self, Error, OUT_OF_MEMORY, Result, Run};
-use crate::protocol::Requests;
+use crate::protocol::{Reply, Requests};
 
 /// How many later steps have their reads go out with those of the one that waits.
 const READ_AHEAD: usize = 256;
 
 pub type Needs<'a> = SmallVec<[Need<'a>; 2]>;
+
+/// Runs the first of `steps` once its keys are in RAM.
+#[inline(never)]
+pub fn run_with_tier<'a>(
+    steps: &[Step],
+    requests: &'a Requests,
+    db: &mut Keyspace<'a>,
+    hold: &mut Hold,
+    reply: &mut Reply,
+) -> Result<bool> {
+    let ahead = Ahead { steps, requests, hasher: db.hasher() };
+    ahead.fetch(db.own_engine(), hold)?;
+    let result = steps[0].run(requests, db, reply);
+    if result == Err(Error::Wait) {
+        ahead.hold(db.own_engine(), hold);
+    }
+    result
+}
 
 /// Starts the reads for a command's keys, unless they are all at hand. `read_ahead` may add more.
 pub fn fetch(
@@ -48,7 +72,7 @@ pub struct Ahead<'a> {
 
 impl<'a> Ahead<'a> {
     /// Gets the first step ready to run.
-    pub fn fetch(self, shard: &mut Shard, hold: &mut Hold) -> Result {
+    fn fetch(self, shard: &mut Shard, hold: &mut Hold) -> Result {
         let (step, rest) = (&self.steps[0], Self { steps: &self.steps[1..], ..self });
         if matches!(step.command.run, Run::Cursor(_))
             && let Some((cursor, count)) =
@@ -61,7 +85,7 @@ impl<'a> Ahead<'a> {
     }
 
     /// Keeps the first step's keys in RAM while it waits for memory.
-    pub fn hold(self, shard: &mut Shard, hold: &mut Hold) {
+    fn hold(self, shard: &mut Shard, hold: &mut Hold) {
         shard.hold(hold, &self.needs(&self.steps[0]));
     }
 

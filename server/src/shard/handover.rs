@@ -1,6 +1,8 @@
 //! The owner's side of a claim: handing values over, and taking them back.
 
-use shale_engine::internal::{Charge, Db, Entry, Garbage, Hold, Key, Millis, Need, Record, Value};
+use shale_engine::internal::{
+    Charge, Db, Garbage, Hold, Key, Millis, Need, Record, Upcoming, Value,
+};
 
 use super::ShardId;
 use super::claims::Ticket;
@@ -77,7 +79,8 @@ impl Claim {
     /// Stands in for the owner, for a claim that reads and whose keys this core can answer for.
     pub fn copy_from(&mut self, replicas: &Replicas) {
         for claimed in &mut self.keys {
-            claimed.record = replicas.read(claimed.db, claimed.key()).map(Entry::to_record);
+            claimed.record =
+                replicas.read(claimed.db, claimed.key()).map(|it| it.entry().to_record());
         }
     }
 
@@ -111,8 +114,10 @@ impl Claim {
             }
             _ => {}
         }
-        self.keys.iter().for_each(|claimed| store.engine.prefetch_bucket(claimed.db, claimed.hash));
+        let keys = self.keys.iter().map(|it| Upcoming { db: it.db, hash: it.hash, is_long: false });
+        store.engine.expect(keys);
         for claimed in &mut self.keys {
+            store.engine.look_ahead();
             let (db, key) = (claimed.db, claimed.key());
             match self.purpose {
                 Purpose::Read | Purpose::Peek => {

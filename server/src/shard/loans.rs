@@ -350,7 +350,7 @@ impl Host<'_> {
             if budget.used() >= before {
                 // It may be the turn of a shard that is not here.
                 let pleas = stores.iter_mut().filter_map(|store| store.engine.take_plea());
-                pleas.for_each(|shard| self.server.inboxes[shard].send([Message::Plea]));
+                pleas.for_each(|shard| _ = self.server.inboxes[shard].send([Message::Plea]));
                 (self.pause)();
             }
         }

@@ -33,6 +33,14 @@ pub enum Message {
 }
 
 impl Message {
+    /// Starts fetching a part from the cache of the core that last wrote it.
+    #[inline]
+    pub fn prefetch(&self) {
+        if let Self::Part(part) | Self::Done(part) = self {
+            shale_numa::prefetch_all(&**part);
+        }
+    }
+
     pub(super) fn as_part(&self) -> Option<&Part> {
         if let Self::Part(part) = self { Some(part) } else { None }
     }

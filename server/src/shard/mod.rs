@@ -12,8 +12,8 @@
 //!
 //! | To follow | Read |
 //! | --- | --- |
-//! | A GET, or an MSET across shards | `session`, `batch`, `sending`, `receiving`, `executor`, `steps`, `keyspace` |
-//! | A key that is on the SSD | `steps`, `fetch`, then the executor's stalled parts |
+//! | A GET, or an MSET across shards | `session`, `batch`, `sending`, `receiving`, `executor`, `steps`, `keyspace`, `batch/join` |
+//! | A key that is on the SSD | `fetch`, which has the way there and back |
 //! | RENAME across shards, which runs at its own core | `gather`, `handover`, `claims` |
 //! | FLUSHALL, or a script | `borrowing`, `loans` |
 //! | A read that never leaves its core | `replicas`, `visits` |

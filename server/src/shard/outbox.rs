@@ -63,7 +63,8 @@ impl Outbox {
                 break (post, now);
             }
         };
-        post.deliver(self.core, |shard, inbox| {
+        let stats = &server.stats[self.core];
+        let wakeups = post.deliver(self.core, |shard, inbox| {
             let parts = &mut self.parts[shard];
             parts.iter_mut().for_each(|part| part.now = now);
             if shard != self.core {
@@ -71,15 +72,15 @@ impl Outbox {
                 let is_hop =
                     |it: &Part| server.cluster.is_none() || !matches!(it.task, Task::Lend(_));
                 let leaving = parts.iter().filter(|part| !part.is_covered() && is_hop(part));
-                server.stats[self.core]
-                    .remote_commands
-                    .add(leaving.map(|part| part.commands()).sum());
+                stats.remote_commands.add(leaving.map(|part| part.commands()).sum());
                 if inbox.is_empty() && visits(shard, parts) {
                     return;
                 }
+                stats.shard_messages.add(parts.iter().filter(|part| !part.is_covered()).count());
             }
             inbox.extend(parts.extract_if(.., |it| !it.is_covered()).map(Message::Part));
         });
+        stats.shard_wakeups.add(wakeups);
         for parts in self.parts.iter_mut().filter(|parts| !parts.is_empty()) {
             for mut part in parts.extract_if(.., |part| part.is_covered()) {
                 part.now = now;

@@ -8,7 +8,7 @@ use super::ShardId;
 use super::fetch::Ahead;
 use super::handover::{Claim, Purpose};
 use super::replicas::{Order, Proof};
-use super::steps::{FEW_STEPS, Outcome, Step, Steps};
+use super::steps::{Outcome, Step, Steps};
 use super::store::Store;
 use super::transaction::{self, Exec};
 use super::waiters::Origin;
@@ -136,11 +136,8 @@ impl Part {
     }
 
     #[inline]
-    pub fn steps_if_few(&self) -> &[Step] {
-        match &self.task {
-            Task::Steps(Steps { steps, .. }) if steps.len() <= FEW_STEPS => steps,
-            _ => &[],
-        }
+    pub fn steps(&self) -> &[Step] {
+        if let Task::Steps(Steps { steps, .. }) = &self.task { steps } else { &[] }
     }
 
     /// Starts its reads from the SSD while it waits for a claim.

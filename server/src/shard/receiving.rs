@@ -7,7 +7,9 @@ use super::Core;
 use super::executor::Executor;
 use super::message::{Control, Message};
 use super::part::{Part, Task};
-use super::steps::WINDOW;
+
+/// How many messages have their keys loaded as one run.
+const WINDOW: usize = 32;
 
 impl Core {
     /// Handles the mail. Returns the messages for the worker.
@@ -66,7 +68,8 @@ impl Core {
         let mut rest = messages.drain(..);
         while !rest.as_slice().is_empty() {
             let window = &rest.as_slice()[..rest.len().min(WINDOW)];
-            executor.prefetch(window.iter().filter_map(Message::as_part));
+            window.iter().for_each(Message::prefetch);
+            executor.expect(window.iter().filter_map(Message::as_part));
             rest.by_ref().take(WINDOW).for_each(|message| self.handle(message, executor));
         }
     }

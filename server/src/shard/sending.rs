@@ -14,6 +14,9 @@ use super::waiters::Origin;
 use super::{Core, ShardId};
 use crate::protocol::Requests;
 
+/// A part with no more steps than this waits for those of other connections.
+const FEW_STEPS: usize = 3;
+
 impl Core {
     /// Has the parts run at one point in the order, and leaves them in `parts` as they were.
     pub(super) async fn exchange(&self, parts: &mut Vec<Box<Part>>, requests: &Arc<Requests>) {
@@ -36,7 +39,10 @@ impl Core {
             part.origin = Origin { core: self.id, waiter, place, is_only_part };
             part.requests = requests.cloned();
             // A short part gains more from being prefetched with other connections' than from haste.
-            if is_only_part && part.shard == self.id && part.steps_if_few().is_empty() {
+            if is_only_part
+                && part.shard == self.id
+                && !(1..=FEW_STEPS).contains(&part.steps().len())
+            {
                 let mut executor = self.own_executor();
                 part.now = self.catch_up(&mut executor, Some(&part));
                 executor.submit(part);
@@ -81,7 +87,7 @@ impl Core {
         );
         drop(replicas);
         for (shard, mut executor) in visits {
-            executor.prefetch(outbox.stayed(shard).iter().map(|part| &**part));
+            executor.expect(outbox.stayed(shard).iter().map(|part| &**part));
             outbox.stayed(shard).drain(..).for_each(|part| executor.submit(part));
             self.leave(shard, executor);
         }
@@ -159,7 +165,10 @@ impl Core {
             }
         }
         for shard in receivers {
-            self.server.inboxes[shard].send(outgoing[shard].drain(..));
+            let stats = &self.server.stats[self.id];
+            stats.shard_messages.add(outgoing[shard].len());
+            let has_woken = self.server.inboxes[shard].send(outgoing[shard].drain(..));
+            stats.shard_wakeups.add(has_woken.into());
         }
     }
 }

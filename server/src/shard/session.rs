@@ -119,10 +119,15 @@ impl Session {
             let (first, mut offer) = (next, Offer::Taken);
             self.is_screened = self.needs_screening();
             while next < requests.len() && matches!(offer, Offer::Taken) && !self.is_closing {
-                offer = match requests.intents.is_empty() {
-                    true => batch.offer(self, requests, requests.range(next)),
-                    false => batch.offer_memcached(self, requests, next),
-                };
+                if !requests.intents.is_empty() {
+                    offer = batch.offer_memcached(self, requests, next);
+                } else {
+                    next = batch.take_plain(self, requests, next);
+                    if next == requests.len() {
+                        break;
+                    }
+                    offer = batch.offer(self, requests, requests.range(next));
+                }
                 next += usize::from(!matches!(offer, Offer::Later));
             }
             self.stats().commands.add(next - first);

@@ -2,20 +2,18 @@
 
 use std::ops::Range;
 
-use shale_engine::internal::{Db, Hold, Key, KeyHasher, Shard};
+use shale_engine::internal::{Db, Hold, Key, KeyHasher, Shard, Upcoming};
 
 use super::attachments::Caller;
-use super::fetch::Ahead;
+use super::fetch::run_with_tier;
 use super::keyspace::{Extent, Keyspace};
 use super::timing::{Slow, Stopwatch};
 use crate::clients::Slot;
 use crate::commands::{Command, Error, Flag, Growth, Result, Run};
 use crate::protocol::{Mark, Reply, Requests, Resp};
 
-/// How many steps have their buckets and items loading at once.
-pub const WINDOW: usize = 32;
-/// A part with no more steps than this is prefetched together with other parts.
-pub const FEW_STEPS: usize = 3;
+/// How many of its own steps a part tells the engine to expect, if nobody has yet.
+const WINDOW: usize = 64;
 
 /// One command, or one key's share of a [`Run::EachKey`] command.
 pub struct Step {
@@ -43,15 +41,6 @@ impl Role {
     pub fn is_share(self) -> bool {
         matches!(self, Self::FirstShare | Self::LaterShare)
     }
-}
-
-/// Each pass needs what the one before loaded, so the misses of all the steps overlap.
-#[inline]
-pub fn prefetch<'a>(shard: &Shard, steps: impl Iterator<Item = &'a Step> + Clone) {
-    steps.clone().for_each(|step| shard.prefetch_bucket(step.db, step.hash));
-    steps.clone().for_each(|step| shard.prefetch_item(step.db, step.hash));
-    let on_collections = steps.filter(|step| step.command.growth == Growth::Extends);
-    on_collections.for_each(|step| shard.prefetch_value(step.db, step.hash));
 }
 
 /// What a step did.
@@ -103,46 +92,39 @@ impl Steps {
         let has_tier = db.engine().is_some_and(Shard::has_tier);
         let mut watch = Stopwatch::start(db.server(), db.stats(), self.outcomes.len());
         let mut partner = std::ptr::null();
-        for window in self.steps[self.outcomes.len()..].chunks(WINDOW) {
-            if let Some(shard) = db.engine().filter(|_| self.steps.len() > FEW_STEPS) {
-                prefetch(shard, window.iter());
+        db.detached = requests.detached.as_deref();
+        for (number, step) in self.steps.iter().enumerate().skip(self.outcomes.len()) {
+            if !std::ptr::eq(step.command, partner) {
+                watch.lap(&self.steps[..number], requests, &mut self.slow);
+                partner = watch.partner(step);
             }
-            for step in window {
-                if !std::ptr::eq(step.command, partner) {
-                    watch.lap(&self.steps[..self.outcomes.len()], requests, &mut self.slow);
-                    partner = watch.partner(step);
+            if let Some(shard) = db.engine_mut() {
+                if !shard.expects(step.hash) {
+                    expect(shard, &self.steps[number..]);
                 }
-                let start = self.reply.mark();
-                let result = if has_tier {
-                    run_with_tier(
-                        &self.steps[self.outcomes.len()..],
-                        requests,
-                        db,
-                        hold,
-                        &mut self.reply,
-                    )
-                } else {
-                    step.run(requests, db, &mut self.reply)
-                };
-                let counts = match result {
-                    Ok(counts) => Some(counts),
-                    Err(Error::Wait) => {
-                        self.reply.truncate(start);
-                        // By the time that the rest has run, others may have claimed these keys.
-                        self.unserved.append(&mut db.ready);
-                        watch.lap(&self.steps[..self.outcomes.len()], requests, &mut self.slow);
-                        return Err(Error::Wait);
-                    }
-                    Err(error) => step.fail(error, requests, db, (&mut self.reply, start)),
-                };
-                self.outcomes.push(Outcome { end: self.reply.mark(), counts });
-                if db.is_attended() {
-                    step.track(requests, db);
-                    if db.has_ready()
-                        && (!self.is_transaction || self.outcomes.len() == self.steps.len())
-                    {
-                        db.serve(Extent::Nothing, &mut self.unserved);
-                    }
+                shard.look_ahead();
+            }
+            let start = self.reply.mark();
+            let result = match has_tier {
+                true => run_with_tier(&self.steps[number..], requests, db, hold, &mut self.reply),
+                false => step.run(requests, db, &mut self.reply),
+            };
+            let counts = match result {
+                Ok(counts) => Some(counts),
+                Err(Error::Wait) => {
+                    self.reply.truncate(start);
+                    // By the time that the rest has run, others may have claimed these keys.
+                    self.unserved.append(&mut db.ready);
+                    watch.lap(&self.steps[..number], requests, &mut self.slow);
+                    return Err(Error::Wait);
+                }
+                Err(error) => step.fail(error, requests, db, (&mut self.reply, start)),
+            };
+            self.outcomes.push(Outcome { end: self.reply.mark(), counts });
+            if db.is_attended() {
+                step.track(requests, db);
+                if db.has_ready() && (!self.is_transaction || number + 1 == self.steps.len()) {
+                    db.serve(Extent::Nothing, &mut self.unserved);
                 }
             }
         }
@@ -180,25 +162,17 @@ impl Steps {
     }
 }
 
-/// Runs the first of `steps` once its keys are in RAM.
 #[inline(never)]
-fn run_with_tier<'a>(
-    steps: &[Step],
-    requests: &'a Requests,
-    db: &mut Keyspace<'a>,
-    hold: &mut Hold,
-    reply: &mut Reply,
-) -> Result<bool> {
-    let ahead = Ahead { steps, requests, hasher: db.hasher() };
-    ahead.fetch(db.own_engine(), hold)?;
-    let result = steps[0].run(requests, db, reply);
-    if result == Err(Error::Wait) {
-        ahead.hold(db.own_engine(), hold);
-    }
-    result
+fn expect(shard: &mut Shard, steps: &[Step]) {
+    shard.expect(steps.iter().take(WINDOW).map(Step::upcoming));
 }
 
 impl Step {
+    #[inline]
+    pub fn upcoming(&self) -> Upcoming {
+        Upcoming { db: self.db, hash: self.hash, is_long: self.command.growth == Growth::Extends }
+    }
+
     #[inline(never)]
     fn track(&self, requests: &Requests, db: &Keyspace<'_>) {
         if self.command.has(Flag::ReadOnly) && !self.command.keys.is_empty() {
@@ -263,24 +237,30 @@ impl Step {
     }
 
     #[inline(always)]
-    fn run<'a>(
+    pub fn run<'a>(
         &self,
         requests: &'a Requests,
         db: &mut Keyspace<'a>,
         reply: &mut Reply,
     ) -> Result<bool> {
-        let args = requests.args(self.args.clone());
-        db.select(self.db, Some(Key { bytes: args.at(self.key as usize), hash: self.hash }));
+        // Each call gets its own. A copy of one that was just stored would stall the core.
+        let args = || requests.args(self.args.clone());
+        let key = Key { bytes: requests.arg(self.args.start + self.key), hash: self.hash };
+        db.select(self.db, Some(key));
         db.is_admitted = self.role != Role::Whole;
         reply.resp = self.resp;
         match self.command.run {
+            Run::Keys(run) => {
+                self.command.reserve(db, args())?;
+                run(db, args(), reply).map(|()| true)
+            }
             Run::EachKey(run, _) if self.role.is_share() => {
                 if self.command.has(Flag::DenyOom) {
-                    db.reserve_replacement(&args[0], args.size())?;
+                    db.reserve_replacement(key.bytes, args().size())?;
                 }
-                run(db, args, reply)
+                run(db, args(), reply)
             }
-            _ => self.command.execute(db, args, reply).map(|()| true),
+            _ => self.command.execute(db, args(), reply).map(|()| true),
         }
     }
 }

@@ -13,8 +13,10 @@ use super::{Core, ShardId};
 use crate::commands::{Command, Flag};
 use crate::locks::lock;
 
-/// The most commands of one turn that a visit runs. For more, the owner's warm cache is worth a wake-up.
-pub const MAX_VISIT: usize = 32;
+/// The most commands of one turn that a visit runs. More would hold the lock for longer than a wake-up takes.
+pub const MAX_VISIT: usize = 128;
+/// The most words of a brief command, and keys of a brief claim.
+const MAX_WORDS: usize = 32;
 
 pub type Guard<'a> = MutexGuard<'a, Executor>;
 
@@ -27,9 +29,9 @@ fn is_brief(part: &Part) -> bool {
     };
     match &part.task {
         Task::Steps(steps) => steps.steps.iter().all(|step| {
-            step.args.len() <= MAX_VISIT && (step.role.is_share() || is_quick(step.command))
+            step.args.len() <= MAX_WORDS && (step.role.is_share() || is_quick(step.command))
         }),
-        Task::Claim(claim) => claim.keys.len() <= MAX_VISIT,
+        Task::Claim(claim) => claim.keys.len() <= MAX_WORDS,
         Task::Lend(_) | Task::Transaction(_) => true,
     }
 }

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc;
 
 use shale_engine::internal::{Parcel, wall_clock};
 use tracing::{info, warn};
@@ -11,7 +10,7 @@ use super::file::Dump;
 use super::job::{Failure, Job, Moment};
 use super::queue::Relieved;
 use crate::server::Server;
-use crate::shard::{Control, Message, ShardId};
+use crate::shard::{Message, ShardId};
 
 pub fn run(server: &Server) {
     loop {
@@ -59,12 +58,11 @@ fn save(server: &Server, job: &Job) -> Result<(), Failure> {
 
 /// Borrows all stores for as long as it takes to start their captures.
 fn capture<'a>(server: &Server, job: &'a Job) -> Result<&'a Moment, Failure> {
-    let (sender, receiver) = mpsc::channel();
-    server.inboxes[0].send([Message::Control(Control::Surrender(sender))]);
-    let mut stores = receiver.recv().ok().filter(|it| !it.is_empty()).ok_or(Failure::Busy)?;
+    let mut stores =
+        server.ask_for_stores().recv().ok().filter(|it| !it.is_empty()).ok_or(Failure::Busy)?;
     let function_changes = server.snapshots.state().function_changes(server);
     let moment = job.capture(server, &mut stores, wall_clock(), function_changes);
-    server.inboxes.iter().zip(stores).for_each(|(inbox, it)| inbox.send([Message::Return(it)]));
+    server.return_stores(stores);
     Ok(moment)
 }
 

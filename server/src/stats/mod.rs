@@ -88,6 +88,8 @@ pub struct Stats {
     pub bytes_in: Counter,
     pub bytes_out: Counter,
     pub remote_commands: Counter,
+    pub shard_messages: Counter,
+    pub shard_wakeups: Counter,
     pub replica_hits: Counter,
     pub replica_fills: Counter,
     pub replica_invalidations: Counter,
@@ -160,6 +162,8 @@ impl Stats {
             bytes_in,
             bytes_out,
             remote_commands,
+            shard_messages,
+            shard_wakeups,
             replica_hits,
             replica_fills,
             replica_invalidations,
@@ -176,9 +180,15 @@ impl Stats {
         [remote_commands, replica_hits, replica_fills, replica_invalidations]
             .into_iter()
             .for_each(Counter::reset);
-        [miss_filter_hits, closed_at_input_limit, closed_at_output_limit]
-            .into_iter()
-            .for_each(Counter::reset);
+        [
+            shard_messages,
+            shard_wakeups,
+            miss_filter_hits,
+            closed_at_input_limit,
+            closed_at_output_limit,
+        ]
+        .into_iter()
+        .for_each(Counter::reset);
         by_command.reset();
         lock(errors_by_code).clear();
     }

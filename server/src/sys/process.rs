@@ -1,4 +1,4 @@
-//! Calls that make a daemon of the process.
+//! Calls that set the process up, as a daemon too.
 
 use std::fs::File;
 use std::io;
@@ -12,9 +12,21 @@ fn checked(status: libc::c_int) -> io::Result<libc::c_int> {
     if status == -1 { Err(io::Error::last_os_error()) } else { Ok(status) }
 }
 
+fn has_other_threads() -> bool {
+    std::fs::read_dir("/proc/self/task").is_ok_and(|threads| threads.count() > 1)
+}
+
+/// Sets an environment variable that has no value yet, unless a thread has been started.
+pub fn set_default_variable(name: &str, value: &str) {
+    if std::env::var_os(name).is_none() && !has_other_threads() {
+        // SAFETY: with one thread, nothing reads the environment meanwhile.
+        unsafe { std::env::set_var(name, value) };
+    }
+}
+
 /// Forks. The child gets `None`, and a session of its own.
 pub fn fork_session() -> io::Result<Option<Child>> {
-    if std::fs::read_dir("/proc/self/task").is_ok_and(|threads| threads.count() > 1) {
+    if has_other_threads() {
         return Err(io::Error::other("a thread has been started already"));
     }
     // SAFETY: with one thread, the child inherits no lock that is held and no change half made.

@@ -11,13 +11,15 @@ use crate::config::{ram, spelling};
 static RAM: LazyLock<Option<usize>> = LazyLock::new(ram);
 
 /// What each core counts about other shards' keys.
-const SHARING: [(&str, Pick); 6] = [
+const SHARING: [(&str, Pick); 8] = [
     ("remote_commands", |stats| &stats.remote_commands),
     ("replica_hits", |stats| &stats.replica_hits),
     ("replica_fills", |stats| &stats.replica_fills),
     ("replica_invalidations", |stats| &stats.replica_invalidations),
     ("replica_bytes", |stats| &stats.replica_bytes),
     ("miss_filter_hits", |stats| &stats.miss_filter_hits),
+    ("shard_messages", |stats| &stats.shard_messages),
+    ("shard_wakeups", |stats| &stats.shard_wakeups),
 ];
 
 type TierPick = fn(&TierStats) -> u64;

@@ -15,6 +15,12 @@ fn check(input: &[u8]) {
     let mut client = Connection::open(Rig::shared(), 0, Door::Redis);
     if let Some(line) = describe(&mut client, rules.iter().map(Vec::as_slice)) {
         let words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+        // The format has no quoting, so ACL SAVE refuses such a pattern in a selector.
+        let is_pattern = |word: &[u8]| word.iter().any(|byte| b"~&".contains(byte));
+        let is_awkward = |word: &[u8]| word.iter().any(|byte| b")'\"".contains(byte));
+        if words.clone().any(|word| is_pattern(word) && is_awkward(word)) {
+            return;
+        }
         let again = describe(&mut client, words.skip(2)).unwrap_or_default();
         assert_eq!(again.escape_ascii().to_string(), line.escape_ascii().to_string());
     }

@@ -28,6 +28,9 @@ const FIELDS_LEN: usize = 52;
 const PREAMBLE: usize = 17;
 const SEGMENT_ENTRY: usize = 6;
 
+/// An item that the image itself holds, as it does when the segments are full.
+const ITEM: [u64; 9] = [4, 0, 0, 0, u64::MAX, 1, 7, 8, u64::from_le_bytes(*b"kavalue.")];
+
 const SEEDS: &[&str] = &[
     "SET a 1;SET b two PX 90000;SELECT 1;SET c 3",
     "HSET a a 1 b two;RPUSH b a b 3",
@@ -111,7 +114,7 @@ fn seal(mut records: &mut [u8], serial: u64, mut offset: usize) -> Option<()> {
 
 fn seeds() -> Vec<Vec<u8>> {
     let mut seeds: Vec<_> = SEEDS.iter().map(|requests| saved_after(requests)).collect();
-    seeds.push(with_item(&seeds[0]));
+    seeds.push(with_entries(&seeds[0], &ITEM));
     seeds
 }
 
@@ -137,15 +140,14 @@ fn saved_after(requests: &str) -> Vec<u8> {
     seed
 }
 
-/// Adds an item that the image itself holds, as it does when the segments are full.
-fn with_item(seed: &[u8]) -> Vec<u8> {
+/// Adds entries at the end of the image.
+fn with_entries(seed: &[u8], numbers: &[u64]) -> Vec<u8> {
     let (head, rest) = seed.split_at(1 + FIELDS_LEN);
     let image_len = u16::from_le_bytes([rest[0], rest[1]]);
     let (entries, from_end) = rest[2..].split_at(usize::from(image_len) - 16);
-    let item =
-        [4, 0, 0, 0, u64::MAX, 1, 7, 8, u64::from_le_bytes(*b"kavalue.")].map(u64::to_le_bytes);
-    let image_len = image_len + size_of_val(&item) as u16;
-    [head, &image_len.to_le_bytes(), entries, item.as_flattened(), from_end].concat()
+    let added: Vec<_> = numbers.iter().flat_map(|number| number.to_le_bytes()).collect();
+    let image_len = image_len + added.len() as u16;
+    [head, &image_len.to_le_bytes(), entries, &added, from_end].concat()
 }
 
 /// Changes a number or a byte where it stands, since most moves spoil all that follows.
@@ -161,4 +163,32 @@ fn mutate(input: &mut Vec<u8>, rng: &mut Rng) {
     };
     bytes.truncate(input.len().saturating_sub(at));
     input.splice(at.min(input.len())..input.len().min(at + bytes.len()), bytes);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn entries_that_contradict_the_image_are_damage_and_the_keys_before_them_stay() {
+        let key_in_pieces = [2, 0, 1, 7, 1 << 63];
+        let pieces = |memory: u64| [3, 0, 7, 0, 1 << 50, 1, 1, memory, 0];
+        let cases: [&[&[u64]]; 5] = [
+            &[&key_in_pieces, &pieces(0)],
+            &[&pieces(0), &pieces(0)],
+            &[&pieces(u64::MAX), &key_in_pieces],
+            &[&[2, 0, 1, 7, 1 << 48 | 1 << 34]],
+            &[&ITEM, &[1, 0, 9, 1, 0, 16]],
+        ];
+        let seed = saved_after("SET a 1");
+        for entries in cases {
+            let (input, folder) = (with_entries(&seed, &entries.concat()), Scratch::new());
+            write_files(&input, &folder);
+            let rig = Rig::start(1, FLAGS, &folder).unwrap();
+            rig.with_shards(|_, it| assert_eq!(it.tier_stats().unwrap().errors, 1, "{entries:?}"));
+            assert_eq!(Connection::open(&rig, 0, Door::Redis).ask(&[b"GET", b"a"]).text, b"1");
+            drop((rig, folder));
+            check(&input);
+        }
+    }
 }

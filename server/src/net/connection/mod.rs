@@ -89,9 +89,12 @@ impl Connection<'_> {
     async fn run(&mut self) -> Result<(), End> {
         loop {
             self.input.compact();
+            self.input
+                .detach_long_argument(|| self.outlet.tls.is_none() && !self.session.is_stranger());
+            self.input.make_room();
+            let (len, capacity) = self.input.size();
+            self.session.client.activity.note_input((len, capacity));
             let buffer = self.input.lend();
-            let capacity = buffer.get_ref().capacity();
-            self.session.client.activity.note_input((buffer.get_ref().len(), capacity));
             let read = match self.worker.allowance.take(capacity) {
                 Some(charge) => {
                     let read = self.socket.read(buffer).await;
@@ -108,6 +111,7 @@ impl Connection<'_> {
                 return Ok(());
             }
             while self.run_batch().await? {}
+            self.output.let_writer_start().await;
         }
     }
 

@@ -69,6 +69,7 @@ impl Connection<'_> {
     ) -> Result<Option<T>, End> {
         loop {
             let (canceller, mut outcome) = (Canceller::new(), None);
+            self.input.make_room();
             let read = {
                 let mut read =
                     pin!(self.socket.cancelable_read(self.input.lend(), canceller.handle()));

@@ -7,6 +7,7 @@ use crc::{Digest, Table};
 
 use super::{Fault, Result};
 use crate::rdb::payload::CHECKSUM;
+use crate::rdb::reader::decode_length;
 use crate::rdb::{Error, Reader};
 
 const BUFFER: usize = 256 << 10;
@@ -109,13 +110,7 @@ impl Source {
 
     /// A length, or any other unsigned number.
     pub fn length(&mut self) -> Result<u64> {
-        match self.byte()? {
-            short @ ..0x40 => Ok(short.into()),
-            high @ 0x40..0x80 => Ok(u16::from_be_bytes([high & 0x3f, self.byte()?]).into()),
-            0x80 => Ok(u32::from_be_bytes(self.array()?).into()),
-            0x81 => Ok(u64::from_be_bytes(self.array()?)),
-            _ => Err(Fault::Damaged(self.offset - 1)),
-        }
+        decode_length(|| self.byte())?.ok_or(Fault::Damaged(self.offset - 1))
     }
 
     pub fn skip_lengths(&mut self, count: usize) -> Result {

@@ -153,6 +153,6 @@ impl Keyspace<'_> {
 
     pub fn size_of(&mut self, key: &[u8]) -> usize {
         let (store, db, key) = self.locate(key);
-        store.engine.resident_size(db, key)
+        store.engine.resident_value(db, key).map_or(0, Value::size)
     }
 }

@@ -14,7 +14,7 @@ pub use databases::Cursor;
 pub use memory::Shortage;
 pub use observers::Audience;
 use shale_engine::internal::{
-    Collection, Contents, Db, Entry, Key, KeyHasher, Kind, Millis, Shard,
+    Collection, Contents, Db, Entry, Key, KeyHasher, Kind, Millis, Record, Shard, Value,
 };
 
 use super::ShardId;
@@ -23,8 +23,12 @@ use super::replicas::Replicas;
 use super::store::Store;
 use crate::clients::{Class, Slot};
 use crate::commands::{Result, WRONG_TYPE};
+use crate::protocol::Detached;
 use crate::server::Server;
 use crate::stats::Stats;
+
+/// No other key lies at its address.
+static NO_KEY: [u8; 1] = [0];
 
 pub struct Keyspace<'a> {
     /// One store with all the keys that the command names, or those of all shards.
@@ -47,6 +51,8 @@ pub struct Keyspace<'a> {
     names_read: usize,
     /// A key whose hash is known already.
     hashed: Key<'a>,
+    /// An argument that can be stored as it is.
+    pub(super) detached: Option<&'a Detached>,
     audience: Audience,
     caller: Option<&'a Caller>,
     /// The written keys that clients may be blocked on.
@@ -78,7 +84,7 @@ impl<'a> Keyspace<'a> {
             store.engine.name_losses(audience.wants_losses(server));
         }
         let first = stores.first().map_or(0, |store| store.engine.number_in_budget());
-        let (stats, hashed) = (&server.stats[core], server.hasher.key(&[]));
+        let (stats, hashed) = (&server.stats[core], Key { bytes: &NO_KEY, hash: 0 });
         Self {
             stores,
             replicas: None,
@@ -93,6 +99,7 @@ impl<'a> Keyspace<'a> {
             db: 0,
             names_read: 0,
             hashed,
+            detached: None,
             audience,
             caller: None,
             ready: Vec::new(),
@@ -132,6 +139,11 @@ impl<'a> Keyspace<'a> {
         Some(&self.stores.first()?.engine)
     }
 
+    #[inline]
+    pub(super) fn engine_mut(&mut self) -> Option<&mut Shard> {
+        Some(&mut self.stores.first_mut()?.engine)
+    }
+
     /// The shard that the commands run at.
     pub(super) fn own_engine(&mut self) -> &mut Shard {
         &mut self.stores[0].engine
@@ -146,8 +158,13 @@ impl<'a> Keyspace<'a> {
         if std::ptr::eq(bytes, self.hashed.bytes) {
             Key { bytes, hash: self.hashed.hash }
         } else {
-            self.server.hasher.key(bytes)
+            Key { bytes, hash: self.hash(bytes) }
         }
+    }
+
+    #[inline(never)]
+    fn hash(&self, key: &[u8]) -> u64 {
+        self.server.hasher.key(key).hash
     }
 
     #[inline(always)]
@@ -216,22 +233,24 @@ impl<'a> Keyspace<'a> {
     /// Looks a key up for the client: a hit or a miss, and but for CLIENT NO-TOUCH a use of the key.
     #[inline(always)]
     pub fn read(&mut self, key: &[u8]) -> Option<Entry<'_>> {
-        match self.caller.is_some_and(|caller| caller.client.is_touchless()) {
-            true => self.inspect(key),
-            false => self.touch(key),
-        }
+        self.look_up(key, !self.caller.is_some_and(|caller| caller.client.is_touchless()))
     }
 
     /// [`Keyspace::read`], which is always a use.
     #[inline(always)]
     pub fn touch(&mut self, key: &[u8]) -> Option<Entry<'_>> {
+        self.look_up(key, true)
+    }
+
+    #[inline(always)]
+    fn look_up(&mut self, key: &[u8], is_use: bool) -> Option<Entry<'_>> {
         self.notify_of_miss(key);
         let stats = self.stats;
         if let Some(replicas) = self.replicas {
-            return stats.lookup(replicas.read(self.db, self.key(key)));
+            return stats.lookup(replicas.read(self.db, self.key(key)).map(Record::entry));
         }
         let (store, db, key) = self.locate(key);
-        stats.lookup(store.engine.get(db, key))
+        stats.lookup(store.engine.look_up(db, key, is_use))
     }
 
     /// [`Keyspace::read`], for a key that must have a certain type.
@@ -241,22 +260,20 @@ impl<'a> Keyspace<'a> {
     }
 
     /// [`Keyspace::read_as`] for a collection, which is empty if the key is absent.
-    #[inline]
     pub fn contents(&mut self, key: &[u8], kind: Kind) -> Result<Contents<'_>> {
         Ok(self.read_as(key, kind)?.map(|entry| entry.value.contents()).unwrap_or_default())
     }
 
     /// Looks a key up for the client, without counting that as a use.
     pub fn inspect(&mut self, key: &[u8]) -> Option<Entry<'_>> {
-        self.notify_of_miss(key);
-        self.stats.lookup(self.peek(key))
+        self.look_up(key, false)
     }
 
     /// Looks a key up on the way to a write.
     #[inline]
     pub fn peek(&mut self, key: &[u8]) -> Option<Entry<'_>> {
         if let Some(replicas) = self.replicas {
-            return replicas.read(self.db, self.key(key));
+            return replicas.read(self.db, self.key(key)).map(Record::entry);
         }
         let (store, db, key) = self.locate(key);
         store.engine.peek(db, key)
@@ -295,18 +312,50 @@ impl<'a> Keyspace<'a> {
         self.stats.lookup(self.exists(key).then_some(())).is_some()
     }
 
-    #[inline]
-    pub fn set(&mut self, key: &[u8], entry: Entry<'_>) -> Result {
+    #[inline(always)]
+    fn put(&mut self, key: &[u8], entry: Entry<'_>) -> Result {
         if entry.deadline.is_some_and(|deadline| deadline < self.now) {
-            // It counts as a write even if the key was absent.
-            return self.write(key, |shard, db, key| Ok((shard.remove(db, key), true))).map(drop);
+            return self.set_expired(key);
         }
-        self.write(key, |shard, db, key| Ok((shard.set(db, key, entry)?, true)))
+        self.write(
+            key,
+            #[inline(always)]
+            |shard, db, key| Ok((shard.set(db, key, entry)?, true)),
+        )
     }
 
-    #[inline]
+    /// It counts as a write even if the key was absent.
+    #[cold]
+    fn set_expired(&mut self, key: &[u8]) -> Result {
+        self.write(key, |shard, db, key| Ok((shard.remove(db, key), true))).map(drop)
+    }
+
+    #[inline(never)]
+    pub fn set(&mut self, key: &[u8], entry: Entry<'_>) -> Result {
+        self.put(key, entry)
+    }
+
+    /// A copy of [`Keyspace::set`] that is compiled for plain strings alone.
+    #[inline(never)]
     pub fn set_string(&mut self, key: &[u8], value: &[u8], deadline: Option<Millis>) -> Result {
-        self.set(key, Entry::string(value, deadline))
+        match self.detached.filter(|detached| detached.can_stand_for(value)) {
+            None => self.put(key, Entry::string(value, deadline)),
+            Some(detached) => self.set_detached(key, detached, deadline),
+        }
+    }
+
+    #[cold]
+    fn set_detached(
+        &mut self,
+        key: &[u8],
+        detached: &Detached,
+        deadline: Option<Millis>,
+    ) -> Result {
+        let (store, db, hashed) = self.locate(key);
+        if let Some(Value::Blob(old)) = store.engine.resident_value(db, hashed) {
+            detached.displace(old);
+        }
+        self.set(key, Entry { value: Value::Blob(&detached.value), ..Entry::string(&[], deadline) })
     }
 
     /// Writes into a string, creating it and padding it with zeros as needed.

@@ -73,10 +73,10 @@ impl Replica {
     }
 
     #[inline]
-    pub fn read(&self) -> Option<Entry<'_>> {
+    pub fn read(&self) -> Option<&Record> {
         self.reads.set(self.reads.get().saturating_add(1));
         self.is_visited.set(true);
-        self.record.as_ref().map(Record::entry)
+        self.record.as_ref()
     }
 
     pub fn reads(&self) -> u32 {

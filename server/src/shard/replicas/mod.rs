@@ -185,8 +185,8 @@ impl Replicas {
     }
 
     /// Reads a key of a part that was confirmed.
-    #[inline]
-    pub fn read(&self, db: Db, key: Key<'_>) -> Option<Entry<'_>> {
+    #[inline(never)]
+    pub fn read(&self, db: Db, key: Key<'_>) -> Option<&Record> {
         self.copies.get(db, key)?.read()
     }
 

@@ -81,7 +81,7 @@ impl Plan {
             clients.push(ballast.iter().cycle().take(12).cloned().collect());
             clients.push((0..30).map(filler).collect());
         }
-        let max_visit = if has_tier { 0 } else { rng.choice([0, 1, 3, 32]).unwrap() };
+        let max_visit = if has_tier { 0 } else { rng.choice([0, 1, 3, 128]).unwrap() };
         Self { max_visit, seed, shards, flags, evicts, has_tier, has_apps, clients }
     }
 }

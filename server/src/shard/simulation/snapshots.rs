@@ -110,7 +110,7 @@ impl<'a> Saver<'a> {
                 assert!(received.insert((db, key.into()), described).is_none(), "a key came twice");
             }
         }
-        self.core.server.inboxes.iter().for_each(|inbox| inbox.send([Message::Chores]));
+        self.core.server.inboxes.iter().for_each(|inbox| _ = inbox.send([Message::Chores]));
         if tray.senders == 0 {
             // One that has expired meanwhile may be missing.
             expected

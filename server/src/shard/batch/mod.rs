@@ -1,4 +1,6 @@
-//! Sorts a run of requests into one part for each shard, and joins the replies in order.
+//! Sorts a run of requests into one part for each shard. `join` has the way back.
+
+mod join;
 
 use std::ops::Range;
 
@@ -12,10 +14,6 @@ use crate::clients::Slot;
 use crate::commands::{self, Answer, Command, Flag, Growth, Run};
 use crate::protocol::{Args, Mark, Reply, Requests};
 use crate::server::Server;
-
-/// A batch with more steps or reply bytes than this is not kept for reuse.
-const MAX_REUSED_STEPS: usize = 4096;
-const MAX_REUSED_BYTES: usize = 256 << 10;
 
 /// What comes next in the joined replies.
 enum Piece {
@@ -62,8 +60,39 @@ pub struct Batch {
 }
 
 impl Batch {
-    /// Adds a request from the client.
-    #[inline]
+    /// Adds the requests from `next` on for as long as each is a command on one key that needs no
+    /// special care, as most are. Returns the number of the first that is not.
+    #[inline(never)]
+    pub fn take_plain(&mut self, session: &mut Session, requests: &Requests, next: usize) -> usize {
+        let server = &*session.server;
+        if session.is_screened || session.transaction.is_open() || server.cluster.is_some() {
+            return next;
+        }
+        for number in next..requests.len() {
+            let range = requests.range(number);
+            let args = requests.args(range.clone());
+            let Some((command, key)) = commands::find(&args[0]).and_then(|command| {
+                let is_plain = matches!(command.run, Run::Keys(_)) && !command.is_unusual;
+                Some((command, command.single_key().filter(|_| is_plain)?))
+            }) else {
+                return number;
+            };
+            if !command.accepts(args.len()) || self.may_free && is_pressed(session, command, args) {
+                return number;
+            }
+            session.last_command = Some(command);
+            self.note_effect(command);
+            let bytes = args.at(key);
+            let (shard, hash) = (server.shard_of(bytes), server.hasher.key(bytes).hash);
+            let (key, db, resp) = (key as u32, session.db, session.resp);
+            let step = Step { command, args: range, hash, key, db, resp, role: Role::Whole };
+            let part = self.push_step(server, requests, shard, step);
+            self.push_replies(part);
+        }
+        requests.len()
+    }
+
+    /// Adds any request from the client.
     pub fn offer(
         &mut self,
         session: &mut Session,
@@ -161,7 +190,6 @@ impl Batch {
     }
 
     /// Adds a request that is to run. With `is_admitted`, its memory has been granted.
-    #[inline(always)]
     pub fn add(
         &mut self,
         session: &mut Session,
@@ -171,7 +199,7 @@ impl Batch {
         is_admitted: bool,
     ) -> Offer {
         let args = requests.args(range.clone());
-        self.may_free |= command.has(Flag::Write) && !command.has(Flag::DenyOom);
+        self.note_effect(command);
         match route(&session.server, command, args, is_admitted) {
             Route::Session(run) => {
                 session.answer(command, args, &mut self.own, |session, reply| {
@@ -205,6 +233,11 @@ impl Batch {
             Route::Alone(reach) => return Offer::Alone(command, reach),
         }
         Offer::Taken
+    }
+
+    #[inline(always)]
+    fn note_effect(&mut self, command: &Command) {
+        self.may_free |= command.has(Flag::Write) && !command.has(Flag::DenyOom);
     }
 
     fn share_out(
@@ -271,7 +304,7 @@ impl Batch {
         self.part_of[shard]
     }
 
-    #[inline]
+    #[inline(always)]
     fn push_replies(&mut self, part: usize) {
         match self.order.last_mut() {
             Some(Piece::Replies { part: last, steps }) if *last == part => *steps += 1,
@@ -283,88 +316,11 @@ impl Batch {
         self.order.pop_if(|last| matches!(last, Piece::Own(_)));
         self.order.push(Piece::Own(self.own.mark()));
     }
-
-    /// Appends the replies to `out` once the parts have run, and empties the batch.
-    pub fn join(&mut self, session: &Session, requests: &Requests, out: &mut Reply) {
-        match (&self.order[..], &mut self.parts[..]) {
-            ([Piece::Replies { .. }], [part]) if out.is_empty() => {
-                if let Task::Steps(steps) = &mut part.task {
-                    std::mem::swap(out, &mut steps.reply);
-                }
-            }
-            _ => self.interleave(out),
-        }
-        self.order.clear();
-        self.own.clear();
-        (self.may_free, self.last_written) = (false, None);
-        let mut is_oversized =
-            self.order.capacity().max(self.own.capacity() / 64) > MAX_REUSED_STEPS;
-        for mut part in self.parts.drain(..) {
-            if let Task::Steps(steps) = &mut part.task {
-                is_oversized |= steps.steps.capacity() > MAX_REUSED_STEPS;
-                is_oversized |= steps.reply.capacity() > MAX_REUSED_BYTES;
-                if !steps.unserved.is_empty() {
-                    self.unserved.append(&mut steps.unserved);
-                }
-                if !steps.slow.is_empty() {
-                    self.slow.append(&mut steps.slow);
-                }
-                steps.clear();
-                part.written.clear();
-                self.spare.push(part);
-            }
-        }
-        if !self.slow.is_empty() {
-            session.log_slow_steps(&mut self.slow, requests);
-        }
-        if is_oversized {
-            *self = Self { unserved: std::mem::take(&mut self.unserved), ..Self::default() };
-        }
-    }
-
-    fn interleave(&mut self, out: &mut Reply) {
-        self.joined.clear();
-        self.joined.resize(self.parts.len(), 0);
-        let (mut own_start, mut total) = (Mark::default(), Ok(0));
-        for piece in &self.order {
-            let (part, count) = match *piece {
-                Piece::Replies { part, steps } => (part, steps),
-                Piece::Tally { part } => (part, 1),
-                Piece::Own(end) => {
-                    out.append(&self.own, std::mem::replace(&mut own_start, end), end);
-                    continue;
-                }
-                Piece::Total(answer) => {
-                    match std::mem::replace(&mut total, Ok(0)) {
-                        Ok(count) => answer.end(count, out),
-                        Err((reply, start, end)) => out.append(reply, start, end),
-                    }
-                    continue;
-                }
-            };
-            let Task::Steps(Steps { outcomes, reply, .. }) = &self.parts[part].task else {
-                continue;
-            };
-            let start =
-                self.joined[part].checked_sub(1).map_or(Mark::default(), |it| outcomes[it].end);
-            self.joined[part] += count;
-            let last = outcomes[self.joined[part] - 1];
-            match piece {
-                Piece::Tally { .. } => {
-                    let counts = last.counts.ok_or((reply, start, last.end));
-                    total = total.and_then(|count| Ok(count + usize::from(counts?)));
-                    if counts.is_ok() && start != last.end {
-                        out.append(reply, start, last.end);
-                    }
-                }
-                _ => out.append(reply, start, last.end),
-            }
-        }
-    }
 }
 
 /// Whether a command might be refused, or evict, for want of memory that an earlier step is about
 /// to free on another shard.
+#[inline(always)]
 pub(super) fn is_pressed(session: &Session, command: &Command, args: Args<'_>) -> bool {
     command.has(Flag::DenyOom)
         && session.server.shards() > 1

@@ -1,5 +1,7 @@
 //! Runs the parts that reach one shard, in their order wherever that could show.
 
+mod upkeep;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
@@ -8,15 +10,13 @@ use shale_engine::internal::{Io, Millis, Pace};
 use super::ShardId;
 use super::claims::{Claims, Ticket};
 use super::handover::Release;
-use super::keyspace::{Audience, Context, Keyspace, Shortage};
+use super::keyspace::{Context, Keyspace, Shortage};
 use super::loans::busy_error;
-use super::message::{Control, Message};
+use super::message::Message;
 use super::part::{Part, Task};
-use super::steps;
+use super::steps::Step;
 use super::store::Store;
-use crate::locks::lock;
 use crate::server::Server;
-use crate::stats::Inventory;
 
 const MAX_WAITING_FOR_VISIT: usize = 4;
 
@@ -95,11 +95,11 @@ impl Executor {
         Some(&mut self.store.as_mut()?.engine)
     }
 
-    /// Starts loading the keys of parts that are too short to overlap their own cache misses.
+    /// Has the keys of parts that are about to be submitted loaded as one run.
     #[inline]
-    pub fn prefetch<'a>(&self, parts: impl Iterator<Item = &'a Part> + Clone) {
-        if let Some(store) = &self.store {
-            steps::prefetch(&store.engine, parts.flat_map(Part::steps_if_few));
+    pub fn expect<'a>(&mut self, parts: impl Iterator<Item = &'a Part>) {
+        if let Some(store) = &mut self.store {
+            store.engine.expect(parts.flat_map(Part::steps).map(Step::upcoming));
         }
     }
 
@@ -123,14 +123,6 @@ impl Executor {
         self.advance();
     }
 
-    /// Takes up another shard's plea to reclaim memory, or passes it on to where the store is.
-    pub fn plead(&mut self) {
-        self.has_chores = true;
-        if self.store.is_none() && self.borrower != self.id {
-            self.sent.push((self.borrower, Message::Chores));
-        }
-    }
-
     pub fn take_back(&mut self, store: Box<Store>) {
         self.has_chores |= store.engine.is_capturing();
         self.store = Some(store);
@@ -147,33 +139,6 @@ impl Executor {
             self.settle();
         }
         self.advance();
-    }
-
-    /// Says whether there is more to do.
-    fn maintain_store(&mut self, pace: Pace) -> bool {
-        let Some(store) = &mut self.store else {
-            self.owed = self.owed.filter(|&owed| owed == Pace::Tick).or(Some(pace));
-            return false;
-        };
-        store.engine.name_losses(Audience::of(&self.server).wants_losses(&self.server));
-        if pace == Pace::Tick {
-            store.watches.forget_abandoned();
-            *lock(&self.server.stats[self.id].inventory) = Inventory::of(&store.engine);
-        }
-        // It is empty, and its reports to the budget would replace those of the one being filled.
-        if self.server.is_loading() {
-            return false;
-        }
-        // Under CLIENT PAUSE keys stay, unless a command that is under way needs their room.
-        let budget = &self.server.budget;
-        if self.server.clients.pause.is_on() && !budget.has_waiters() {
-            store.engine.set_horizon(Some(0));
-            if budget.is_short(0) && !store.engine.has_tier() {
-                return store.engine.advance_capture();
-            }
-        }
-        let has_more = store.engine.maintain(pace);
-        store.engine.advance_capture() || has_more
     }
 
     /// Refuses the parts that wait for a script that is busy, where that leaves no batch half done.
@@ -334,66 +299,5 @@ impl Executor {
             self.settle();
             self.retry_stalled();
         }
-    }
-
-    /// Passes on what the last writes mean for other shards and for upkeep.
-    #[inline]
-    fn settle(&mut self) {
-        let Some(store) = &mut self.store else { return };
-        if std::mem::take(&mut store.is_dirty) {
-            self.has_chores |= store.engine.settle();
-            self.server.snapshots.note_writes(self.id, store.writes);
-        }
-        self.sent.extend(store.engine.take_plea().map(|shard| (shard, Message::Plea)));
-        self.io.extend(std::iter::from_fn(|| store.engine.take_io()));
-        if store.engine.has_losses() {
-            self.report_losses();
-        }
-    }
-
-    #[cold]
-    fn report_losses(&mut self) {
-        let Some(store) = &mut self.store else { return };
-        let context = Context {
-            server: &self.server,
-            core: self.runner,
-            now: store.engine.now(),
-            shortage: Shortage::Wait,
-        };
-        let mut db = Keyspace::new(std::slice::from_mut(store), context);
-        db.report_losses();
-        if db.has_ready() && self.server.clients.blocked.wants_losses() {
-            let serve = Control::Serve(std::mem::take(&mut db.ready));
-            self.sent.push((self.id, Message::Control(serve)));
-        }
-    }
-
-    /// Does a slice of upkeep, also on the stores of `loans`: a write elsewhere may need their
-    /// memory before its own shard can be lent. Every part stamped before `now` must be here.
-    pub fn maintain<'a>(
-        &mut self,
-        now: Millis,
-        pace: Pace,
-        loans: impl Iterator<Item = &'a mut Store>,
-    ) {
-        self.set_horizon(None);
-        let (before, mut has_more) = (self.server.budget.used(), false);
-        for loan in loans.filter(|_| !self.server.is_loading()) {
-            loan.engine.set_horizon(Some(now));
-            loan.engine.maintain(Pace::Turn);
-            // Its owner cannot see what it asks for.
-            loan.engine.perform_io();
-            has_more = true;
-        }
-        self.store.iter_mut().for_each(|store| store.engine.set_time(now));
-        has_more |= self.maintain_store(pace);
-        let budget = &self.server.budget;
-        if budget.has_waiters() && (has_more || budget.used() != before) {
-            let others = (0..self.server.shards()).filter(|&shard| shard != self.id);
-            self.sent.extend(others.map(|shard| (shard, Message::Relief)));
-        }
-        self.has_chores = has_more;
-        self.settle();
-        self.retry_stalled();
     }
 }
