@@ -136,11 +136,12 @@ impl Scanner {
         Some(())
     }
 
-    /// Makes one request of all that is left, which will end the connection.
+    /// Drops all that is left. Its start becomes a request that will end the connection.
     #[cold]
     fn abandon(&mut self, requests: &mut Requests, fault: Fault) {
         let end = requests.bytes.len();
-        requests.push(std::mem::replace(&mut self.start, end)..end);
+        let start = std::mem::replace(&mut self.start, end);
+        requests.push(start..end.min(start + BINARY_HEADER));
         requests.finish_as(Intent { verb: Err(fault), is_quiet: false });
         self.ignored = usize::MAX;
     }

@@ -42,7 +42,11 @@ fn describe<'a>(
 }
 
 fn seeds() -> Vec<Vec<u8>> {
-    texts(&["on >a ~a* %R~b &c +@read -get +client|list", "+@all -@write (+copy ~*) '(+get &a)'"])
+    texts(&[
+        "on >a ~a* %R~b &c +@read -get +client|list",
+        "+@all -@write (+copy ~*) '(+get &a)'",
+        "'(&b) +get)'",
+    ])
 }
 
 fn mutate(input: &mut Vec<u8>, rng: &mut Rng) {

@@ -90,7 +90,8 @@ fn are_whole(mut replies: &[u8]) -> bool {
 }
 
 fn seeds() -> Vec<Vec<u8>> {
-    texts(REQUESTS)
+    let binary = [&b"\x80"[..], &[0; 40]].concat();
+    [texts(REQUESTS), vec![binary]].concat()
 }
 
 fn mutate(input: &mut Vec<u8>, rng: &mut Rng) {
