@@ -39,7 +39,7 @@ fn memory_follows_the_bytes_received_and_not_the_length_claimed() {
     let server = Server::start("");
     let mut observer = server.client();
     observer.run("PING");
-    let before = server.memory("VmRSS");
+    let [before, reserved] = ["VmRSS", "VmSize"].map(|field| server.memory(field));
     let lies = [
         "PING\r\n*2147483647\r\n$536870912\r\nabc",
         "PING\r\n*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$16777216\r\nabc",
@@ -51,6 +51,7 @@ fn memory_follows_the_bytes_received_and_not_the_length_claimed() {
     }
     assert_eq!(observer.run("PING"), "+PONG");
     assert!(server.memory("VmRSS") < before + (4 << 20));
+    assert!(server.memory("VmSize") < reserved + (512 << 20));
 }
 
 #[test]

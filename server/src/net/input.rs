@@ -30,6 +30,8 @@ const MAX_FROM_STRANGER: usize = 2 * MAX_READ;
 const LONG_ARGUMENT: usize = 256 << 10;
 /// After this many reads that need under a quarter of the buffer, it is halved.
 const SHRINK_AFTER: u8 = 8;
+/// An argument gets address space for no more than this many times what has come of it.
+const CLAIM_FACTOR: usize = 32;
 /// The memory of a detached argument is kept for the next during this many reads.
 const SPARE_READS: u8 = 64;
 
@@ -142,13 +144,14 @@ impl Input {
     #[inline]
     pub fn detach_long_argument(&mut self, is_allowed: impl FnOnce() -> bool) {
         if let (Framing::Resp(scanner), None) = (&self.framing, &self.arriving)
-            && scanner.detachable(&self.requests).is_some()
+            && let Some((len, received)) = scanner.detachable(&self.requests)
+            && let suits = (len..4 * len).contains(&self.requests.spare.capacity())
+            && (suits || received.len() >= len / CLAIM_FACTOR)
             && is_allowed()
         {
             let requests = Arc::make_mut(&mut self.requests);
             let spare = std::mem::take(&mut requests.spare);
             self.arriving = scanner.detachable(requests).and_then(|(len, received)| {
-                let suits = (len..4 * len).contains(&spare.capacity());
                 let mut buffer = if suits { spare } else { Blob::buffer_for(len)? };
                 received.clone_into(&mut buffer);
                 Some((buffer, len))

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use shale_engine::internal::Blob;
 
-/// A shorter one is cheaper to copy. A longer one gets no memory for a length that is only claimed.
+/// A shorter one is cheaper to copy. A longer one would be too much for a connection to keep.
 pub const DETACHED_LENS: RangeInclusive<usize> = 128 << 10..=16 << 20;
 
 #[derive(Clone)]

@@ -32,6 +32,8 @@ use crate::scripts::Catalog;
 use crate::server::{Saving, Server};
 use crate::shard::{ShardId, Store};
 
+const STUCK: &str = "ERR the disk has yet to answer for an earlier snapshot";
+
 pub const IN_PROGRESS: Error = Error::Fixed("ERR Background save already in progress");
 const MISCONF: Error = Error::Fixed(
     "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to \
@@ -91,9 +93,7 @@ impl State {
     fn try_begin(&mut self, cause: Cause) -> Result<Arc<Job>, Error> {
         match self.job {
             _ if self.is_stopping => Err(Error::Fixed("ERR the server is stopping")),
-            _ if self.saver == Saver::Stuck => {
-                Err(Error::Fixed("ERR the disk has yet to answer for an earlier snapshot"))
-            }
+            _ if self.saver == Saver::Stuck => Err(Error::Fixed(STUCK)),
             Some(_) => Err(IN_PROGRESS),
             None => Ok(self.begin(cause)),
         }

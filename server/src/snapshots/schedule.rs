@@ -77,7 +77,7 @@ pub fn finish(server: &Arc<Server>, saving: Saving) -> Result<(), StartError> {
     info!("saving a snapshot before the stop");
     let outcome = loop {
         if snapshots.state().saver == Saver::Stuck {
-            break Err(Failure::Fault("the disk has yet to answer for an earlier snapshot".into()));
+            break Err(Failure::Fault(super::STUCK.trim_start_matches("ERR ").into()));
         }
         let job = snapshots.update(|state| state.begin(Cause::Awaited));
         match wait_for(server, &job) {
