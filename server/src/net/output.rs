@@ -47,8 +47,6 @@ pub struct Output {
     backlog: Cell<usize>,
     is_finished: Cell<bool>,
     is_broken: Cell<bool>,
-    is_writer_idle: Cell<bool>,
-    writer_started: Signal,
     /// Wakes the writer.
     pub has_news: Signal,
     /// Notified when bytes have been sent, or none can be.
@@ -63,8 +61,6 @@ impl Output {
             backlog: Cell::new(0),
             is_finished: Cell::new(false),
             is_broken: Cell::new(false),
-            is_writer_idle: Cell::new(false),
-            writer_started: Signal::default(),
             has_news: Signal::default(),
             progress: Signal::default(),
         }
@@ -93,24 +89,6 @@ impl Output {
         }
         self.set_backlog(self.backlog() + len, queue.len());
         self.has_news.notify();
-    }
-
-    /// The writer's rest.
-    pub async fn wait_for_news(&self) {
-        self.is_writer_idle.set(true);
-        self.has_news.wait().await;
-        self.is_writer_idle.set(false);
-        self.writer_started.notify();
-    }
-
-    /// Puts the next read behind the sends of this turn. By then the next request has often come,
-    /// and the kernel need not try once in vain and wait for it.
-    #[inline]
-    pub async fn let_writer_start(&self) {
-        if self.is_writer_idle.get() && self.backlog() > 0 {
-            self.writer_started.clear();
-            self.writer_started.wait().await;
-        }
     }
 
     #[inline]

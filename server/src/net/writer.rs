@@ -51,7 +51,7 @@ impl<'a> Writer<'a> {
     }
 
     async fn wait_for_news(&mut self) {
-        self.output.wait_for_news().await;
+        self.output.has_news.wait().await;
         self.sent_this_turn = 0;
     }
 

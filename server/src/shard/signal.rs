@@ -20,12 +20,6 @@ impl Signal {
         }
     }
 
-    /// Forgets a notification that was not awaited.
-    #[inline]
-    pub fn clear(&self) {
-        self.is_set.set(false);
-    }
-
     #[inline]
     pub fn wait(&self) -> impl Future<Output = ()> {
         poll_fn(|context| {

@@ -111,7 +111,6 @@ impl Connection<'_> {
                 return Ok(());
             }
             while self.run_batch().await? {}
-            self.output.let_writer_start().await;
         }
     }
 
