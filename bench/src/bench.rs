@@ -38,7 +38,8 @@ pub struct Bench<'a> {
 
 impl Bench<'_> {
     pub fn heading(&self, title: &str) {
-        print_heading(self.chart, title);
+        print_heading(title);
+        self.chart.heading(title);
     }
 
     /// The command for a shale. The user's flags come last, and so win.

@@ -56,7 +56,7 @@ struct Options {
     /// The length of one run
     #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(1..))]
     millis: u64,
-    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(100..200_000_000))]
+    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(100..400_000_000))]
     keys: u32,
     #[arg(long, default_value_t = 100)]
     value_bytes: usize,

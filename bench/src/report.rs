@@ -1,6 +1,5 @@
 //! The figures of a run, and the table that they are printed in.
 
-use crate::chart::Chart;
 use crate::load::Outcome;
 
 /// One run against one server.
@@ -35,8 +34,7 @@ pub fn median(values: impl Iterator<Item = f64>) -> f64 {
     (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
 }
 
-pub fn print_heading(chart: &Chart, title: &str) {
-    chart.heading(title);
+pub fn print_heading(title: &str) {
     println!("\n{title}");
     println!(
         "{:30}{:>11}{:>13}{:>8}{:>12}{:>12}",

@@ -64,7 +64,7 @@ fn store(bench: &Bench<'_>, server: &Server, source: &Source, keys: u32) -> io::
 }
 
 fn grow(bench: &Bench<'_>, server: &Server, source: &Source) -> io::Result<Duration> {
-    store(bench, server, source, 20 * source.keys)
+    store(bench, server, source, source.keys.saturating_mul(20))
 }
 
 fn evict(bench: &Bench<'_>, server: &Server, source: &Source) -> io::Result<Duration> {
