@@ -71,9 +71,11 @@ impl Group {
 
     /// Moves on to the next entry of the log.
     pub fn advance(&mut self, id: StreamId, log: &Log) {
-        self.last_id = id;
+        let previous = std::mem::replace(&mut self.last_id, id);
+        // Entries that were trimmed or deleted before the group got to them count as read.
+        let follows_on = || previous >= log.first_id() && !log.has_deletion_from(previous);
         match self.entries_read {
-            Some(read) if !log.has_gap_from(id) => self.entries_read = Some(read.wrapping_add(1)),
+            Some(read) if follows_on() => self.entries_read = Some(read.wrapping_add(1)),
             _ if log.marks.entries_added > 0 => self.entries_read = log.added_up_to(id),
             _ => {}
         }
@@ -81,8 +83,14 @@ impl Group {
 
     /// How many entries it has yet to read, if that can be told without counting them.
     pub fn lag(&self, log: &Log) -> Option<i64> {
-        let added = log.marks.entries_added;
-        let counted = self.entries_read.filter(|_| added > 0 && !log.has_gap_from(self.last_id));
+        let (added, first_id) = (log.marks.entries_added, log.first_id());
+        if added == 0 || log.is_empty() {
+            return Some(0);
+        }
+        if self.last_id < first_id && !log.has_deletion_from(first_id) {
+            return Some(log.len() as i64);
+        }
+        let counted = self.entries_read.filter(|_| !log.has_deletion_from(self.last_id));
         let read = counted.or_else(|| log.added_up_to(self.last_id))?;
         Some(added.wrapping_sub(read) as i64)
     }

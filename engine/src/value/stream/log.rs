@@ -195,9 +195,9 @@ impl Log {
         self.blocks.pop_back().map(|block| self.block_sizes -= block.size()).is_some()
     }
 
-    /// Whether an entry at or after `id` was deleted from among those that are left.
-    pub(super) fn has_gap_from(&self, id: StreamId) -> bool {
-        !self.is_empty() && self.marks.max_deleted_id >= self.first_id().max(id)
+    /// Whether an entry at or after `id` was deleted. Trimming does not count.
+    pub(super) fn has_deletion_from(&self, id: StreamId) -> bool {
+        self.marks.max_deleted_id >= id && self.marks.max_deleted_id != StreamId::MIN
     }
 
     /// How many entries were ever added up to and including `id`, where the marks tell.
@@ -207,7 +207,7 @@ impl Log {
             return Some(entries_added);
         }
         let (first_id, gone) = (self.first_id(), entries_added.wrapping_sub(self.len as u64));
-        let is_known = id < last_id && id <= first_id && !self.has_gap_from(first_id);
+        let is_known = id < last_id && id <= first_id && !self.has_deletion_from(first_id);
         is_known.then_some(gone.wrapping_add(u64::from(id == first_id)))
     }
 }
