@@ -62,3 +62,26 @@ install_test_packages() {
     install_server prometheus-redis-exporter
     install_node
 }
+
+# The servers that Shale is compared with besides Debian's Redis, as conda-forge's packages. Each
+# has a program of the package's name.
+# shellcheck disable=SC2034  # scripts/test reads it.
+PEERS=(redis-server=7.2.11)
+
+# Installs one of PEERS below a folder unless it is there, and prints the path of its program.
+# Without micromamba it prints nothing.
+install_peer() {
+    local package=$1 folder=$2
+    local prefix=$folder/${package/=/-}
+    local program=$prefix/bin/${package%=*}
+    if [[ ! -x $program ]]; then
+        if ! command -v micromamba >/dev/null; then
+            return
+        fi
+        echo "Installing $package" >&2
+        rm -rf "$prefix"
+        timeout 10m micromamba create --quiet --yes --override-channels --channel conda-forge \
+            --root-prefix "$folder/.cache" --prefix "$prefix" "$package" >&2 || return
+    fi
+    echo "$program"
+}

@@ -4,9 +4,10 @@
 //! | --- | --- |
 //! | `SHALE_BINARY` | The server to test. By default the debug build is brought up to date. |
 //! | `SHALE_BACKEND` | Its `--io-backend`. |
-//! | `REDIS_SERVER` | The Redis to compare with. By default the one on the path. |
+//! | `REDIS_SERVER` | The [`peer`] to compare with. By default the one on the path. |
 
 mod client;
+pub mod peer;
 mod program;
 mod server;
 

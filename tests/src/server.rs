@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use tempfile::TempDir;
 
-use crate::{Client, eventually};
+use crate::{Client, eventually, peer};
 
 /// Another process may take a free port before the server does.
 const ATTEMPTS: usize = 5;
@@ -65,12 +65,7 @@ impl Server {
     }
 
     pub fn redis() -> Self {
-        Self::spawn(|| {
-            let mut command =
-                Command::new(std::env::var("REDIS_SERVER").unwrap_or("redis-server".into()));
-            command.args(["--bind", "127.0.0.1", "--save", ""]);
-            command
-        })
+        Self::spawn(peer::command)
     }
 
     /// Runs a command with `--port` added, and waits until it says that it is ready.

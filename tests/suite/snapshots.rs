@@ -20,17 +20,8 @@ type Contents = BTreeMap<(u8, String), Vec<Value>>;
 
 pub fn redis_on(server: &Server) -> Server {
     Server::spawn(|| {
-        let mut command =
-            Command::new(std::env::var("REDIS_SERVER").unwrap_or("redis-server".into()));
-        command.args([
-            "--bind",
-            "127.0.0.1",
-            "--save",
-            "",
-            "--sanitize-dump-payload",
-            "yes",
-            "--dir",
-        ]);
+        let mut command = shale_tests::peer::command();
+        command.args(["--sanitize-dump-payload", "yes", "--dir"]);
         command.arg(server.folder());
         command
     })

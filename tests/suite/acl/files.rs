@@ -118,8 +118,8 @@ fn what_save_writes_is_read_back_by_shale_and_by_redis() {
     let restarted = Server::start(&flags);
     assert_eq!(restarted.client().run("ACL LIST"), admin.run("ACL LIST"));
     let redis = Server::spawn(|| {
-        let mut command = Command::new("redis-server");
-        command.args(["--bind", "127.0.0.1", "--save", ""]).args(flags.split(' '));
+        let mut command = shale_tests::peer::command();
+        command.args(flags.split(' '));
         command
     });
     for server in [&restarted, &redis] {

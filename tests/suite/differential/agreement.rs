@@ -1,24 +1,18 @@
 //! When two replies count as the same, given what a command leaves open.
 
-use shale_tests::{Client, Value};
+use shale_tests::{Value, peer};
 
 use super::requests::Request;
 
 /// How far apart the two servers may run one request, in seconds.
 const DRIFT: i64 = 200;
 
+#[derive(Default)]
 pub struct Judge {
-    /// Before 7.2, Redis spelled scores with 17 digits. Its ZSCAN still may.
-    spells_scores_alike: bool,
     queued: Vec<Request>,
 }
 
 impl Judge {
-    pub fn new(redis: &mut Client) -> Self {
-        let is_older = redis.run("INFO server").to_string().contains("redis_version:7.0");
-        Self { spells_scores_alike: !is_older, queued: Vec::new() }
-    }
-
     pub fn check(&mut self, request: Request, ours: &Value, theirs: &Value, context: &str) {
         let name = String::from_utf8_lossy(&request[0]).to_lowercase();
         if let ("exec", Value::List(_, ours), Value::List(_, theirs)) = (&*name, ours, theirs) {
@@ -51,14 +45,13 @@ impl Judge {
     /// A reply without what may differ.
     fn essence(&self, name: &str, request: &Request, reply: &Value) -> Value {
         let reply = if name.starts_with('z') {
-            respelled(reply, self.spells_scores_alike && name != "zscan")
+            // Before 7.2, Redis spelled scores with 17 digits. Its ZSCAN still may.
+            respelled(reply, !peer::predates("7.2") && name != "zscan")
         } else {
             reply.clone()
         };
         match (name, &reply) {
-            _ if name.starts_with('x') => {
-                super::streams::essence(request, reply, !self.spells_scores_alike)
-            }
+            _ if name.starts_with('x') => super::streams::essence(request, reply),
             (
                 "keys" | "config" | "hkeys" | "hvals" | "smembers" | "sinter" | "sunion" | "sdiff"
                 | "spop",

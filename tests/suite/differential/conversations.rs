@@ -1,7 +1,7 @@
 //! Several clients at once: who is woken with what, and which messages each one hears.
 
 use fastrand::Rng;
-use shale_tests::{Client, Server, Value, encode, eventually};
+use shale_tests::{Client, Server, Value, encode, eventually, peer};
 
 use super::requests::{Generator, Request};
 use super::templates::{ALL, Templates};
@@ -219,9 +219,9 @@ fn all_commands_cause_the_same_keyspace_events_in_the_same_order() {
         writer.send(&requests);
         writer.send(&[vec![b"DISCARD".into()]]);
         writer.hear();
-        // Redis 7.0 creates a consumer only once it has something for it.
+        // Before 7.2, Redis creates a consumer only once it has something for it.
         let [ours, theirs] = listener.hear().map(|mut heard| {
-            heard.retain(|it| !it.to_string().contains("consumer"));
+            heard.retain(|it| !(peer::predates("7.2") && it.to_string().contains("consumer")));
             heard
         });
         let same = ours.iter().zip(&theirs).take_while(|(a, b)| a == b).count();

@@ -8,7 +8,7 @@ use crate::dump::payloads::{self, seal};
 
 pub const DUMPS: Templates = &[
     (4, "DUMP $key"),
-    (4, "RESTORE $key 0|$millis $payload REPLACE|IDLETIME,$int|FREQ,$int*"),
+    (4, "RESTORE $key 0|$lifetime $payload REPLACE|IDLETIME,$int|FREQ,$int*"),
     // As a pair these are never cut short, which would make a duration of the time.
     (2, "RESTORE $key 0|1|$atms $payload ABSTTL REPLACE?; PEXPIRETIME $same"),
 ];

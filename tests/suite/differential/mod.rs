@@ -1,12 +1,13 @@
 //! Sends the same requests to shale and to a real Redis, and compares the replies.
 //!
-//! The Redis may be 7.0 or 7.2, so requests that those two answer differently are left out here
-//! and have their 7.2 answers spelled out in `commands.rs`.
+//! Shale answers as the last release of Redis 7.2 does. With an older peer, the comparison leaves out
+//! what has changed since.
 
 mod agreement;
 mod conversations;
 mod dump;
 mod encoded;
+mod releases;
 mod requests;
 mod scripts;
 mod streams;
@@ -14,7 +15,7 @@ mod templates;
 
 use agreement::Judge;
 use requests::{Generator, Request};
-use shale_tests::{Server, encode};
+use shale_tests::{Server, encode, peer};
 use templates::*;
 
 use crate::ssd::{Disk, push_out};
@@ -26,7 +27,7 @@ fn compare(flags: &str, seed: u64, families: &[Templates]) {
     let (mut ours, mut theirs, has_tier) =
         (shale.client(), redis.client(), flags.contains("--ssd"));
     let (mut generator, mut judge, mut sent) =
-        (Generator::new(seed, families), Judge::new(&mut theirs), 0);
+        (Generator::new(seed, families), Judge::default(), 0);
     while sent < REQUESTS {
         let depth = generator.rng.choice([1, 1, 5, 40, 400]).unwrap();
         let pipeline: Vec<Request> = (0..depth).flat_map(|_| generator.requests()).collect();
@@ -83,30 +84,29 @@ fn small_segments_answer_as_redis_does() {
 fn every_command_has_the_arity_keys_and_categories_that_it_has_in_redis() {
     let (shale, redis) = (Server::start(""), Server::redis());
     let (mut ours, mut theirs) = (shale.client(), redis.client());
+    let is_older = peer::predates("7.2");
     for name in ours.run("COMMAND LIST").items() {
         let request = format!("COMMAND INFO {name}");
         let (ours, theirs) =
             (ours.run(&request).items()[0].clone(), theirs.run(&request).items()[0].clone());
-        // Ours, and those that came with 7.2.
-        if ["delmatch", "client|setinfo", "client|no-touch", "cluster|myshardid"]
-            .iter()
-            .any(|it| name == it)
-        {
+        let is_new =
+            ["client|setinfo", "client|no-touch", "cluster|myshardid"].iter().any(|it| name == it);
+        if *name == "delmatch" || is_new && is_older {
             continue;
         }
         // 7.2 changed the arity of these.
         let is_changed = ["command|getkeys", "zrank", "zrevrank"]
             .iter()
             .any(|it| name.to_string().starts_with(it));
-        let fields = if is_changed { 2..7 } else { 0..7 };
+        let fields = if is_changed && is_older { 2..7 } else { 0..7 };
         // 7.2 lets scripts call the commands that can block.
         let [ours, theirs] =
             [ours, theirs].map(|info| match format!("{:?}", &info.items()[fields.clone()]) {
-                text if text.contains("+blocking") || *name == "wait" => {
+                text if is_older && (text.contains("+blocking") || *name == "wait") => {
                     text.replace("+noscript, ", "").replace("+noscript", "")
                 }
                 // It also answers these while it loads.
-                text if *name == "cluster|slots" || *name == "cluster|shards" => {
+                text if is_older && (*name == "cluster|slots" || *name == "cluster|shards") => {
                     text.replace("+loading, ", "")
                 }
                 // Only a replica loads in that way.

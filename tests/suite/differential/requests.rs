@@ -1,6 +1,7 @@
 //! Seeded random requests, right and wrong.
 
 use fastrand::Rng;
+use shale_tests::peer;
 
 use super::templates::{RARE, Templates};
 
@@ -16,8 +17,10 @@ const JUNK: &[&[u8]] = &[b"", b"junk", b"-1", b"0", b"1.5", b" 1", b"a\r\nb", b"
 const SCORES: &str =
     "0 -0 1 1 2 3 -1 0.5 1.1 -2.25 1e3 1e20 1.5e-7 0x10 inf -inf +inf nan 1e999 1e-999";
 const BAD_TIMES: &str = "0 -1 -9223372036854775808 9223372036854775000 x";
-/// Spoiled, these could have answers that are each server's own, or that 7.2 changed.
-const UNSPOILED: &str = "scan hscan sscan zscan command object memory zrank zrevrank xsetid";
+/// Spoiled, these could have answers that are each server's own.
+const UNSPOILED: &str = "scan hscan sscan zscan command object memory";
+/// Spoiled, these could have answers that 7.2 changed.
+const CHANGED: &str = "zrank zrevrank xsetid";
 
 pub struct Generator {
     pub rng: Rng,
@@ -90,8 +93,9 @@ impl Generator {
     fn maybe_spoil(&mut self, request: &mut Request) {
         let (position, junk) = (self.rng.usize(..request.len()), self.draw("$junk"));
         let name = request[0].to_ascii_lowercase();
+        let is_among = |names: &str| names.split(' ').any(|it| name == it.as_bytes());
         match self.rng.u32(..40) {
-            _ if UNSPOILED.split(' ').any(|it| name == it.as_bytes()) => {}
+            _ if is_among(UNSPOILED) || is_among(CHANGED) && peer::predates("7.2") => {}
             0 => request.truncate(position + 1),
             1 => request.push(junk),
             2 => request[position] = junk,
@@ -173,6 +177,8 @@ impl Generator {
             }
             "$db" => self.pick("0 0 1 1 15 16 -1".split(' ')).into(),
             "$seconds" | "$millis" | "$at" | "$atms" => self.time(word),
+            // RESTORE does not check its sum, so an overflow does what the peer's compiler makes of it.
+            "$lifetime" => self.time("$millis").replace("9223372036854775000", "-2"),
             _ if !self.is_exact && self.rng.u32(..4) == 0 => word.to_lowercase(),
             _ => word.into(),
         };

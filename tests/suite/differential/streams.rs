@@ -1,7 +1,7 @@
 //! Streams. Ids are explicit, and entries are either just delivered or idle for very long.
 
 use fastrand::Rng;
-use shale_tests::Value;
+use shale_tests::{Value, peer};
 
 use super::compare;
 use super::requests::Request;
@@ -46,6 +46,17 @@ const LONG_STREAMS: Templates = &[
     (3, "XDEL x0|x1 $xid"),
     (1, "XTRIM x0|x1 MAXLEN,~,$xlen|MAXLEN,300|MINID,~,$xid LIMIT,$xlen?"),
     (1, "XRANGE|XREVRANGE x0|x1 $xbound $xbound COUNT 130"),
+];
+
+/// Short streams that lose entries on either side of where their groups are.
+const LAGS: Templates = &[
+    (12, "XADD x0 $xnew a 1"),
+    (3, "XDEL x0 $xid $xid*"),
+    (2, "XTRIM x0 MAXLEN,0|MAXLEN,2|MAXLEN,5|MINID,$xid"),
+    (1, "XGROUP CREATE|SETID x0 g|h 0|$|$xid ENTRIESREAD,$count?"),
+    (6, "XREADGROUP GROUP g|h c COUNT 1|1|3 NOACK STREAMS x0 >"),
+    (12, "XINFO GROUPS x0"),
+    (1, "DEL x0|none|none|none; XGROUP CREATE x0 g 0|$ MKSTREAM"),
 ];
 
 const ODD_IDS: &[&str] = &[
@@ -95,18 +106,19 @@ pub fn draw(word: &str, rng: &mut Rng, clock: &mut u64) -> String {
     }
 }
 
-/// A reply without times and the shape of Redis's tree. Where `is_older`, it is also without what
-/// 7.2 changed: it has more fields, and adds a consumer that got nothing.
-pub fn essence(request: &Request, reply: Value, is_older: bool) -> Value {
+/// A reply without times and the shape of Redis's tree. For an older peer it is also without what
+/// 7.2 changed: it has more fields, adds a consumer that got nothing, and has mended the lag.
+pub fn essence(request: &Request, reply: Value) -> Value {
     let is = |position: usize, word: &str| {
         request.get(position).is_some_and(|it| it.eq_ignore_ascii_case(word.as_bytes()))
     };
+    let is_older = peer::predates("7.2");
     match reply {
         Value::Line(line) if is_older && line.starts_with(b"-ERR Unbalanced") => blank(),
         _ if is_older && is(1, "createconsumer") && reply.integer().is_some() => blank(),
         _ if is(0, "xpending") && request.len() > 3 => each(&reply, |row| without(row, 2)),
-        _ if is(0, "xinfo") && is(1, "stream") => description(&reply, is_older),
-        _ if is(0, "xinfo") => descriptions(&reply, is_older),
+        _ if is(0, "xinfo") && is(1, "stream") => description(&reply),
+        _ if is(0, "xinfo") => descriptions(&reply),
         _ => reply,
     }
 }
@@ -126,7 +138,7 @@ fn without(row: &Value, index: usize) -> Value {
     Value::List(b'*', items)
 }
 
-fn descriptions(list: &Value, is_older: bool) -> Value {
+fn descriptions(list: &Value) -> Value {
     let Value::List(kind, items) = list else { return list.clone() };
     let is_idle_consumer = |it: &Value| {
         let has =
@@ -134,22 +146,25 @@ fn descriptions(list: &Value, is_older: bool) -> Value {
         !it.items().iter().any(|it| *it == "lag")
             && (has("pending", ":0") || has("pel-count", ":0"))
     };
-    let kept = items.iter().filter(|it| !(is_older && is_idle_consumer(it)));
-    Value::List(*kind, kept.map(|it| description(it, is_older)).collect())
+    let kept = items.iter().filter(|it| !(peer::predates("7.2") && is_idle_consumer(it)));
+    Value::List(*kind, kept.map(|it| description(it)).collect())
 }
 
 /// Of a stream, a group or a consumer.
-fn description(map: &Value, is_older: bool) -> Value {
+fn description(map: &Value) -> Value {
     let Value::List(kind, items) = map else { return map.clone() };
     let fields = items.chunks(2).filter_map(|field| {
         let value = match (&*field[0].to_string(), &field[1]) {
-            ("inactive" | "active-time", _) | ("consumers", Value::Line(_)) if is_older => {
+            ("inactive" | "active-time", _) | ("consumers", Value::Line(_))
+                if peer::predates("7.2") =>
+            {
                 return None;
             }
             ("inactive" | "active-time", value) if *value == ":-1" => value.clone(),
             ("inactive" | "active-time" | "idle" | "seen-time" | "radix-tree-nodes", _) => blank(),
+            ("lag" | "entries-read", _) if peer::predates("7.2.9") => blank(),
             ("pending", rows) => each(rows, |row| without(row, row.items().len() - 2)),
-            ("groups" | "consumers", list) => descriptions(list, is_older),
+            ("groups" | "consumers", list) => descriptions(list),
             (_, value) => value.clone(),
         };
         Some([field[0].clone(), value])
@@ -166,4 +181,9 @@ fn streams_answer_as_they_do_in_redis() {
 #[test]
 fn approximate_trimming_removes_what_it_does_in_redis() {
     compare("--shards 4", 72, &[LONG_STREAMS]);
+}
+
+#[test]
+fn groups_lag_as_they_do_in_redis() {
+    compare("--shards 1", 73, &[LAGS]);
 }
