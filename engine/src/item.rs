@@ -1,11 +1,14 @@
 //! The layout of an item in a segment.
 //!
 //! ```text
-//! header: u32 │ deadline: u64, if any │ key length: u16, if 255 or more │ key │ value
+//! header: u32 │ deadline: u64, if any │ extension, if any │ key │ value
 //!
 //! header bits: 0 dead, 1 has a deadline, 2 stub, 3–5 kind, 6–9 database,
 //!              10–17 key length, 18–31 value length
 //! ```
+//!
+//! A key length of 255 stands for an extension: the length as a `u16` and, if that has its top bit
+//! set, a byte with the database. Only long keys and databases from 16 on need one.
 //!
 //! A stub has an empty key, and the number of its heap entry as its value. Any other string
 //! with a [`Label`] has a kind of its own, and the label at the start of its value.
@@ -15,6 +18,7 @@ use std::ops::Range;
 use crate::budget::MAX_PAGE;
 use crate::expiry::Millis;
 use crate::heap::HeapId;
+use crate::numbering::USUAL_DATABASES;
 use crate::pool::Address;
 use crate::value::{Kind, Label};
 
@@ -29,11 +33,16 @@ const KIND_SHIFT: u32 = 3;
 const DB_SHIFT: u32 = 6;
 const KEY_SHIFT: u32 = 10;
 const VALUE_SHIFT: u32 = 18;
-const LONG_KEY: usize = 255;
+/// The bits of a database that the header has room for.
+const LOW_DB: u8 = USUAL_DATABASES - 1;
+const EXTENDED: usize = 255;
+/// In an extension's key length.
+const HAS_DB: u16 = 1 << 15;
 /// Fills a gap too short for a header. No header starts with it, since no kind is 7.
 const PAD: u8 = 0xff;
 
 const _: () = assert!(max_payload(MAX_PAGE) + MAX_OVERHEAD <= 1 << (32 - VALUE_SHIFT));
+const _: () = assert!(USUAL_DATABASES == 1 << (KEY_SHIFT - DB_SHIFT));
 
 /// The most key and value bytes in one item. Larger ones would waste too much of a segment.
 pub(crate) const fn max_payload(page_size: usize) -> usize {
@@ -55,8 +64,21 @@ pub(crate) struct Draft<'a> {
 impl Draft<'_> {
     #[inline]
     pub fn size(&self) -> usize {
-        let long_key = if self.key.len() >= LONG_KEY { 2 } else { 0 };
-        prefix_len(self.deadline) + long_key + self.key.len() + self.label.size() + self.value.len()
+        let extension = match self.key_field() {
+            EXTENDED => 2 + usize::from(self.db > LOW_DB),
+            _ => 0,
+        };
+        prefix_len(self.deadline)
+            + extension
+            + self.key.len()
+            + self.label.size()
+            + self.value.len()
+    }
+
+    /// The header's key length. One comparison finds both reasons for an extension.
+    #[inline(always)]
+    fn key_field(&self) -> usize {
+        (self.key.len() | usize::from(self.db & !LOW_DB) << 4).min(EXTENDED)
     }
 
     /// Whether it can be written in the place of `old`.
@@ -70,14 +92,19 @@ impl Draft<'_> {
     #[inline(always)]
     pub fn write(&self, arena: &mut [u8], address: Address) {
         let kind = if self.label.is_some() { Label::KIND_BITS } else { self.kind as u8 };
+        // The high bits of a database fall on a key length that is all ones.
         let header = if self.is_stub { STUB } else { 0 }
             | u32::from(kind) << KIND_SHIFT
             | u32::from(self.db) << DB_SHIFT
-            | (self.key.len().min(LONG_KEY) as u32) << KEY_SHIFT
+            | (self.key_field() as u32) << KEY_SHIFT
             | ((self.label.size() + self.value.len()) as u32) << VALUE_SHIFT;
         let mut at = write_prefix(arena, address, header, self.deadline);
-        if self.key.len() >= LONG_KEY {
-            at = put(arena, at, &(self.key.len() as u16).to_le_bytes());
+        if self.key_field() == EXTENDED {
+            let has_db = if self.db > LOW_DB { HAS_DB } else { 0 };
+            at = put(arena, at, &(self.key.len() as u16 | has_db).to_le_bytes());
+            if self.db > LOW_DB {
+                at = put(arena, at, &[self.db]);
+            }
         }
         at = put(arena, at, self.key);
         if self.label.is_some() {
@@ -93,7 +120,9 @@ pub(crate) struct Item {
     pub address: Address,
     pub deadline: Option<Millis>,
     header: u32,
-    key_offset: u16,
+    /// The bits of its database that the header lacks.
+    high_db: u8,
+    key_offset: u8,
     key_len: u16,
 }
 
@@ -105,11 +134,16 @@ impl Item {
             .then(|| u64::from_le_bytes(array(arena, address + HEADER)));
         let mut key_offset = prefix_len(deadline);
         let mut key_len = u16::from((header >> KEY_SHIFT) as u8);
-        if usize::from(key_len) == LONG_KEY {
+        let mut high_db = 0;
+        if usize::from(key_len) == EXTENDED {
             key_len = u16::from_le_bytes(array(arena, address + key_offset));
             key_offset += 2;
+            if key_len & HAS_DB != 0 {
+                (key_len, high_db) = (key_len & !HAS_DB, arena[address + key_offset] & !LOW_DB);
+                key_offset += 1;
+            }
         }
-        Self { address, deadline, header, key_offset: key_offset as u16, key_len }
+        Self { address, deadline, header, high_db, key_offset: key_offset as u8, key_len }
     }
 
     /// The first item in `range` that is not dead.
@@ -132,7 +166,7 @@ impl Item {
 
     #[inline]
     pub fn db(&self) -> u8 {
-        (self.header >> DB_SHIFT) as u8 & 0xf
+        (self.header >> DB_SHIFT) as u8 & LOW_DB | self.high_db
     }
 
     #[inline]
@@ -242,4 +276,28 @@ fn array<const N: usize>(arena: &[u8], at: Address) -> [u8; N] {
     let mut bytes = [0; N];
     bytes.copy_from_slice(&arena[at..at + N]);
     bytes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_database_comes_back_and_only_those_from_16_on_take_room() {
+        let mut arena = vec![0; MAX_PAGE];
+        for (db, key_len) in (0..=u8::MAX).flat_map(|db| [0, 254, 255, 9000].map(|it| (db, it))) {
+            let (key, label, deadline) = (vec![7; key_len], Label::NONE, None);
+            let (kind, value) = (Kind::Hash, b"value");
+            let draft = Draft { db, kind, is_stub: false, deadline, key: &key, label, value };
+            draft.write(&mut arena, 0);
+            Item::read(&arena, 0).copy(&mut arena, 10_000, Some(5));
+            for item in [0, 10_000].map(|address| Item::read(&arena, address)) {
+                assert_eq!((item.db(), item.kind(), &arena[item.key()]), (db, kind, &key[..]));
+                assert_eq!(item.contents(&arena).1, value);
+            }
+            let extension = if db >= 16 { 3 } else { 2 * usize::from(key_len >= 255) };
+            let size = 4 + extension + key_len + value.len();
+            assert_eq!([draft.size(), Item::read(&arena, 0).size()], [size; 2]);
+        }
+    }
 }

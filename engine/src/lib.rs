@@ -41,6 +41,7 @@ mod item;
 mod key;
 mod limits;
 mod miss_filter;
+mod numbering;
 mod pool;
 mod savings;
 mod segment;
@@ -63,10 +64,9 @@ pub mod internal {
     pub use crate::heap::Garbage;
     pub use crate::key::{Key, KeyHasher};
     pub use crate::miss_filter::{FilterView, MissFilter};
+    pub use crate::numbering::{Db, MAX_DATABASES};
     pub use crate::pool::OutOfMemory;
-    pub use crate::shard::{
-        DATABASES, Db, DbStats, EditError, Loss, Need, Pace, Shard, Stats, Upcoming,
-    };
+    pub use crate::shard::{DbStats, EditError, Loss, Need, Pace, Shard, Stats, Upcoming};
     pub use crate::ssd::{
         Device, Domain, Folder, Geometry, Hold, Io, SegmentFile, TierStats, Transfer, Volume,
     };

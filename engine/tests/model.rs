@@ -8,6 +8,8 @@ use shale_engine::internal::{Budget, Entry, KeyHasher, Pace, Room, Shard, Tuning
 use shale_engine::{Evictable, Eviction};
 
 const DBS: u8 = 3;
+/// For odd seeds, the databases whose numbers the items record. The header has room for the first.
+const FAR_DBS: [u8; DBS as usize] = [15, 31, 255];
 
 type Stored = (Vec<u8>, Option<u64>);
 
@@ -31,7 +33,10 @@ impl World {
         let budget = Arc::new(Budget::new(limit, count).unwrap());
         let hasher = KeyHasher::with_seed(seed);
         let shard = |id| Shard::new(id, budget.clone(), hasher.clone(), tuning, None).unwrap();
-        let shards = (0..count).map(shard).collect();
+        let mut shards: Vec<_> = (0..count).map(shard).collect();
+        for (db, far) in (0..).zip(FAR_DBS).filter(|_| seed % 2 == 1) {
+            shards.iter_mut().for_each(|shard| shard.swap(2 - db, far));
+        }
         let (rng, model) = (Rng::with_seed(seed), vec![BTreeMap::new(); DBS.into()]);
         Self { rng, now: 1, budget, hasher, shards, model, keys, may_lose, refusals: 0 }
     }

@@ -127,7 +127,7 @@ fn a_fault_is_named_with_its_file_line_and_cause() {
         ("min-replicas-to-write 1", "c:2: min-replicas-to-write: Shale does not replicate"),
         ("loadmodule a.so b", "c:2: loadmodule: Shale has no modules"),
         ("rename-command KEYS \"\"", "c:2: rename-command: commands cannot be renamed"),
-        ("databases 17", "c:2: databases: Shale has 16"),
+        ("databases 257", "c:2: databases: bad value \"257\": argument must be between 1 and 256"),
         ("proto-max-bulk-len 1mb", "c:2: proto-max-bulk-len: Shale's limits"),
         ("hz fast", "c:2: hz: bad value \"fast\": argument couldn't be parsed"),
         ("maxmemory 1.5gb", "c:2: maxmemory: bad value \"1.5gb\": expected a size"),

@@ -22,6 +22,7 @@ mod blocking;
 mod clients;
 mod collections;
 mod commands;
+mod databases;
 mod differential;
 mod dump;
 mod encoded;

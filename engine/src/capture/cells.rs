@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use crate::shard::DATABASES;
 use crate::ssd::Id;
 
 const POSITION_BITS: u32 = u32::BITS;
@@ -54,12 +53,16 @@ impl Table {
 }
 
 /// By the number that items record.
-pub(crate) struct Cells([Table; DATABASES]);
+pub(crate) struct Cells(Vec<Table>);
 
 impl Cells {
-    /// For databases with so many keys.
-    pub fn new(keys: [usize; DATABASES]) -> Self {
-        Self(keys.map(Table::new))
+    /// For databases with so many keys. Those beyond are empty.
+    pub fn new(keys: &[usize]) -> Self {
+        Self(keys.iter().copied().map(Table::new).collect())
+    }
+
+    pub fn databases(&self) -> usize {
+        self.0.len()
     }
 
     pub fn memory(&self) -> usize {
@@ -69,7 +72,7 @@ impl Cells {
     /// The cell of a key, unless it has been copied.
     #[inline]
     pub fn uncopied(&self, Id { db, hash }: Id) -> Option<Span> {
-        let table = &self.0[usize::from(db)];
+        let table = self.0.get(usize::from(db))?;
         let cell = table.cell(hash);
         let is_copied = table.copied.get((cell / WORD) as usize)? >> (cell % WORD) & 1 == 1;
         (!is_copied).then(|| Span { db, positions: cell << table.width..(cell + 1) << table.width })
@@ -78,7 +81,7 @@ impl Cells {
     /// The next few cells of a database that have not been copied. They may be none, where writes
     /// have been ahead of the walk.
     pub fn next(&mut self, db: u8) -> Option<Span> {
-        let table = &mut self.0[usize::from(db)];
+        let table = self.0.get_mut(usize::from(db))?;
         let word = *table.copied.get(table.walked)?;
         let skipped = word.trailing_ones();
         let len = word.checked_shr(skipped).unwrap_or(0).trailing_zeros().min(u64::BITS - skipped);
@@ -106,7 +109,7 @@ mod tests {
     fn the_walk_and_the_writes_cover_every_position_once() {
         let mut rng = fastrand::Rng::with_seed(1);
         for keys in [1, 33, 5000] {
-            let (mut cells, mut spans) = (Cells::new([keys; DATABASES]), Vec::new());
+            let (mut cells, mut spans) = (Cells::new(&[keys; 4]), Vec::new());
             loop {
                 let by_write = cells.uncopied(Id { db: 3, hash: rng.u64(..) });
                 let Some(span) = by_write.or_else(|| cells.next(3)) else { break };

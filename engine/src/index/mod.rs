@@ -7,7 +7,8 @@
 //!
 //! A table that is 7/8 full is rebuilt together with a neighbour: as two if that leaves them room,
 //! or else as three. Two sparse neighbours become one. So the index resizes a page at a time, and
-//! is about 73% full.
+//! is about 73% full. A *frugal* index has a part of a page while that will do, which doubles and
+//! halves.
 
 mod bucket;
 mod table;
@@ -15,7 +16,7 @@ mod table;
 pub(crate) use bucket::MAX_FREQUENCY;
 use table::{POSITIONS, Place, Position, Table, bucket_at, bucket_at_mut, position};
 
-use crate::pool::{Address, LINE, Line, OutOfMemory, Page, Pool};
+use crate::pool::{Address, LINE, Line, MIN_PART, OutOfMemory, Page, Pool};
 
 /// Table boundaries fall on cells. This many cells a table keep the rounding to a few percent.
 const MIN_CELLS: u64 = 16;
@@ -83,15 +84,33 @@ pub(crate) struct Index {
     len: usize,
     /// Where the search for tables to merge goes on, if one is due.
     shrink_from: Option<Position>,
+    is_frugal: bool,
 }
 
 impl Index {
+    pub const fn new(is_frugal: bool) -> Self {
+        Self {
+            directory: Vec::new(),
+            cell_bits: 0,
+            tables: Vec::new(),
+            len: 0,
+            shrink_from: None,
+            is_frugal,
+        }
+    }
+
     pub fn len(&self) -> usize {
         self.len
     }
 
-    pub fn pages(&self) -> impl ExactSizeIterator<Item = Page> {
-        self.tables.iter().map(|table| table.page)
+    pub fn memory(&self) -> usize {
+        self.tables.first().map_or(0, |table| self.tables.len() * table.buckets() * LINE)
+    }
+
+    /// Empties it. The pages that it yields are for the caller to give back.
+    pub fn clear(&mut self, pool: &mut Pool) -> impl Iterator<Item = Page> {
+        let old = std::mem::replace(self, Self::new(self.is_frugal));
+        old.tables.into_iter().filter_map(|table| table.release(pool))
     }
 
     #[inline]
@@ -130,8 +149,8 @@ impl Index {
     ) -> Result<(), OutOfMemory> {
         loop {
             let Some((id, _)) = self.table_at(position(hash)) else {
-                let page = pool.take_zeroed()?;
-                self.tables.push(Table::new(pool, page, 0, POSITIONS));
+                let buckets = self.least_buckets(pool);
+                self.tables.push(Table::new(pool, buckets, 0, POSITIONS)?);
                 (self.directory, self.cell_bits) = (vec![0], POSITIONS.ilog2());
                 continue;
             };
@@ -144,11 +163,16 @@ impl Index {
         }
     }
 
+    fn least_buckets(&self, pool: &Pool) -> usize {
+        if self.is_frugal { MIN_PART } else { pool.lines_per_page() }
+    }
+
     pub fn remove(&mut self, pool: &mut Pool, handle: Handle) {
         let table = &mut self.tables[handle.table as usize];
         table.remove(pool, handle.place);
         self.len -= 1;
-        if table.len == table.slots() / 4 && table.end - table.start < POSITIONS {
+        if table.len == table.slots() / 4 && (table.end - table.start < POSITIONS || self.is_frugal)
+        {
             self.shrink_from = Some(table.start.min(self.shrink_from.unwrap_or(POSITIONS)));
         }
     }
@@ -167,7 +191,7 @@ impl Index {
     }
 
     /// Looks at one table, and merges it with a neighbour if they fill under 5/8 of one page.
-    /// Returns the number of slots moved.
+    /// A frugal index's only table is halved once it is a quarter full. Returns the slots moved.
     pub fn shrink(&mut self, pool: &mut Pool, rehash: impl Rehash) -> usize {
         let at = self.shrink_from.take().and_then(|position| self.table_at(position));
         let Some((id, &table)) = at else { return 0 };
@@ -178,6 +202,12 @@ impl Index {
                 self.shrink_from = Some(left.start);
                 return len as usize;
             }
+        } else if table.buckets() > self.least_buckets(pool)
+            && table.len <= table.slots() / 4
+            && self.replace(pool, &[id], (1, table.buckets() / 2), &rehash).is_ok()
+        {
+            self.shrink_from = Some(0);
+            return table.len as usize;
         }
         self.shrink_from = (table.end < POSITIONS).then_some(table.end);
         0
@@ -190,6 +220,10 @@ impl Index {
         id: TableId,
         rehash: &impl Rehash,
     ) -> Result<(), OutOfMemory> {
+        let buckets = self.tables[id as usize].buckets();
+        if buckets < pool.lines_per_page() {
+            return self.replace(pool, &[id], (1, 2 * buckets), rehash);
+        }
         let Some(pair) = self.with_lighter_neighbour(id) else {
             return self.rebuild(pool, &[id], 2, rehash);
         };
@@ -218,12 +252,23 @@ impl Index {
         before.into_iter().chain(after).min().map(|(_, pair)| pair)
     }
 
-    /// Replaces the adjacent tables `old` with `count` of equal width, or changes nothing.
+    /// Replaces the adjacent tables `old` with `count` pages of equal width, or changes nothing.
     fn rebuild(
         &mut self,
         pool: &mut Pool,
         old: &[TableId],
         count: u64,
+        rehash: &impl Rehash,
+    ) -> Result<(), OutOfMemory> {
+        self.replace(pool, old, (count, pool.lines_per_page()), rehash)
+    }
+
+    /// The same with tables of any size.
+    fn replace(
+        &mut self,
+        pool: &mut Pool,
+        old: &[TableId],
+        (count, buckets): (u64, usize),
         rehash: &impl Rehash,
     ) -> Result<(), OutOfMemory> {
         let start = self.tables[old[0] as usize].start;
@@ -239,18 +284,17 @@ impl Index {
         let boundary = |nth: u64| start + ((cells * nth / count) << self.cell_bits);
         let mut new = Vec::with_capacity(count as usize);
         for nth in 0..count {
-            let page = pool.take_zeroed()?;
-            new.push(Table::new(pool, page, boundary(nth), boundary(nth + 1)));
+            new.push(Table::new(pool, buckets, boundary(nth), boundary(nth + 1))?);
         }
         if !old.iter().all(|&id| move_slots(pool, &self.tables[id as usize], &mut new, rehash)) {
-            new.iter().for_each(|table| pool.give_back(table.page));
+            new.iter().for_each(|table| table.free(pool));
             return Err(OutOfMemory);
         }
         // Highest first, so that a removal never moves a table that is yet to be removed.
         let mut old = old.to_vec();
         old.sort_unstable();
         for &id in old.iter().rev() {
-            pool.give_back(self.tables.swap_remove(id as usize).page);
+            self.tables.swap_remove(id as usize).free(pool);
             self.enter_in_directory(id);
         }
         for table in new {
@@ -331,7 +375,6 @@ mod tests {
     #[test]
     fn it_stays_dense_while_it_grows_and_gives_pages_back_when_it_empties() {
         let mut pool = Pool::new(Arc::new(Budget::new(8 << 20, 1).unwrap()), None).unwrap();
-        let slots_per_page = pool.page_size() / 8;
         let (mut index, rehashed) = (Index::default(), std::cell::Cell::new(0));
         let rehash = |_: &Pool, address| {
             rehashed.set(rehashed.get() + 1);
@@ -339,7 +382,7 @@ mod tests {
         };
         for address in 0..400_000 {
             index.insert(&mut pool, hash(address), address, rehash).unwrap();
-            let load = index.len() as f64 / (index.pages().len() * slots_per_page) as f64;
+            let load = index.len() as f64 / (index.memory() / 8) as f64;
             assert!(address < 50_000 || load > 0.65, "{load} at {address}");
         }
         // Each slot has moved about six times.
@@ -351,7 +394,35 @@ mod tests {
         while index.wants_to_shrink() {
             index.shrink(&mut pool, rehash);
         }
-        assert_eq!(index.pages().len(), 1);
+        assert_eq!(index.memory(), pool.page_size());
         assert!((0..200).all(|address| find(&index, &pool, address).is_some() == (address < 100)));
+    }
+
+    #[test]
+    fn frugal_ones_share_pages_and_their_memory_follows_their_keys() {
+        let mut pool = Pool::new(Arc::new(Budget::new(64 << 20, 1).unwrap()), None).unwrap();
+        let mut indexes = Vec::from_iter((0..200).map(|_| Index::new(true)));
+        let rehash = |_: &Pool, address| hash(address);
+        for (nth, index) in indexes.iter_mut().enumerate() {
+            let most = if nth % 20 == 0 { 20_000 } else { 300 };
+            for address in nth..nth + most {
+                index.insert(&mut pool, hash(address), address, rehash).unwrap();
+                assert!(index.memory() <= 512.max(19 * index.len()));
+            }
+            for address in nth + 10..nth + most {
+                let handle = find(index, &pool, address).unwrap();
+                index.remove(&mut pool, handle);
+            }
+            while index.wants_to_shrink() {
+                index.shrink(&mut pool, rehash);
+            }
+        }
+        assert!(pool.charged() < 4 * pool.page_size());
+        for (nth, index) in indexes.iter_mut().enumerate() {
+            let found = (0..300).filter(|&address| find(index, &pool, address).is_some());
+            assert!(found.eq(nth..nth + 10));
+            Vec::from_iter(index.clear(&mut pool)).into_iter().for_each(|it| pool.give_back(it));
+        }
+        assert_eq!(pool.charged(), 0);
     }
 }

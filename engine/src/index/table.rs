@@ -1,4 +1,4 @@
-//! One page of buckets, for one range of hashes. Linear probing, without tombstones.
+//! A page of buckets or a part of one, for one range of hashes. Linear probing, without tombstones.
 //!
 //! ```text
 //! hash   │ picks the table and the bucket │ the rest                    │
@@ -11,7 +11,7 @@
 use std::ops::RangeInclusive;
 
 use super::bucket::{self, Bucket, LANES, Slot, TAG_BITS};
-use crate::pool::{Address, LINE, Line, Page, Pool};
+use crate::pool::{Address, Line, OutOfMemory, Page, Pool};
 
 /// The top 32 bits of a hash. Tables and their buckets lie in this order, which no resizing
 /// changes, so a position makes a scan cursor.
@@ -29,7 +29,6 @@ pub(super) fn position(hash: u64) -> Position {
 
 #[derive(Clone, Copy)]
 pub(super) struct Table {
-    pub page: Page,
     pub len: u32,
     pub start: Position,
     pub end: Position,
@@ -59,15 +58,27 @@ pub(super) fn bucket_at_mut(pool: &mut Pool, line: Line) -> &mut Bucket {
 }
 
 impl Table {
-    /// A table on a zeroed page.
-    pub fn new(pool: &Pool, page: Page, start: Position, end: Position) -> Self {
-        let buckets = pool.page_size() / LINE;
+    pub fn new(
+        pool: &mut Pool,
+        buckets: usize,
+        start: Position,
+        end: Position,
+    ) -> Result<Self, OutOfMemory> {
         let scale = ((buckets as u64) << 32) / (end - start);
         let bucket_bits = (POSITIONS / scale + 1).ilog2() + 1 + 32;
         // A bit to spare, since a bucket's hashes need not start at a multiple of the tag's unit.
         let tag_shift = (bucket_bits + 1 - TAG_BITS).next_multiple_of(TAG_STEP);
-        let (base, mask) = (pool.start(page) / LINE, buckets as u32 - 1);
-        Self { page, len: 0, start, end, base, mask, tag_shift, scale }
+        let (base, mask) = (pool.take_lines(buckets)?, buckets as u32 - 1);
+        Ok(Self { len: 0, start, end, base, mask, tag_shift, scale })
+    }
+
+    /// Returns its page, for the caller to give back, unless other tables are in it too.
+    pub fn release(self, pool: &mut Pool) -> Option<Page> {
+        pool.release_lines(self.base, self.buckets())
+    }
+
+    pub fn free(self, pool: &mut Pool) {
+        self.release(pool).into_iter().for_each(|page| pool.give_back(page));
     }
 
     pub fn buckets(&self) -> usize {

@@ -13,6 +13,7 @@ use refile::Tally;
 
 use crate::eviction::Evictable;
 use crate::expiry::{CLASSES, Deadlines, Millis, Schedule};
+use crate::numbering::DbSet;
 use crate::pool::{Address, OutOfMemory, Page, Pool};
 
 /// Segments are sorted into this many levels by their share of garbage.
@@ -47,10 +48,10 @@ pub(crate) struct Segment {
     open_for: Option<u8>,
     /// Its list in `Segments::by_garbage`; 0 is none.
     level: u8,
-    /// The databases that have had items here, a bit each.
-    databases: u16,
+    /// The databases that have had items here.
+    databases: DbSet,
     /// Those of them that were flushed since. Their items are in no index.
-    flushed: u16,
+    flushed: DbSet,
     pub items: u32,
     /// When its newest item came, by the budget's clock.
     pub stamp: u64,
@@ -66,11 +67,11 @@ pub(crate) struct Segment {
 impl Segment {
     #[inline]
     pub fn is_flushed(&self, db: u8) -> bool {
-        self.flushed >> db & 1 == 1
+        self.flushed.contains(db)
     }
 
     pub fn may_have(&self, db: u8) -> bool {
-        self.databases >> db & 1 == 1
+        self.databases.contains(db)
     }
 
     /// Whether it can be freed without a look at its items.
@@ -204,7 +205,7 @@ impl Segments {
         }
         let address = pool.start(page) + self.get(page).end;
         self.change(page, |segment| {
-            segment.databases |= 1 << db;
+            segment.databases.insert(db);
             segment.stamp = pool.clock();
             segment.items += 1;
             segment.end += item.bytes;
@@ -287,7 +288,7 @@ impl Segments {
     /// Records a sweep that left only live items, with these deadlines.
     pub fn note_swept(&mut self, page: Page, deadlines: &mut [Millis]) {
         let segment = &mut self.records[page as usize];
-        segment.databases &= !std::mem::take(&mut segment.flushed);
+        segment.databases.remove_all(std::mem::take(&mut segment.flushed));
         let deadlines = Deadlines::survey(deadlines, segment.items);
         self.schedule.change(page, &mut segment.deadlines, deadlines);
     }
@@ -297,12 +298,12 @@ impl Segments {
         for page in 0..self.records.len() as Page {
             let segment = self.get(page);
             if segment.may_have(db) {
-                if segment.flushed == 0 {
+                if segment.flushed.is_empty() {
                     let weight = self.kept_weight_of(page);
                     self.flushed.push((page, weight));
                     self.flushed_weight += weight;
                 }
-                self.records[page as usize].flushed |= 1 << db;
+                self.records[page as usize].flushed.insert(db);
                 self.close(page);
             }
         }
@@ -316,7 +317,7 @@ impl Segments {
         loop {
             let (page, weight) = self.flushed.pop()?;
             self.flushed_weight -= weight;
-            if self.get(page).flushed != 0 {
+            if !self.get(page).flushed.is_empty() {
                 return Some(page);
             }
         }

@@ -16,7 +16,7 @@ impl Segments {
     pub fn begin_refiling(&mut self, rule: Evictable) {
         (self.refiling, self.queues.hand) = (Some(rule), None);
         let mut flushed = std::mem::take(&mut self.flushed);
-        flushed.retain(|&(page, _)| self.get(page).flushed != 0);
+        flushed.retain(|&(page, _)| !self.get(page).flushed.is_empty());
         flushed.iter_mut().for_each(|(page, weight)| *weight = self.kept_weight_of(*page));
         self.flushed_weight = flushed.iter().map(|&(_, weight)| weight).sum();
         self.flushed = flushed;

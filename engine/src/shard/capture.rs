@@ -10,12 +10,13 @@ use ahash::AHashMap;
 use smallvec::SmallVec;
 
 use super::walk::Effort;
-use super::{DATABASES, Db, Shard};
+use super::{Db, Shard};
 use crate::budget::Charge;
 use crate::capture::{Backlog, Cells, Fate, Parcel, Sink, Span};
 use crate::expiry::Millis;
 use crate::item::Item;
 use crate::key::Key;
+use crate::numbering::Numbering;
 use crate::ssd::{Id, Loaded};
 use crate::value::Entry;
 
@@ -30,11 +31,11 @@ pub(super) struct Capture {
     sink: Box<dyn Sink>,
     /// The moment that it is of.
     at: Millis,
-    /// From the number that items record to the caller's at that moment.
-    names: [Db; DATABASES],
+    /// As it was at that moment.
+    numbering: Numbering,
     cells: Cells,
     /// The database that the walk is in.
-    db: u8,
+    db: usize,
     /// `None` once the last has been sent.
     parcel: Option<Parcel>,
     /// The keys whose large values the sink may still have. A write would have to copy them.
@@ -51,7 +52,7 @@ impl Capture {
         if entry.deadline.is_some_and(|deadline| self.at > deadline) {
             return;
         }
-        let token = parcel.push(self.names[usize::from(id.db)], key, entry, fate);
+        let token = parcel.push(self.numbering.name(id.db), key, entry, fate);
         self.shared.extend(token.filter(|_| fate == Fate::Stays).map(|token| (id, token)));
         if parcel.is_full() {
             self.sink.take(std::mem::take(parcel));
@@ -60,8 +61,8 @@ impl Capture {
 
     /// The walk's next step.
     fn next_span(&mut self) -> Option<Span> {
-        while usize::from(self.db) < DATABASES {
-            if let Some(span) = self.cells.next(self.db) {
+        while self.db < self.cells.databases() {
+            if let Some(span) = self.cells.next(self.db as u8) {
                 return Some(span);
             }
             self.db += 1;
@@ -73,20 +74,18 @@ impl Capture {
 impl Shard {
     /// Starts sending `sink` the keys as they are now, which is `at`. No value may be lent.
     pub fn begin_capture(&mut self, at: Millis, sink: Box<dyn Sink>) {
-        let (mut keys, mut names) = ([0; DATABASES], [0; DATABASES]);
-        for db in 0..DATABASES as Db {
-            let number = usize::from(self.number(db));
-            (keys[number], names[number]) = (self.db_stats(db).keys, db);
-        }
+        let numbering = self.numbering.clone();
+        let keys_in = |number| self.db_stats(numbering.name(number)).keys;
+        let keys: Vec<_> = self.numbers_used().map(keys_in).collect();
         self.end_capture();
-        self.tier.iter_mut().for_each(|tier| tier.begin_copies(Cells::new(keys)));
-        let cells = Cells::new(keys);
+        self.tier.iter_mut().for_each(|tier| tier.begin_copies(Cells::new(&keys)));
+        let cells = Cells::new(&keys);
         let _memory = self.budget.pin(cells.memory() * (1 + usize::from(self.has_tier())));
         let (parcel, shared, has_started) = (Some(Parcel::default()), AHashMap::new(), false);
         self.capture = Some(Box::new(Capture {
             sink,
             at,
-            names,
+            numbering,
             cells,
             db: 0,
             parcel,
@@ -212,7 +211,7 @@ impl Shard {
             effort += self.copy(capture, &span, Fate::Stays);
             capture.has_started |= self.start_reads();
         }
-        if usize::from(capture.db) == DATABASES
+        if capture.db == capture.cells.databases()
             && !self.tier.as_ref().is_some_and(|tier| tier.owes_copies())
             && let Some(parcel) = capture.parcel.take()
         {

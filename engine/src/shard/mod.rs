@@ -1,6 +1,7 @@
-//! One shard: sixteen databases over one set of segments.
+//! One shard: its databases over one set of segments.
 
 mod capture;
+mod databases;
 mod edit;
 mod listing;
 mod lookahead;
@@ -16,6 +17,8 @@ mod write;
 use std::io;
 use std::sync::Arc;
 
+use databases::Database;
+pub use databases::DbStats;
 pub use edit::EditError;
 pub use lookahead::Upcoming;
 pub use notices::Loss;
@@ -28,71 +31,15 @@ use crate::budget::Budget;
 use crate::eviction::{Policy, Tuning};
 use crate::expiry::Millis;
 use crate::heap::Heap;
-use crate::index::{Handle, Index};
+use crate::index::Handle;
 use crate::item::Item;
 use crate::key::KeyHasher;
 use crate::miss_filter::FilterKeeper;
+pub(crate) use crate::numbering::Db;
+use crate::numbering::Numbering;
 use crate::pool::{Page, Pool};
 use crate::segment::Segments;
 use crate::ssd::Tier;
-
-pub const DATABASES: usize = 16;
-
-/// The number of a database, below [`DATABASES`].
-pub type Db = u8;
-
-#[derive(Default)]
-struct Database {
-    index: Index,
-    expiring: usize,
-    deadline_sum: u128,
-}
-
-impl Database {
-    #[inline]
-    fn change_deadline(&mut self, from: Option<Millis>, to: Option<Millis>) {
-        if let Some(deadline) = from {
-            self.expiring -= 1;
-            self.deadline_sum -= u128::from(deadline);
-        }
-        if let Some(deadline) = to {
-            self.expiring += 1;
-            self.deadline_sum += u128::from(deadline);
-        }
-    }
-}
-
-/// The size of one database. Expired keys count until they are swept.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct DbStats {
-    pub keys: usize,
-    pub expiring: usize,
-    pub deadline_sum: u128,
-}
-
-impl std::ops::Add for DbStats {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self {
-            keys: self.keys + other.keys,
-            expiring: self.expiring + other.expiring,
-            deadline_sum: self.deadline_sum + other.deadline_sum,
-        }
-    }
-}
-
-impl std::ops::Sub for DbStats {
-    type Output = Self;
-
-    fn sub(self, other: Self) -> Self {
-        Self {
-            keys: self.keys - other.keys,
-            expiring: self.expiring - other.expiring,
-            deadline_sum: self.deadline_sum - other.deadline_sum,
-        }
-    }
-}
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Stats {
@@ -119,10 +66,9 @@ pub struct Shard {
     pool: Pool,
     segments: Segments,
     heap: Heap,
-    /// By the number that items record.
-    databases: [Database; DATABASES],
-    /// From the caller's number to the one that items record, so that a swap moves no item.
-    numbering: [u8; DATABASES],
+    /// By the number that items record, up to the highest so far.
+    databases: Vec<Database>,
+    numbering: Numbering,
     tuning: Tuning,
     policy: Box<dyn Policy>,
     reclaim: reclaim::State,
@@ -164,8 +110,8 @@ impl Shard {
             segments: Segments::new(budget.page_size()),
             heap: Heap::new(budget.clone()),
             budget,
-            databases: Default::default(),
-            numbering: std::array::from_fn(|db| db as u8),
+            databases: Vec::new(),
+            numbering: Numbering::default(),
             tuning,
             policy: tuning.policy(),
             reclaim: reclaim::State::default(),
@@ -246,54 +192,8 @@ impl Shard {
         self.segments.evictable() + self.segments.kept()
     }
 
-    /// The part that is a database's index.
-    pub fn index_memory(&self, db: Db) -> usize {
-        self.database(self.number(db)).index.pages().len() * self.pool.page_size()
-    }
-
     fn resident_memory(&self) -> usize {
         self.pool.charged() + self.heap.charged()
-    }
-
-    pub fn db_stats(&self, db: Db) -> DbStats {
-        let Database { ref index, expiring, deadline_sum } = *self.database(self.number(db));
-        let stored = self.tier.as_ref().map(|tier| tier.db_stats(self.number(db)));
-        DbStats { keys: index.len(), expiring, deadline_sum } + stored.unwrap_or_default()
-    }
-
-    pub fn swap(&mut self, a: Db, b: Db) {
-        self.numbering.swap(a.into(), b.into());
-    }
-
-    /// Empties a database at once. [`Shard::maintain`] frees its memory.
-    pub fn flush(&mut self, db: Db) {
-        let number = self.number(db);
-        self.rescue_all(number);
-        let database = std::mem::take(&mut self.databases[usize::from(number)]);
-        self.retired.extend(database.index.pages());
-        self.tier.iter_mut().for_each(|tier| tier.flush(number));
-        if database.index.len() > 0 {
-            self.segments.flush(number);
-        }
-    }
-
-    #[inline]
-    fn number(&self, db: Db) -> u8 {
-        self.numbering[usize::from(db)]
-    }
-
-    #[inline]
-    fn database(&self, number: u8) -> &Database {
-        &self.databases[usize::from(number)]
-    }
-
-    /// The number of keys in all databases.
-    pub fn keys(&self) -> usize {
-        self.resident_keys() + self.tier.as_ref().map_or(0, |tier| tier.keys())
-    }
-
-    fn resident_keys(&self) -> usize {
-        self.databases.iter().map(|database| database.index.len()).sum()
     }
 }
 

@@ -6,7 +6,7 @@ use shale_sync::Stamps;
 use smallvec::SmallVec;
 
 use super::walk::Effort;
-use super::{DATABASES, Db, Shard, hash_of};
+use super::{Database, Db, Shard, hash_of};
 use crate::item::Item;
 use crate::miss_filter::{FilterKeeper, MissFilter};
 
@@ -41,8 +41,7 @@ impl Shard {
         let mut losses = std::mem::take(&mut self.losses);
         self.tier.iter_mut().for_each(|tier| losses.extend(std::mem::take(&mut tier.losses)));
         for loss in &mut losses {
-            loss.db =
-                self.numbering.iter().position(|&number| number == loss.db).unwrap_or(0) as Db;
+            loss.db = self.numbering.name(loss.db);
         }
         losses
     }
@@ -90,20 +89,21 @@ impl Shard {
     }
 
     fn advance_filter(&mut self) {
-        let keys = self.keys();
+        let (keys, mut numbers) = (self.keys(), self.numbers_used());
         let Self { filter: Some(filter), databases, pool, heap, hasher, tier, .. } = self else {
             return;
         };
         filter.advance(keys, |source, cursor, visit| {
-            // The tier goes second, so that a key which is demoted meanwhile is not missed.
-            if let Some(db) = source.checked_sub(DATABASES) {
-                return tier
-                    .as_ref()
-                    .filter(|_| db < DATABASES)
-                    .map(|tier| tier.scan_hashes(db as u8, cursor, visit));
+            // Each database is two sources. The tier goes second, so that a key which is demoted
+            // meanwhile is not missed.
+            let number = numbers.nth(source / 2)?;
+            if source % 2 == 1 {
+                return Some(tier.as_ref().map_or(0, |it| it.scan_hashes(number, cursor, visit)));
             }
-            let (index, mut next, mut addresses) =
-                (&databases[source].index, cursor, SmallVec::<[_; 96]>::new());
+            let Some(Database { index, .. }) = databases.get(usize::from(number)) else {
+                return Some(0);
+            };
+            let (mut next, mut addresses) = (cursor, SmallVec::<[_; 96]>::new());
             for _ in 0..BUCKETS_PER_STEP {
                 next = index.scan(pool, next, |address| {
                     pool.prefetch(address);

@@ -79,7 +79,7 @@ impl Shard {
     /// Finds a key in RAM, expired or not.
     #[inline(always)]
     pub(super) fn search(&self, db: Db, key: Key<'_>) -> Option<Found> {
-        let index = &self.database(self.number(db)).index;
+        let index = &self.databases.get(usize::from(self.number(db)))?.index;
         let (slot, item) = index.find(
             &self.pool,
             key.hash,

@@ -170,9 +170,7 @@ impl Shard {
         self.reclaim.straggler_effort = STRAGGLER_EFFORT;
         if self.reclaim.is_quiet {
             self.segments.close_empty();
-            for database in self.databases.iter_mut().filter(|db| db.index.len() == 0) {
-                self.retired.extend(std::mem::take(&mut database.index).pages());
-            }
+            self.retire_empty_indexes();
         }
     }
 

@@ -120,16 +120,16 @@ impl Shard {
 
     fn restore_image(&mut self, volume: &Volume) -> io::Result<()> {
         let mut image = ImageReader::of(volume)?;
-        self.numbering = image.numbering;
+        self.numbering = image.numbering.clone();
         let mut next = |shard: &mut Self| {
             shard.tier.as_mut().map_or(Ok(None), |tier| tier.restore(&mut image))
         };
         let mut item = next(self);
         self.enter_stored_keys();
         while let Some(loaded) = item? {
-            let db = self.numbering.iter().position(|&number| number == loaded.id.db).unwrap_or(0);
+            let db = self.numbering.name(loaded.id.db);
             // The image is good until it is removed, as long as the segments stay as they are.
-            self.bring_in(db as Db, &loaded.key, loaded.record.entry(), Home::Ram);
+            self.bring_in(db, &loaded.key, loaded.record.entry(), Home::Ram);
             item = next(self);
         }
         Ok(())
@@ -225,6 +225,6 @@ impl Shard {
         let items = items.map(|it| {
             (Id { db: it.db(), hash: self.hash_of(&it) }, self.key_of(&it), self.entry(&it))
         });
-        tier.write_image(volume, self.numbering, items.filter(|&(id, ..)| !tier.has_record(id)))
+        tier.write_image(volume, &self.numbering, items.filter(|&(id, ..)| !tier.has_record(id)))
     }
 }

@@ -136,6 +136,9 @@ impl Shard {
             slot.point(&mut self.pool, address, (slot.frequency + 1).min(MAX_FREQUENCY));
             self.bury(&item);
         } else {
+            if usize::from(draft.db) >= self.databases.len() {
+                self.add_databases_up_to(draft.db);
+            }
             let rehash = |pool: &Pool, address: Address| {
                 hash_of(&Item::read(pool.bytes(), address), pool, &self.heap, &self.hasher)
             };

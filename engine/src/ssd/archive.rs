@@ -13,7 +13,7 @@ use super::io::{Device, aligned};
 use super::load::{Assembly, read_record};
 use super::place::Place;
 use super::record::Seal;
-use crate::shard::Db;
+use crate::numbering::Db;
 use crate::value::{Decoder, Record};
 
 #[derive(Clone)]
@@ -54,8 +54,8 @@ impl Archive {
     ) -> io::Result<()> {
         let (mut image, size) =
             (ImageReader::open(&self.image, self.header)?, self.header.geometry.segment_size);
-        let numbering = image.numbering;
-        let client_db = move |db: u8| numbering.iter().position(|&it| it == db).unwrap_or(0) as Db;
+        let numbering = image.numbering.clone();
+        let client_db = move |db: u8| numbering.name(db);
         let mut contents = Contents::default();
         loop {
             match image.next().unwrap_or_else(|error| {

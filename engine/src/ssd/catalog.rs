@@ -1,13 +1,14 @@
 //! Which keys are in the tier and where, with the tallies that follow from that.
 
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 
 use super::Id;
 use super::index::Index;
 use super::place::Place;
 use super::space::Space;
 use crate::expiry::Millis;
-use crate::shard::{DATABASES, DbStats};
+use crate::shard::DbStats;
 use crate::value::Layout;
 
 /// A [`Pieced`] in its tree.
@@ -30,10 +31,12 @@ pub(super) struct Table {
     pub size: DbStats,
 }
 
+static UNUSED: LazyLock<Table> = LazyLock::new(Table::default);
+
 pub(super) struct Catalog {
     pub space: Space,
-    /// By the number that items record.
-    pub tables: [Table; DATABASES],
+    /// By the number that items record, up to the highest so far.
+    pub tables: Vec<Table>,
     /// Flushed tables, whose records still count as live.
     retired: Vec<Table>,
     /// The memory of all tables.
@@ -44,13 +47,7 @@ pub(super) struct Catalog {
 
 impl Catalog {
     pub fn new(space: Space) -> Self {
-        Self {
-            space,
-            tables: Default::default(),
-            retired: Vec::new(),
-            memory: 0,
-            earliest: Millis::MAX,
-        }
+        Self { space, tables: Vec::new(), retired: Vec::new(), memory: 0, earliest: Millis::MAX }
     }
 
     pub fn memory(&self) -> usize {
@@ -59,7 +56,12 @@ impl Catalog {
 
     #[inline]
     pub fn table(&self, db: u8) -> &Table {
-        &self.tables[usize::from(db)]
+        self.tables.get(usize::from(db)).unwrap_or_else(|| &UNUSED)
+    }
+
+    /// Goes before the first entry of a database.
+    fn add_tables_up_to(&mut self, db: u8) {
+        self.tables.resize_with(self.tables.len().max(usize::from(db) + 1), Table::default);
     }
 
     #[inline]
@@ -86,6 +88,7 @@ impl Catalog {
 
     /// Enters a key. If it had a place, that becomes garbage.
     pub fn put(&mut self, id: Id, place: Place) {
+        self.add_tables_up_to(id.db);
         let old = self.get(id);
         old.and_then(|old| self.tally(id, old, false));
         self.space.add(place);
@@ -107,6 +110,7 @@ impl Catalog {
     }
 
     pub fn remove(&mut self, id: Id) -> Option<Place> {
+        self.tables.get(usize::from(id.db))?;
         let place = self.edit_index(id.db, |index| index.remove(id.hash))?;
         self.tally(id, place, false);
         self.space.subtract(place);
@@ -115,6 +119,7 @@ impl Catalog {
     }
 
     pub fn begin_pieces(&mut self, id: Id, layout: Layout, memory: usize) {
+        self.add_tables_up_to(id.db);
         self.memory += PIECED_OVERHEAD;
         let pieced = Pieced { layout, memory, pieces: Vec::new() };
         self.tables[usize::from(id.db)].pieced.insert(id.hash, pieced);
@@ -122,7 +127,8 @@ impl Catalog {
 
     /// Adds a piece, or moves the `nth`.
     pub fn put_piece(&mut self, id: Id, nth: Option<usize>, place: Place) {
-        let Some(pieced) = self.tables[usize::from(id.db)].pieced.get_mut(&id.hash) else { return };
+        let table = self.tables.get_mut(usize::from(id.db));
+        let Some(pieced) = table.and_then(|it| it.pieced.get_mut(&id.hash)) else { return };
         self.space.add(place);
         match nth {
             Some(nth) => self.space.subtract(std::mem::replace(&mut pieced.pieces[nth], place)),
@@ -134,7 +140,8 @@ impl Catalog {
     }
 
     pub fn remove_pieces(&mut self, id: Id) {
-        let pieced = self.tables[usize::from(id.db)].pieced.remove(&id.hash);
+        let table = self.tables.get_mut(usize::from(id.db));
+        let pieced = table.and_then(|it| it.pieced.remove(&id.hash));
         pieced.into_iter().for_each(|pieced| self.free_pieces(pieced));
     }
 
@@ -145,7 +152,7 @@ impl Catalog {
 
     /// Follows the last entry of an image, which may have been cut short.
     pub fn finish_restoring(&mut self) {
-        for db in 0..DATABASES as u8 {
+        for db in (0..=u8::MAX).take(self.tables.len()) {
             let ids = self.table(db).pieced.keys().map(|&hash| Id { db, hash });
             let orphans: Vec<_> = ids.filter(|&id| self.get(id).is_none()).collect();
             orphans.into_iter().for_each(|id| self.remove_pieces(id));
@@ -155,7 +162,7 @@ impl Catalog {
 
     /// Empties a database at once. [`Catalog::shed`] frees its records.
     pub fn flush(&mut self, db: u8) {
-        let table = std::mem::take(&mut self.tables[usize::from(db)]);
+        let Some(table) = self.tables.get_mut(usize::from(db)).map(std::mem::take) else { return };
         self.retired.extend((table.index.len() + table.pieced.len() > 0).then_some(table));
     }
 

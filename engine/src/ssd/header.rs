@@ -8,8 +8,8 @@ use bytes::{Buf, BufMut};
 
 use super::Geometry;
 
-/// Version 2 added streams, and 3 labels. Older files are read as they are.
-const VERSION: u32 = 3;
+/// Version 2 added streams, 3 labels, and 4 databases from 16 on. Older files are read as they are.
+const VERSION: u32 = 4;
 pub(super) const LEN: usize = 64;
 
 pub(super) type Magic = &'static [u8; 8];
@@ -42,6 +42,11 @@ pub(super) enum Inspection {
     Damaged,
     /// Why it must be left alone.
     Foreign(String),
+}
+
+/// The version in a header that has been inspected.
+pub(super) fn version(header: &[u8; LEN]) -> u32 {
+    (&header[SEGMENTS.len()..]).get_u32_le()
 }
 
 impl Header {

@@ -3,7 +3,7 @@
 //! After the header it is a stream of entries in `frames`. docs/storage.md lists them.
 
 use std::fs::File;
-use std::io::{self, Seek, SeekFrom, Write};
+use std::io::{self, Read, Write};
 use std::path::Path;
 
 use super::catalog::Pieced;
@@ -14,7 +14,7 @@ use super::place::Place;
 use super::record::{form_bits, form_from};
 use super::{Geometry, Id, Loaded, Tier};
 use crate::Error;
-use crate::shard::DATABASES;
+use crate::numbering::{MAX_DATABASES, Numbering};
 use crate::value::{Decoder, Encoder, Entry, Layout, MAX_LEN};
 
 /// The number that each entry starts with, apart from its database.
@@ -28,8 +28,6 @@ const NO_DEADLINE: u64 = u64::MAX;
 /// More than a machine has, and little enough to be added up.
 const MAX_ITEM_MEMORY: u64 = 1 << 46;
 const ITEM_CHUNK: usize = 64 << 10;
-
-pub(crate) type Numbering = [u8; DATABASES];
 
 /// What an image holds.
 pub(super) enum Saved {
@@ -54,14 +52,15 @@ impl Tier {
     pub fn write_image<'a>(
         &self,
         volume: &Volume,
-        numbering: Numbering,
+        numbering: &Numbering,
         items: impl Iterator<Item = (Id, &'a [u8], Entry<'a>)>,
     ) -> Result<(), Error> {
         create(&volume.image_path(), |mut file| {
             self.queue.device.sync()?;
             file.write_all(&volume.header.encode(header::IMAGE))?;
             let mut out = FrameWriter::new(file);
-            out.numbers(&numbering.map(u64::from))?;
+            out.numbers(&[numbering.prefix().len() as u64])?;
+            numbering.prefix().iter().try_for_each(|&number| out.numbers(&[number.into()]))?;
             out.numbers(&[self.catalog.space.last_serial])?;
             self.write_catalog(&mut out)?;
             let mut chunk = Vec::new();
@@ -149,6 +148,17 @@ impl Tier {
     }
 }
 
+/// Before version 4 there was no count, and a number for each of 16 databases.
+fn read_numbering(input: &mut FrameReader<File>, version: u32) -> io::Result<Numbering> {
+    let [count] = if version < 4 { [16] } else { input.numbers()? };
+    if count > MAX_DATABASES as u64 {
+        return Err(damaged());
+    }
+    let number = |_| input.numbers().and_then(|[it]| u8::try_from(it).map_err(|_| damaged()));
+    let prefix = (0..count).map(number).collect::<io::Result<Vec<_>>>()?;
+    Numbering::from_prefix(&prefix).ok_or_else(damaged)
+}
+
 pub(crate) struct ImageReader {
     input: FrameReader<File>,
     geometry: Geometry,
@@ -167,13 +177,11 @@ impl ImageReader {
     }
 
     pub(super) fn open(path: &Path, Header { geometry, .. }: Header) -> io::Result<Self> {
-        let mut file = File::open(path)?;
-        file.seek(SeekFrom::Start(header::LEN as u64))?;
+        let (mut file, mut head) = (File::open(path)?, [0; header::LEN]);
+        file.read_exact(&mut head)?;
         let mut input = FrameReader::new(file);
-        let (numbering, [last_serial]) = (input.numbers()?.map(|db| db as u8), input.numbers()?);
-        if !(0..DATABASES as u8).all(|db| numbering.contains(&db)) {
-            return Err(damaged());
-        }
+        let numbering = read_numbering(&mut input, header::version(&head))?;
+        let [last_serial] = input.numbers()?;
         let ends = vec![0; geometry.segments];
         Ok(Self {
             input,
@@ -189,10 +197,7 @@ impl ImageReader {
     pub(super) fn next(&mut self) -> io::Result<Option<Saved>> {
         while self.keys.1 == 0 {
             let [tag, db] = self.input.numbers()?;
-            let db = u8::try_from(db)
-                .ok()
-                .filter(|&db| usize::from(db) < DATABASES)
-                .ok_or_else(damaged)?;
+            let db = u8::try_from(db).map_err(|_| damaged())?;
             match tag {
                 END => return Ok(None),
                 // The tier is in use from the first item on.

@@ -218,7 +218,12 @@ impl Tier {
         self.catalog.table(db).size
     }
 
-    /// The same for all databases.
+    /// All its keys record lower numbers than this.
+    pub fn databases(&self) -> usize {
+        self.catalog.tables.len()
+    }
+
+    /// The keys of all databases that are not in RAM too.
     pub fn keys(&self) -> usize {
         self.catalog.tables.iter().map(|table| table.size.keys).sum()
     }

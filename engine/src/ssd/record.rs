@@ -81,7 +81,7 @@ impl<'a> DiskRecord<'a> {
     pub(super) fn read(bytes: &'a [u8], seal: Seal) -> Option<Self> {
         let (checksum, body) = bytes.split_first_chunk::<CHECKSUM>()?;
         let (&[flags, db, k0, k1, v0, v1], mut rest) = body.split_first_chunk()?;
-        if flags >= PIECE << 1 || usize::from(db) >= crate::shard::DATABASES {
+        if flags >= PIECE << 1 {
             return None;
         }
         let deadline = match flags & HAS_DEADLINE {

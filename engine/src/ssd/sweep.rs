@@ -36,7 +36,8 @@ impl Tier {
         }
         let Id { db, hash } = self.sweep.cursor.or_else(|| self.begin_lap())?;
         let (mut effort, mut next) = (4, None);
-        if let Some((leaf, after)) = self.catalog.tables[usize::from(db)].index.leaf_at(hash) {
+        let table = self.catalog.tables.get_mut(usize::from(db));
+        if let Some((leaf, after)) = table.and_then(|it| it.index.leaf_at(hash)) {
             next = after.map(|hash| Id { db, hash });
             if self.now > leaf.earliest || self.sweep.is_purge {
                 let slots: Vec<_> = leaf.slots().collect();
@@ -45,9 +46,8 @@ impl Tier {
                 self.catalog.earliest = self.catalog.earliest.min(leaf.earliest);
             }
         }
-        let next_table = Id { db: db + 1, hash: 0 };
-        let is_last = usize::from(next_table.db) == self.catalog.tables.len();
-        self.sweep.cursor = next.or((!is_last).then_some(next_table));
+        let next_db = db.checked_add(1).filter(|&db| usize::from(db) < self.databases());
+        self.sweep.cursor = next.or(next_db.map(|db| Id { db, hash: 0 }));
         self.sweep.leaves += 1;
         self.sweep.not_before = self.now + MIN_PAUSE + self.sweep.leaves / LEAVES_PER_MILLI;
         Some(effort)

@@ -19,6 +19,7 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
         ("port", config.port.to_string()),
         ("bind", bind.join(" ")),
         ("dir", config.dir.display().to_string()),
+        ("databases", config.databases.to_string()),
         ("maxmemory", server.budget.limit().to_string()),
         ("maxmemory-policy", spelling(server.policy.get())),
         ("logfile", config.process.logfile.display().to_string()),

@@ -7,13 +7,13 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use shale_engine::internal::{DATABASES, Db, Folder, Millis, wall_clock};
+use shale_engine::internal::{Folder, Millis, wall_clock};
 use shale_numa::Placement;
 use tracing::{info, warn};
 
 use super::StartError;
 use super::lifecycle::{TICK, broadcast};
-use crate::cluster::{self, Cluster};
+use crate::cluster::Cluster;
 use crate::loading::{self, Batch, Import};
 use crate::server::{Server, Stop};
 use crate::shard::{Control, ShardId, Store};
@@ -130,10 +130,9 @@ fn fill(
 
 /// Says what was left behind, and refuses what cannot be served.
 fn review(server: &Server, stores: &[Box<Store>]) -> Result<(), StartError> {
-    let has_keys = |&db: &Db| stores.iter().any(|store| store.engine.db_stats(db).keys > 0);
-    if let Some(db) = (1..DATABASES as Db).find(has_keys).filter(|_| server.cluster.is_some()) {
-        let cause = io::Error::other(cluster::other_database(db));
-        return Err(StartError::cannot("load the SSD tier")(cause));
+    let highest = stores.iter().flat_map(|store| store.engine.db_sizes()).map(|(db, _)| db).max();
+    if let Some(cause) = highest.and_then(|db| loading::objection_to_database(server, db)) {
+        return Err(StartError::cannot("load the SSD tier")(io::Error::other(cause)));
     }
     let tiers = stores.iter().filter_map(|store| store.engine.tier_stats());
     if tiers.map(|it| it.errors).chain(server.folder.iter().map(|it| it.errors)).any(|it| it > 0) {

@@ -11,7 +11,7 @@ use std::ops::{Range, RangeInclusive};
 
 pub use flags::{Flags, SETTINGS, spell_slots};
 pub use rules::{CROSS_SLOT, ScriptSlot};
-use shale_engine::internal::{Db, Domain};
+use shale_engine::internal::Domain;
 
 use crate::clients::{Door, Peer};
 use crate::shard::ShardId;
@@ -88,9 +88,4 @@ impl Cluster {
         let own = self.nodes[self.own.clone()].iter();
         self.spans_machines().then(|| own.map(Node::domain).collect())
     }
-}
-
-/// Why saved keys cannot be loaded.
-pub fn other_database(db: Db) -> String {
-    format!("it has keys in database {db}, and cluster mode has only database 0")
 }

@@ -23,7 +23,7 @@ pub const COMMANDS: &[Command] = &[
         .doc("message", "Answers with the message."),
     Command::new("select", 2, Run::Session(select))
         .is(&[Loading, Stale, Fast], CONNECTION)
-        .doc("index", "Changes to one of the 16 databases."),
+        .doc("index", "Changes to another database."),
     Command::new("auth", -2, Run::Session(auth))
         .in_order()
         .is(HANDSHAKE, CONNECTION)
@@ -53,15 +53,15 @@ fn ping(_: &Server, _: ShardId, args: Args<'_>, reply: &mut Reply) -> Result {
 }
 
 fn select(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
-    session.db = database(&args[1])?;
+    session.db = database(&args[1], session.server.config.databases)?;
     session.update_profile();
     reply.ok();
     Ok(())
 }
 
 /// The database that a request changes to, if it is a SELECT that will succeed.
-pub fn selected_by(command: &Command, args: Args<'_>) -> Option<Db> {
-    (command.name == "select").then(|| database(&args[1]).ok())?
+pub fn selected_by(server: &Server, command: &Command, args: Args<'_>) -> Option<Db> {
+    (command.name == "select").then(|| database(&args[1], server.config.databases).ok())?
 }
 
 fn auth(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {

@@ -1,6 +1,6 @@
 //! Commands on a whole database.
 
-use shale_engine::internal::{DATABASES, Db};
+use shale_engine::internal::Db;
 
 use super::glob;
 use super::keys::type_name;
@@ -36,19 +36,11 @@ Command::new("randomkey", 1, Run::AllKeys(randomkey))
         .is(&[ReadOnly, Fast], KEYSPACE)
         .tips(&["request_policy:all_shards", "response_policy:agg_sum"])
         .doc("", "Counts the keys of the selected database."),
-    Command::new(
-        "flushdb",
-        -1,
-        Run::AllKeys(|db, args, reply| flush(db, [db.selected()].into_iter(), args, reply)),
-    )
+    Command::new("flushdb", -1, Run::AllKeys(flushdb))
     .is(&[Write], DANGEROUS)
     .tips(EVERYWHERE)
     .doc("[ASYNC|SYNC]", "Empties the selected database. Its memory is freed in the background."),
-    Command::new(
-        "flushall",
-        -1,
-        Run::AllKeys(|db, args, reply| flush(db, 0..DATABASES as Db, args, reply)),
-    )
+    Command::new("flushall", -1, Run::AllKeys(flushall))
     .is(&[Write], DANGEROUS)
     .tips(EVERYWHERE)
     .doc("[ASYNC|SYNC]", "Empties every database. Their memory is freed in the background."),
@@ -57,16 +49,16 @@ Command::new("randomkey", 1, Run::AllKeys(randomkey))
         .doc("index1 index2", "Swaps two databases for all clients."),
 ];
 
-/// Parses the number of a database.
-pub fn database(word: &[u8]) -> Result<Db> {
+/// Parses the number of a database, of which there are `count`.
+pub fn database(word: &[u8], count: usize) -> Result<Db> {
     let index = i32::try_from(integer(word)?).map_err(|_| {
         Error::Fixed("ERR value is out of range, value must between -2147483648 and 2147483647")
     })?;
-    in_range(index)
+    in_range(index, count)
 }
 
-fn in_range(index: i32) -> Result<Db> {
-    Db::try_from(index).ok().filter(|&db| usize::from(db) < DATABASES).ok_or(OUT_OF_RANGE)
+fn in_range(index: i32, count: usize) -> Result<Db> {
+    Db::try_from(index).ok().filter(|&db| usize::from(db) < count).ok_or(OUT_OF_RANGE)
 }
 
 /// Reads a cursor as C's `strtoul` would: a sign is allowed, and no digits at all are 0.
@@ -180,21 +172,26 @@ fn dbsize(db: &mut Keyspace<'_>, _: Args<'_>, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn flush(
-    db: &mut Keyspace<'_>,
-    databases: impl ExactSizeIterator<Item = Db>,
-    args: Args<'_>,
-    reply: &mut Reply,
-) -> Result {
+fn flushdb(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    check_flush_mode(args)?;
+    db.flush([db.selected()]);
+    reply.ok();
+    Ok(())
+}
+
+fn flushall(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    check_flush_mode(args)?;
+    db.server().snapshots.note_flush_all();
+    db.flush((0..=Db::MAX).take(db.server().config.databases));
+    reply.ok();
+    Ok(())
+}
+
+fn check_flush_mode(args: Args<'_>) -> Result {
     let is_mode = |word| matches!(&*Keyword::new(word), b"async" | b"sync");
     if args.len() > 2 || !args.get(1).is_none_or(is_mode) {
         return Err(SYNTAX);
     }
-    if databases.len() == DATABASES {
-        db.server().snapshots.note_flush_all();
-    }
-    db.flush(databases);
-    reply.ok();
     Ok(())
 }
 
@@ -207,7 +204,8 @@ fn swapdb(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     };
     let (a, b) =
         (index(1, "ERR invalid first DB index")?, index(2, "ERR invalid second DB index")?);
-    db.swap(in_range(a)?, in_range(b)?);
+    let count = db.server().config.databases;
+    db.swap(in_range(a, count)?, in_range(b, count)?);
     reply.ok();
     Ok(())
 }

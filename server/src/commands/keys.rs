@@ -1,6 +1,6 @@
 //! Commands on keys of any type.
 
-use shale_engine::internal::{Db, Entry, Kind, Record};
+use shale_engine::internal::{Db, Entry, Kind, MAX_DATABASES, Record};
 
 use super::databases::database;
 use super::error::NO_SUCH_KEY;
@@ -54,12 +54,12 @@ pub const COMMANDS: &[Command] = &[
         .is(&[Write, DenyOom], KEYSPACE)
         .keys(&[key(1, "RO access"), key(2, "OW update")])
         .grows(Growth::Unknown)
-        .other_db(|args| copy_options(args).ok()?.0)
+        .other_db(|args| copy_options(args, MAX_DATABASES).ok()?.0)
         .doc("source destination [DB database] [REPLACE]", "Copies a key with its expiry."),
     Command::new("move", 3, Run::Keys(move_key))
         .is(&[Write, Fast], KEYSPACE)
         .keys(&[key(1, "RW access update")])
-        .other_db(|args| database(&args[2]).ok())
+        .other_db(|args| database(&args[2], MAX_DATABASES).ok())
         .doc("key database", "Moves a key to another database, if it is absent there."),
 ];
 
@@ -103,7 +103,7 @@ fn renamenx(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result 
 }
 
 fn move_key(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    let (key, target) = (&args[1], database(&args[2])?);
+    let (key, target) = (&args[1], database(&args[2], db.server().config.databases)?);
     if target == db.selected() {
         return Err(SAME_KEY);
     }
@@ -137,11 +137,11 @@ fn transfer(db: &mut Keyspace<'_>, key: &[u8], record: Record, target: Db, name:
 }
 
 /// The other database, and whether to replace.
-fn copy_options(args: Args<'_>) -> Result<(Option<Db>, bool)> {
+fn copy_options(args: Args<'_>, databases: usize) -> Result<(Option<Db>, bool)> {
     let (mut target, mut replace, mut options) = (None, false, Options::new(args, 3));
     while let Some(keyword) = options.keyword() {
         match &*keyword {
-            b"db" => target = Some(database(options.value()?)?),
+            b"db" => target = Some(database(options.value()?, databases)?),
             b"replace" => replace = true,
             _ => return Err(SYNTAX),
         }
@@ -150,7 +150,7 @@ fn copy_options(args: Args<'_>) -> Result<(Option<Db>, bool)> {
 }
 
 fn copy(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    let (target, replace) = copy_options(args)?;
+    let (target, replace) = copy_options(args, db.server().config.databases)?;
     let target = target.unwrap_or(db.selected());
     if target == db.selected() && args[1] == args[2] {
         return Err(SAME_KEY);

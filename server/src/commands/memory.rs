@@ -1,6 +1,6 @@
 //! MEMORY: where the bytes are.
 
-use shale_engine::internal::{DATABASES, Db};
+use shale_engine::internal::Db;
 
 use super::introspection::help;
 use super::prelude::*;
@@ -81,13 +81,13 @@ fn stats(db: &mut Keyspace<'_>, _: Args<'_>, reply: &mut Reply) -> Result {
         ("allocator-rss.ratio", "allocator-rss.bytes", memory.heap.idle_pages()),
         ("fragmentation", "fragmentation.bytes", memory.beyond_budget()),
     ];
-    let in_use: Vec<_> = (0..DATABASES as Db).filter(|&it| db.size(it).keys > 0).collect();
+    let in_use = db.sizes();
     reply.map(amounts.len() + in_use.len() + shares.len() + 2 * excesses.len());
     for (name, amount) in amounts {
         reply.bulk(name);
         reply.count(amount);
     }
-    in_use.into_iter().for_each(|number| write_database(db, number, reply));
+    in_use.into_keys().for_each(|number| write_database(db, number, reply));
     for (name, percent) in shares {
         reply.bulk(name);
         reply.double(percent);

@@ -20,8 +20,6 @@ enum Rule {
     Only(&'static [&'static str], &'static str),
     /// The same for any amount but 0 of something that is not here, which is not shown.
     Zero(&'static str),
-    /// The same for any number above this.
-    UpTo(&'static str, &'static str),
     Never(&'static str),
 }
 
@@ -43,7 +41,6 @@ static TABLE: &[(&str, Form, Rule)] = &[
     ("loadmodule", Words, Never("Shale has no modules")),
     ("rename-command", Words, Never("commands cannot be renamed; deny them with a user's rules")),
     ("sentinel", Words, Never("Shale is not a Sentinel")),
-    ("databases", Integer, UpTo("16", "Shale has 16 databases")),
     ("proto-max-bulk-len", Size, Only(&["536870912"], CLIENT_LIMITS)),
     ("client-query-buffer-limit", Size, Only(&["1074790400", "1073741824"], CLIENT_LIMITS)),
     ("maxmemory-clients", Word, Zero("clients are not evicted; use client-output-buffer-limit and maxclients")),
@@ -163,7 +160,7 @@ impl Foreign {
     pub fn shown() -> impl Iterator<Item = (&'static str, &'static str)> {
         Self::all().flat_map(|it| {
             let value = match *it.rule {
-                Always(value) | UpTo(value, _) => Some(value),
+                Always(value) => Some(value),
                 Only(values, _) => Some(values[0]),
                 Moot | Zero(_) | Never(_) => None,
             };
@@ -189,22 +186,18 @@ impl Foreign {
             Word | Words => {}
         }
         Ok(match *self.rule {
-            Always(ours) | UpTo(ours, _) if value == ours => Verdict::Holds,
+            Always(ours) if value == ours => Verdict::Holds,
             Only(ours, _) if ours.contains(&value.as_str()) => Verdict::Holds,
             Zero(_) if values::size(value.trim_end_matches('%')) == Ok(0) => Verdict::Holds,
-            UpTo(..) if number(&value) < Some(1) => return Err("argument must be at least 1"),
-            UpTo(ours, _) if number(&value) < number(ours) => Verdict::Ignored,
             Moot | Always(_) => Verdict::Ignored,
-            Only(_, reason) | Zero(reason) | UpTo(_, reason) | Never(reason) => {
-                Verdict::Refused(reason)
-            }
+            Only(_, reason) | Zero(reason) | Never(reason) => Verdict::Refused(reason),
         })
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use shale_engine::internal::{DATABASES, MAX_LEN};
+    use shale_engine::internal::MAX_LEN;
 
     use super::*;
 
@@ -219,7 +212,6 @@ mod tests {
     #[test]
     fn the_limits_shown_are_those_in_force() {
         for (name, limit) in [
-            ("databases", DATABASES),
             ("proto-max-bulk-len", MAX_LEN),
             ("client-query-buffer-limit", crate::protocol::MAX_BUFFERED),
         ] {

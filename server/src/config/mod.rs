@@ -26,7 +26,7 @@ pub use machine::{ram, status_bytes};
 pub use memory::{CurrentPolicy, parse_limit};
 pub use origins::Origins;
 pub use process::Supervised;
-use shale_engine::internal::Tuning;
+use shale_engine::internal::{MAX_DATABASES, Tuning};
 use shale_engine::{Eviction, SsdBackend};
 pub use tunables::{Changes, SETTINGS, Setting, Tunable, Tunables};
 pub use values::{BindAddress, integer, size, yes_or_no};
@@ -74,6 +74,11 @@ pub struct Config {
     /// order is set by --eviction
     #[arg(long, value_name = "POLICY", default_value = "allkeys-lru", ignore_case = true)]
     pub maxmemory_policy: MaxmemoryPolicy,
+
+    /// How many databases SELECT can choose from
+    #[arg(long, value_name = "COUNT", default_value_t = 16)]
+    #[arg(value_parser = |text: &str| values::integer(text, &(1..=MAX_DATABASES as i64)).map(|it| it as usize))]
+    pub databases: usize,
 
     /// How many clients may be connected at once
     #[arg(long, value_name = "COUNT", default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(1..))]

@@ -8,6 +8,7 @@ use tracing::{info, warn};
 
 use super::import::no_room;
 use super::libraries::Libraries;
+use super::objection_to_database;
 use crate::admin::StartError;
 use crate::rdb::{Head, Item};
 use crate::server::Server;
@@ -70,14 +71,16 @@ pub fn feed(server: &Server, shards: Vec<SyncSender<Batch>>) -> Result<(), Start
     let (mut feeder, mut left_out) = (Feeder::new(shards), LeftOut::default());
     let (mut libraries, now) = (Libraries::default(), wall_clock());
     while let Some(item) = dump.next().map_err(|fault| loading.failure(fault))? {
+        let is_expired = |head: &Head| head.deadline.is_some_and(|it| now > it);
+        if let Item::Key(head, ..) = &item
+            && let Some(cause) =
+                objection_to_database(server, head.db).filter(|_| !is_expired(head))
+        {
+            return Err(loading.failure(cause));
+        }
         match item {
             Item::Library(source) => libraries.push(server, source)?,
-            Item::Key(head, ..) if head.deadline.is_some_and(|it| now > it) => {
-                left_out.expired += 1
-            }
-            Item::Key(head, ..) if head.db != 0 && server.cluster.is_some() => {
-                return Err(loading.failure(crate::cluster::other_database(head.db)));
-            }
+            Item::Key(head, ..) if is_expired(&head) => left_out.expired += 1,
             Item::Key(head, key, value) => match (server.home_of(key), value) {
                 (None, _) => left_out.foreign += 1,
                 (Some(shard), Some(value)) => {

@@ -20,13 +20,14 @@ use std::{fs, io};
 pub use feed::{Batch, feed};
 pub use import::Import;
 use last_stop::{Age, DumpMark, LastStop};
-use shale_engine::internal::{Folder, Millis, wall_clock};
+use shale_engine::internal::{Db, Folder, Millis, wall_clock};
 use tracing::{info, warn};
 
 use crate::admin::StartError;
 use crate::config::Config;
 use crate::locks::lock;
 use crate::rdb::{DumpFile, Fault};
+use crate::server::Server;
 
 pub struct Loading {
     path: PathBuf,
@@ -151,6 +152,16 @@ pub fn with_note_of_stop<T>(config: &Config, quiet_since: Millis, save: impl FnO
         (Ok(()), Some(_), _) | (Err(_), None, _) => {}
     }
     outcome
+}
+
+/// Why saved keys in `db` stop the start, if they do.
+pub fn objection_to_database(server: &Server, db: Db) -> Option<String> {
+    let cause = match server.config.databases {
+        _ if server.cluster.is_some() && db > 0 => "cluster mode has only database 0".into(),
+        count if count <= usize::from(db) => format!("--databases is {count}"),
+        _ => return None,
+    };
+    Some(format!("it has keys in database {db}, and {cause}"))
 }
 
 fn dump_path(config: &Config) -> PathBuf {

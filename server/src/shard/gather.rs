@@ -55,14 +55,14 @@ impl Job<'_> {
     }
 
     /// Every key that it names or watches, starting in database `db`.
-    fn visit_keys<'a>(&'a self, mut db: Db, mut visit: impl FnMut(Db, &'a [u8])) {
+    fn visit_keys<'a>(&'a self, server: &Server, mut db: Db, mut visit: impl FnMut(Db, &'a [u8])) {
         for Call { command, args } in self.calls {
             let args = self.requests.args(args.clone());
             let other_db = command.other_db.and_then(|find| find(args));
             for position in command.key_positions(args).filter(|_| !command.has(Flag::PubSub)) {
                 [db].into_iter().chain(other_db).for_each(|db| visit(db, args.at(position)));
             }
-            db = commands::selected_by(command, args).unwrap_or(db);
+            db = commands::selected_by(server, command, args).unwrap_or(db);
         }
         self.watched.into_iter().flatten().for_each(|watch| visit(watch.db, watch.key()));
     }
@@ -75,7 +75,9 @@ impl Job<'_> {
         purpose: Purpose,
     ) -> (Vec<(ShardId, Claim)>, Millis) {
         let mut keys = Vec::new();
-        self.visit_keys(db, |db, key| keys.push(Claimed::new(db, core.server.hasher.key(key))));
+        self.visit_keys(&core.server, db, |db, key| {
+            keys.push(Claimed::new(db, core.server.hasher.key(key)))
+        });
         if purpose == Purpose::Write && core.server.clients.blocked.has_wide() {
             add_keys_of_blocked(&core.server, &mut keys);
         }

@@ -88,7 +88,7 @@ impl Dump {
             self.output.byte(opcode::LIBRARY);
             self.output.string(&library.source);
         }
-        for (db, size) in (0..).zip(moment.sizes).filter(|(_, size)| size.keys > 0) {
+        for (&db, size) in &moment.sizes {
             self.select(db);
             self.output.byte(opcode::SIZE_HINT);
             [size.keys, size.expiring].into_iter().for_each(|it| self.output.length(it as u64));

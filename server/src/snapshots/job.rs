@@ -1,10 +1,11 @@
 //! One snapshot, from the request to the outcome.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
-use shale_engine::internal::{DATABASES, Db, DbStats, Millis};
+use shale_engine::internal::{Db, DbStats, Millis};
 
 use super::queue::Queue;
 use crate::scripts::Catalog;
@@ -34,7 +35,8 @@ pub enum Failure {
 /// What a snapshot has besides the keys.
 pub struct Moment {
     pub time: Millis,
-    pub sizes: [DbStats; DATABASES],
+    /// The databases that have keys.
+    pub sizes: BTreeMap<Db, DbStats>,
     pub functions: Arc<Catalog>,
     pub memory: usize,
     /// How many changes there had been since the start.
@@ -59,7 +61,7 @@ impl Job {
 
     /// How many keys a database had at its moment. None, before that.
     pub fn keys_in(&self, db: Db) -> usize {
-        self.moment.get().map_or(0, |moment| moment.sizes[usize::from(db)].keys)
+        self.moment.get().and_then(|moment| moment.sizes.get(&db)).map_or(0, |size| size.keys)
     }
 
     /// Fixes its point in the order of commands, which is that of the loan of all `stores`.
@@ -74,13 +76,9 @@ impl Job {
             for (shard, store) in stores.iter_mut().enumerate() {
                 store.engine.begin_capture(time, self.queue.sink_for(shard));
             }
-            let size = |db: usize| {
-                let sizes = stores.iter().map(|store| store.engine.db_stats(db as Db));
-                sizes.fold(DbStats::default(), |sum, size| sum + size)
-            };
             Moment {
                 time,
-                sizes: std::array::from_fn(size),
+                sizes: DbStats::totals(stores.iter().flat_map(|store| store.engine.db_sizes())),
                 functions: server.scripts.functions.catalog(),
                 memory: server.budget.used(),
                 changes: function_changes + stores.iter().map(|store| store.writes).sum::<u64>(),

@@ -25,7 +25,8 @@ impl Snapshots {
         let mut state = self.state();
         let (changes, job) = (state.unsaved_changes(server), state.job.as_deref());
         let written = job.map_or(0, |job| job.keys_written.load(Relaxed));
-        let sizes = job.and_then(|job| job.moment.get()).into_iter().flat_map(|it| it.sizes);
+        let sizes =
+            job.and_then(|job| job.moment.get()).into_iter().flat_map(|it| it.sizes.values());
         let total: usize = sizes.map(|size| size.keys).sum();
         let seconds =
             |time: Option<Duration>| time.map_or(-1, |it| it.as_secs() as i64).to_string();

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub use commands::{CommandCounts, CommandTotals};
 pub use histogram::Latencies;
-use shale_engine::internal::{self as engine, DATABASES, Db, DbStats, Shard, TierStats};
+use shale_engine::internal::{self as engine, Db, DbStats, Shard, TierStats};
 pub use slowlog::{SlowEntry, SlowLog};
 
 use crate::commands::{Command, Error, OUT_OF_MEMORY};
@@ -55,10 +55,11 @@ impl Counter {
 }
 
 /// What a shard held at its last tick, for those who must not wait for it.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub struct Inventory {
     pub memory: usize,
-    pub databases: [DbStats; DATABASES],
+    /// Those that have keys.
+    pub databases: Vec<(Db, DbStats)>,
     pub engine: engine::Stats,
     pub tier: Option<TierStats>,
 }
@@ -67,14 +68,14 @@ impl Inventory {
     pub fn of(shard: &Shard) -> Self {
         Self {
             memory: shard.memory(),
-            databases: std::array::from_fn(|db| shard.db_stats(db as Db)),
+            databases: shard.db_sizes().collect(),
             engine: shard.stats(),
             tier: shard.tier_stats(),
         }
     }
 
     pub fn keys(&self) -> usize {
-        self.databases.iter().map(|db| db.keys).sum()
+        self.databases.iter().map(|(_, size)| size.keys).sum()
     }
 }
 

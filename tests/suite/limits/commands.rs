@@ -8,7 +8,7 @@ const NOT_A_FLOAT: &str = "-ERR value is not a valid float";
 const ROOM_FOR_A_GIB: &str = "--shards 1 --maxmemory 1500mb";
 
 pub const LIMITS: &[Limit] = &[
-    Limit::new("Databases", 16, |it, n| it.run(&format!("SELECT {}", n - 1)))
+    Limit::new("Databases, by default", 16, |it, n| it.run(&format!("SELECT {}", n - 1)))
         .gives("+OK", "-ERR DB index is out of range"),
     Limit::new("Picks with repeats", 8 * MIB, |it, n| picks(it, n, 1))
         .gives("*8388608", OUT_OF_RANGE)

@@ -49,6 +49,8 @@ pub const LIMITS: &[Limit] = &[
     })
     .gives(READY, "shale: --shards")
     .costly(),
+    Limit::new("`databases`", 256, |it, n| it.sibling(&format!("--databases {n}")).1)
+        .gives(READY, "shale: --databases"),
     Limit::new("The least `maxmemory`", 256 * KIB, |it, n| {
         it.sibling(&format!("--maxmemory {}", 2 * n)).1
     })

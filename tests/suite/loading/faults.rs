@@ -25,6 +25,7 @@ fn a_file_that_cannot_be_loaded_stops_the_start_with_the_cause() {
         (Dump::new().raw(&[7]).string("doc").raw(json).end(), "module type ReJSON-RL"),
         (Dump::new().raw(&[247]).raw(json).end(), "module type ReJSON-RL"),
         (Dump::new().raw(&[254, 16]).key("k", "v").end(), "database 16"),
+        (Dump::new().raw(&[254, 0x41, 0]).key("k", "v").end(), "database 256"),
         (Dump::new().raw(b"\x63\x01k").end(), "damaged at byte 12"),
         (Dump::new().raw(b"\x02\x01k\x02\x01a\x01a").end(), "damaged at byte 12"),
         (Dump::new().raw(b"\x00\x01k\x81\x7f\xff\xff\xff\xff\xff\xff\xff").end(), "past its end"),

@@ -72,7 +72,7 @@ fn a_folder_of_version_1_that_gains_a_stream_says_the_newest_version() {
     let server = disk.start(flags);
     server.client().run("XADD stream 1 a 1");
     stop(server);
-    assert_eq!(std::fs::read(&disk.files("image")[0]).unwrap()[8..12], 3u32.to_le_bytes());
+    assert_eq!(std::fs::read(&disk.files("image")[0]).unwrap()[8..12], 4u32.to_le_bytes());
     let server = disk.start(flags);
     let replies = server.client().pipeline(["GET string", "XLEN stream"]);
     assert!(replies[0] == "text" && replies[1] == ":1");

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 
-use shale_engine::internal::{DATABASES, Db, TierStats};
+use shale_engine::internal::TierStats;
 
 use super::{Pick, Report};
 use crate::config::{ram, spelling};
@@ -142,13 +142,10 @@ pub fn ssd(report: &mut Report<'_, '_>) {
 }
 
 pub fn keyspace(report: &mut Report<'_, '_>) {
-    for db in 0..DATABASES as Db {
-        let size = report.db.size(db);
+    for (db, size) in report.db.sizes() {
         let mean_deadline = size.deadline_sum / size.expiring.max(1) as u128;
         let ttl = mean_deadline.saturating_sub(report.db.now().into());
-        if size.keys > 0 {
-            let line = format!("keys={},expires={},avg_ttl={ttl}", size.keys, size.expiring);
-            report.field(format_args!("db{db}"), line);
-        }
+        let line = format!("keys={},expires={},avg_ttl={ttl}", size.keys, size.expiring);
+        report.field(format_args!("db{db}"), line);
     }
 }

@@ -19,20 +19,21 @@ pub const TARGET: Target = Target { name: "ssd", check, seeds, mutate };
 
 static CRC: Crc<u32, Table<16>> = Crc::<u32, Table<16>>::new(&CRC_32_ISCSI);
 
-const FLAGS: &str = "--ssd-size 1mb";
+const FLAGS: &str = "--ssd-size 1mb --databases 256";
 const SEGMENT_SIZE: usize = 16 << 10;
 const SEGMENTS: usize = 64;
 const START: usize = SegmentFile::START as usize;
 const FIELDS_LEN: usize = 52;
-/// The numbers of an image that go before its first entry, and those of a segment's entry.
-const PREAMBLE: usize = 17;
+/// The numbers that go before the first entry of an image without swaps, and those of a segment's
+/// entry.
+const PREAMBLE: usize = 2;
 const SEGMENT_ENTRY: usize = 6;
 
 /// An item that the image itself holds, as it does when the segments are full.
 const ITEM: [u64; 9] = [4, 0, 0, 0, u64::MAX, 1, 7, 8, u64::from_le_bytes(*b"kavalue.")];
 
 const SEEDS: &[&str] = &[
-    "SET a 1;SET b two PX 90000;SELECT 1;SET c 3",
+    "SET a 1;SET b two PX 90000;SELECT 1;SET c 3;SELECT 255;SET d 4",
     "HSET a a 1 b two;RPUSH b a b 3",
     "SADD a 1 2;SADD b a b;ZADD c 1 a 2 b",
     "HSET a a 1 b x*18000;HDEL a b;SADD b a x*18000;SREM b x*18000",
@@ -156,7 +157,7 @@ fn mutate(input: &mut Vec<u8>, rng: &mut Rng) {
         [0, 1, 2, 3, 4, 13, 16, 0x4000, 1 << 29, 1 << 34, 1 << 63, u64::MAX - 1, u64::MAX];
     let (at, mut bytes) = match rng.bool() {
         true => (
-            3 + FIELDS_LEN + 8 * rng.usize(PREAMBLE - 1..48),
+            3 + FIELDS_LEN + 8 * rng.usize(..32),
             rng.choice(numbers).unwrap().to_le_bytes().to_vec(),
         ),
         false => (input.len().saturating_sub(rng.usize(1..128)), vec![rng.u8(..) >> rng.u8(..8)]),

@@ -10,7 +10,7 @@ mod source;
 use std::fs::File;
 use std::io;
 
-use shale_engine::internal::{DATABASES, Db, Millis};
+use shale_engine::internal::{Db, MAX_DATABASES, Millis};
 use source::Source;
 
 use super::opcode::*;
@@ -40,7 +40,7 @@ pub enum Fault {
     Module(String),
     #[error("it has functions in the format of Redis 7.0's release candidates")]
     EarlyLibrary,
-    #[error("it has a database {0}, and Shale has 0 to {last}", last = DATABASES - 1)]
+    #[error("it has a database {0}, and --databases can be {MAX_DATABASES} at most")]
     Database(u64),
     #[error("it has a name or a library at byte {0} that is larger than --maxmemory")]
     TooLarge(u64),
@@ -123,7 +123,7 @@ impl DumpFile {
                 SIZE_HINT => self.source.skip_lengths(2)?,
                 FIELD => self.field()?,
                 DATABASE => match self.source.length()? {
-                    db if db < DATABASES as u64 => self.db = db as Db,
+                    db if db < MAX_DATABASES as u64 => self.db = db as Db,
                     db => return Err(Fault::Database(db)),
                 },
                 LIBRARY => return self.string().map(Item::Library).map(Some),

@@ -1,5 +1,6 @@
 //! What commands do with a whole database. To the client of a cluster node that is one shard.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use shale_engine::internal::{Db, DbStats, Kind, Shard, wall_clock};
@@ -109,6 +110,11 @@ impl<'a> Keyspace<'a> {
     pub fn size(&self, db: Db) -> DbStats {
         let sizes = self.stores[self.visible()].iter().map(|store| store.engine.db_stats(db));
         sizes.fold(DbStats::default(), |sum, it| sum + it)
+    }
+
+    /// The databases that have keys.
+    pub fn sizes(&self) -> BTreeMap<Db, DbStats> {
+        DbStats::totals(self.stores[self.visible()].iter().flat_map(|it| it.engine.db_sizes()))
     }
 
     /// Where the number that a client has given points.

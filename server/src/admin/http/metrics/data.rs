@@ -1,17 +1,17 @@
 //! The metrics about the data, and where it is kept.
 
-use shale_engine::internal::{DATABASES, DbStats, TierStats};
+use shale_engine::internal::{DbStats, TierStats};
 
 use super::Page;
 use crate::server::Server;
 use crate::stats::Inventory;
 
 pub fn keys(page: &mut Page, shards: &[Inventory]) {
-    let size = |db: usize| shards.iter().fold(DbStats::default(), |sum, it| sum + it.databases[db]);
-    let in_use = (0..DATABASES).map(|db| (db, size(db))).filter(|it| it.0 == 0 || it.1.keys > 0);
-    let keys = in_use.clone().map(|(db, size)| (db, size.keys));
+    let mut in_use = DbStats::totals(shards.iter().flat_map(|it| it.databases.iter().copied()));
+    in_use.entry(0).or_default();
+    let keys = in_use.iter().map(|(db, size)| (db, size.keys));
     page.by("db", "shale_keys", "Keys, in RAM or on the SSD.", keys);
-    let expiring = in_use.map(|(db, size)| (db, size.expiring));
+    let expiring = in_use.iter().map(|(db, size)| (db, size.expiring));
     page.by("db", "shale_expiring_keys", "Keys that have a time to live.", expiring);
     let expired: u64 = shards.iter().map(|it| it.engine.expired).sum();
     page.one("shale_expired_keys_total", "Keys that were removed at their deadline.", expired);

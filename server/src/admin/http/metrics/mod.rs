@@ -11,7 +11,7 @@ use crate::locks::lock;
 use crate::server::Server;
 
 pub fn render(server: &Server) -> String {
-    let shards: Vec<_> = server.stats.iter().map(|stats| *lock(&stats.inventory)).collect();
+    let shards: Vec<_> = server.stats.iter().map(|stats| lock(&stats.inventory).clone()).collect();
     let mut page = Page::default();
     process::process(&mut page, server);
     traffic::clients(&mut page, server);

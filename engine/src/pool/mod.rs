@@ -1,11 +1,14 @@
 //! A shard's arena, handed out a page at a time and charged to the budget.
 
+mod parts;
+
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub(crate) use parts::MIN_PART;
 use shale_numa::{HUGE_PAGE, Region};
 
 use crate::budget::Budget;
@@ -51,6 +54,7 @@ pub(crate) struct Pool {
     /// Whether it has ever asked for huge pages.
     has_advised: bool,
     taken: usize,
+    shared: Vec<parts::SharedPage>,
 }
 
 impl Pool {
@@ -68,6 +72,7 @@ impl Pool {
             resident: Vec::new(),
             has_advised: false,
             taken: 0,
+            shared: Vec::new(),
         })
     }
 
