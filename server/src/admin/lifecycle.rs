@@ -1,10 +1,9 @@
 //! The main thread: starts the others, ticks for them, and stops them.
 
 use std::io;
-use std::sync::atomic::Ordering::Release;
 use std::sync::{Arc, mpsc};
-use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::thread::JoinHandle;
+use std::time::Duration;
 
 use shale_engine::internal::wall_clock;
 use shale_numa::{Placement, Topology};
@@ -12,6 +11,7 @@ use tracing::{error, info, warn};
 
 use super::fragmentation::Fragmentation;
 use super::pidfile::Pidfile;
+use super::stop::Drain;
 use super::supervisor::Supervisor;
 use super::{descriptors, http, logging, signals, storage};
 use crate::config::{Config, MAX_SHARDS, spelling};
@@ -21,8 +21,6 @@ use crate::shard::{Control, Message};
 use crate::{snapshots, sys};
 
 pub const TICK: Duration = Duration::from_millis(100);
-/// How long clients get to take their last replies.
-const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -95,6 +93,7 @@ fn serve(mut config: Config) -> Result<(), StartError> {
     supervisor.loading();
     if !storage::load_all(&server, &plan, &stop_requests)? {
         supervisor.stopping();
+        Drain::start(&server, &listeners).deliver_replies();
         return Ok(());
     }
     info!("ready to accept connections on {listeners}");
@@ -112,18 +111,32 @@ fn serve(mut config: Config) -> Result<(), StartError> {
     };
     info!("{reason}: finishing the requests in flight");
     supervisor.stopping();
-    server.is_draining.store(true, Release);
-    listeners.close();
-    drain(&server);
-    let quiet_since = wall_clock();
-    let dumped = snapshots::finish(&server, saving);
-    if let Some(folder) = server.folder.as_ref().filter(|_| saving != Saving::Nothing) {
-        storage::save(&server, folder, quiet_since)?;
-    }
+    let mut drain = Drain::start(&server, &listeners);
+    let will_save = server.snapshots.saves_at_stop(saving)
+        || server.folder.is_some() && saving != Saving::Nothing;
+    let saved = match drain.finish_requests(will_save) {
+        Ok(true) => save(&server, saving),
+        unfinished => {
+            server.snapshots.call_off();
+            unfinished.map(drop)
+        }
+    };
+    drain.deliver_replies();
+    saved?;
     broadcast(&server, || Control::Exit);
     // A worker that panicked has ended the process already.
     workers.into_iter().for_each(|worker| drop(worker.join()));
     info!("stopped");
+    Ok(())
+}
+
+/// Goes after the last request.
+fn save(server: &Arc<Server>, saving: Saving) -> Result<(), StartError> {
+    let quiet_since = wall_clock();
+    let dumped = snapshots::finish(server, saving);
+    if let Some(folder) = server.folder.as_ref().filter(|_| saving != Saving::Nothing) {
+        storage::save(server, folder, quiet_since)?;
+    }
     dumped
 }
 
@@ -156,21 +169,4 @@ fn start_workers(
 
 pub fn broadcast(server: &Server, control: impl Fn() -> Control) {
     server.inboxes.iter().for_each(|inbox| _ = inbox.send([Message::Control(control())]));
-}
-
-/// Waits until every connection has ended. The workers go on running each other's parts.
-fn drain(server: &Server) {
-    broadcast(server, || Control::Drain);
-    let deadline = Instant::now() + DRAIN_LIMIT;
-    // The client of a script that is busy would never be done.
-    while server.connected_clients() > usize::from(server.scripts.busy().is_some()) {
-        if Instant::now() > deadline {
-            return warn!(
-                "{} client(s) did not take their last replies",
-                server.connected_clients()
-            );
-        }
-        thread::sleep(TICK / 20);
-        broadcast(server, || Control::Tick);
-    }
 }

@@ -10,6 +10,7 @@ mod pidfile;
 mod samples;
 mod settings;
 mod signals;
+mod stop;
 mod storage;
 mod supervisor;
 

@@ -19,7 +19,7 @@ mod peer;
 mod tracking;
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 pub use activity::{Activity, BufferUsage, SMALL_OUTPUT};
@@ -45,6 +45,10 @@ pub struct Clients {
     pub blocked: Blocked,
     pub monitors: Monitors,
     pub pause: Pause,
+    /// The connections that may still run a request.
+    pub running: AtomicUsize,
+    /// The sockets of connections that have ended, which stay open for their last replies.
+    pub lingering: AtomicUsize,
 }
 
 /// The clients of one core that have new mail. None is here twice for the same mail.
@@ -72,6 +76,8 @@ impl Clients {
             blocked: Blocked::default(),
             monitors: Monitors::default(),
             pause: Pause::default(),
+            running: AtomicUsize::new(0),
+            lingering: AtomicUsize::new(0),
         }
     }
 

@@ -1,7 +1,7 @@
 //! Sockets and the runtime: listeners, a worker for each shard, and their connections.
 //!
 //! ```text
-//! listener ─▶ reception ─┬─▶ worker ─▶ connection: read, run ─▶ output ─▶ writer
+//! listener ─▶ reception ─┬─▶ worker ─▶ connection: read, run ─▶ output ─▶ writer ─▶ linger
 //!                        └─▶ refusal
 //! ```
 
@@ -11,12 +11,14 @@ mod crowd;
 mod disk;
 mod doorbell;
 mod input;
+mod linger;
 mod listener;
 mod outlet;
 mod output;
 mod patrol;
 mod reception;
 mod refusal;
+mod retry;
 mod runtime;
 mod settings;
 mod throttle;
@@ -30,8 +32,9 @@ mod writer;
 pub use doorbell::Doorbell;
 pub use listener::{Listeners, listen};
 pub use reception::recover_from;
+pub use retry::Retries;
 pub use settings::{Flags, SETTINGS};
 #[cfg(any(test, fuzzing))]
 pub use tls::Certificate;
 pub use tls::Tls;
-pub use worker::start_worker;
+pub use worker::{DRAIN_LIMIT, start_worker};

@@ -2,8 +2,11 @@
 //! output, and closes a client that is too slow or too idle.
 
 use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
 use std::net::Shutdown;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
 use monoio::io::{CancelHandle, Canceller};
@@ -16,8 +19,9 @@ use crate::config::Tunable::{self, *};
 use crate::sys;
 
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
-/// How long a client that was killed has to take its last replies.
-const FAREWELL_LIMIT: Duration = Duration::from_millis(900);
+/// How long a client that was killed has to take its last replies, and how long it may take none.
+const FAREWELL_LIMIT: Duration = Duration::from_secs(10);
+const FAREWELL_STALL: Duration = Duration::from_millis(1500);
 /// After this long without traffic, a connection gives back the buffers that it has grown.
 const REST_AFTER: Duration = Duration::from_secs(1);
 
@@ -29,7 +33,12 @@ pub struct Outlet {
     pub is_held: Cell<bool>,
     /// While requests wait behind a blocked one, or for the end of a pause.
     pub is_parked: Cell<bool>,
+    /// The requests that have arrived are the last.
+    pub is_ending: Cell<bool>,
+    /// Not even those are run.
     pub is_cut_off: Cell<bool>,
+    /// Wakes the task that reads and runs the requests.
+    reader: Waker,
     /// For the crowd's count.
     pub last_tick: Cell<u64>,
     /// Those who wait for the running requests to end count the references.
@@ -42,14 +51,16 @@ pub struct Outlet {
 }
 
 impl Outlet {
-    pub fn new(client: Arc<Client>, tls: Option<Box<Channel>>) -> Self {
+    pub fn new(client: Arc<Client>, tls: Option<Box<Channel>>, reader: Waker) -> Self {
         Self {
             output: Output::new(client.clone()),
             tls,
             client,
             is_held: Cell::new(false),
             is_parked: Cell::new(false),
+            is_ending: Cell::new(false),
             is_cut_off: Cell::new(false),
+            reader,
             last_tick: Cell::new(0),
             awaited_by: RefCell::default(),
             canceller: Cell::new(None),
@@ -59,8 +70,45 @@ impl Outlet {
         }
     }
 
-    pub fn shut_down(&self, how: Shutdown) {
-        sys::shut_down(self.client.peer.descriptor, how);
+    /// Ends the read and the write in flight, and with them the connection.
+    pub fn shut_down(&self) {
+        sys::shut_down(self.client.peer.descriptor, Shutdown::Both);
+    }
+
+    /// Has the connection end after the requests that have arrived. Shutting down the socket's
+    /// reading side would not do: TCP goes on taking input, and then resets the connection.
+    pub fn end_input(&self) {
+        self.is_ending.set(true);
+        self.output.progress.notify();
+        self.reader.wake_by_ref();
+    }
+
+    /// Has it end after the batch that is running, as by CLIENT KILL.
+    pub fn kill(&self, worker: &Worker) {
+        if !self.client.is_killed() {
+            self.client.kill(worker.sender());
+        }
+    }
+
+    pub fn unread_bytes(&self) -> usize {
+        sys::unread_bytes(self.client.peer.descriptor)
+    }
+
+    /// Waits for a read, unless the connection is ending and has nothing left to read.
+    #[inline]
+    pub fn unless_ended<T>(
+        &self,
+        mut read: Pin<&mut impl Future<Output = T>>,
+    ) -> impl Future<Output = Option<T>> {
+        poll_fn(move |context| match read.as_mut().poll(context) {
+            Poll::Pending if self.is_ending.get() && self.has_read_all() => Poll::Ready(None),
+            poll => poll.map(Some),
+        })
+    }
+
+    #[cold]
+    fn has_read_all(&self) -> bool {
+        self.is_cut_off.get() || self.unread_bytes() == 0
     }
 
     /// For a read that is to be cancelled once the connection is idle.
@@ -86,7 +134,7 @@ impl Outlet {
             Mail::Abandoned => {
                 self.output.push(reply, &worker.buffers);
                 if !self.is_cut_off.replace(true) {
-                    self.shut_down(Shutdown::Read);
+                    self.end_input();
                 }
             }
             Mail::Overflowed => self.close_at_limit(worker),
@@ -125,19 +173,14 @@ impl Outlet {
             tracing::warn!("closed client {}, which reached the output limit", self.client.id);
             worker.stats().closed_at_output_limit.add(1);
         }
-        self.shut_down(Shutdown::Both);
+        self.shut_down();
     }
 
     /// The patrol's look at it.
     pub fn visit(&self, worker: &Worker, uptime: Duration) {
         let client = &self.client;
         if client.is_killed() {
-            let since = self.killed_since.get().unwrap_or_else(Instant::now);
-            self.killed_since.set(Some(since));
-            if since.elapsed() >= FAREWELL_LIMIT {
-                self.shut_down(Shutdown::Both);
-            }
-            return;
+            return self.see_off(worker, uptime);
         }
         if self.output.is_finished() {
             // It has ended but does not take its last replies, so CLIENT KILL must find it again.
@@ -154,6 +197,20 @@ impl Outlet {
         let was_rested = self.is_rested.replace(idle >= REST_AFTER);
         if self.is_rested.get() && !was_rested {
             self.rest();
+        }
+    }
+
+    /// Closes a client that was killed, once its time for the last replies is up.
+    fn see_off(&self, worker: &Worker, uptime: Duration) {
+        // A stop waits for the running batch anyway, so its client may as well have the replies.
+        if worker.is_draining() && self.is_held.get() {
+            return;
+        }
+        let since = self.killed_since.get().unwrap_or_else(Instant::now);
+        self.killed_since.set(Some(since));
+        let stalled = self.client.activity.stamp(uptime).min(since.elapsed());
+        if stalled >= FAREWELL_STALL || since.elapsed() >= FAREWELL_LIMIT {
+            self.shut_down();
         }
     }
 

@@ -10,6 +10,7 @@ use socket2::{SockAddr, Socket, TcpKeepalive};
 
 use super::listener::{Listener, Transport};
 use super::refusal::{Refusal, Refuser};
+use super::retry::Retries;
 use super::throttle::Throttle;
 use crate::clients::{Arrival, Door, Peer};
 use crate::config::Tunable;
@@ -40,9 +41,11 @@ impl Reception {
     /// Returns once the listeners are shut down.
     pub fn run(mut self, listeners: &[Listener]) {
         let mut watch = sys::ListenerWatch::new(listeners.iter().map(|it| it.socket.as_raw_fd()));
-        while let Some(ready) = watch.wait() {
+        let mut retries = Retries::default();
+        while let Some(ready) = watch.wait(self.refuser.tend()) {
             for index in ready {
-                self.accept(&listeners[index]).unwrap_or_else(|error| recover_from(&error));
+                let outcome = self.accept(&listeners[index]);
+                outcome.unwrap_or_else(|error| recover_from(&error, &mut retries));
             }
         }
     }
@@ -65,7 +68,7 @@ impl Reception {
 
     fn receive(&mut self, listener: &Listener, socket: Socket, address: &SockAddr) {
         let peer = describe(listener, &socket, address);
-        let has_files = self.keep_a_spare();
+        let has_files = self.keep_a_spare() || self.refuser.close_all() && self.keep_a_spare();
         if !has_files {
             TROUBLE.warn(format_args!("turned a client away, since no more files may be open"));
         }
@@ -76,6 +79,9 @@ impl Reception {
             Some(refusal) => {
                 server.connections_rejected.add_shared(1);
                 self.refuser.turn_away(server, socket, &peer, refusal);
+                if !has_files {
+                    self.refuser.close_all();
+                }
             }
         }
     }
@@ -86,18 +92,19 @@ fn is_lack_of_files(error: &io::Error) -> bool {
 }
 
 /// Follows a failed `accept`, and returns when the next one is worth trying.
-pub fn recover_from(error: &io::Error) {
+pub fn recover_from(error: &io::Error, retries: &mut Retries) {
     use libc::*;
-    match error.raw_os_error() {
+    let is_passing = matches!(
+        error.raw_os_error().unwrap_or(0),
         // The client or the listener has gone in the meantime.
-        Some(EAGAIN | EINTR | ECONNABORTED | EINVAL) => {}
+        EAGAIN | EINTR | ECONNABORTED | EINVAL
         // Linux passes on the new connection's own error, and the next client should not wait.
-        Some(ENETDOWN | ENETUNREACH | EHOSTDOWN | EHOSTUNREACH | ENONET) => {}
-        Some(EPROTO | ENOPROTOOPT | EOPNOTSUPP) => {}
-        _ => {
-            TROUBLE.warn(format_args!("cannot accept a connection: {error}"));
-            std::thread::sleep(BACK_OFF);
-        }
+        | ENETDOWN | ENETUNREACH | EHOSTDOWN | EHOSTUNREACH | ENONET
+        | EPROTO | ENOPROTOOPT | EOPNOTSUPP
+    );
+    if !is_passing || retries.must_sleep() {
+        TROUBLE.warn(format_args!("cannot accept a connection: {error}"));
+        std::thread::sleep(BACK_OFF);
     }
 }
 
@@ -130,6 +137,7 @@ fn admit(server: &Server, socket: Socket, peer: Peer) {
             .unwrap_or(0),
     };
     server.connections[shard].fetch_add(1, Relaxed);
+    server.clients.running.fetch_add(1, Relaxed);
     server.connections_received.add_shared(1);
     let id = server.last_client_id.fetch_add(1, Relaxed) + 1;
     let arrival = Arrival { socket: socket.into(), id, peer: Box::new(peer) };

@@ -1,7 +1,8 @@
 //! Tells a newcomer, in its own protocol, why it may not stay.
 
+use std::collections::VecDeque;
 use std::io::{self, Read, Write};
-use std::net::TcpStream;
+use std::net::{Shutdown, TcpStream};
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -9,6 +10,7 @@ use std::time::{Duration, Instant};
 use rustls::{ServerConnection, StreamOwned};
 use socket2::Socket;
 
+use super::linger::{DISCARD_BUFFER, Linger};
 use crate::clients::{Door, Peer};
 use crate::server::Server;
 
@@ -17,6 +19,11 @@ const MAX_HANDSHAKES: usize = 8;
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(2);
 /// What further ones get: a record with the fatal alert `internal_error`.
 const TLS_ALERT: &[u8] = &[21, 3, 3, 0, 2, 2, 80];
+/// How many sockets linger after their refusal, and how often they are looked at.
+const MAX_LINGERING: usize = 8;
+const TEND_INTERVAL: Duration = Duration::from_millis(5);
+/// The most reads from one of those at a time.
+const MAX_DISCARDS: usize = 16;
 
 const DENIED: &str = "DENIED Redis is running in protected mode because protected mode is enabled \
     and no password is set for the default user. In this mode connections are only accepted from \
@@ -63,18 +70,20 @@ impl Refusal {
 pub struct Refuser {
     /// Each handshake holds a reference.
     handshakes: Arc<()>,
+    /// Oldest first.
+    lingering: VecDeque<(TcpStream, Linger)>,
 }
 
 impl Refuser {
     /// Does not wait: a new socket has room for a line. The client is dropped whatever fails.
-    pub fn turn_away(&self, server: &Server, socket: Socket, peer: &Peer, refusal: Refusal) {
-        let (mut socket, line) = (TcpStream::from(socket), refusal.line(peer.door));
+    pub fn turn_away(&mut self, server: &Server, socket: Socket, peer: &Peer, refusal: Refusal) {
+        let (socket, line) = (TcpStream::from(socket), refusal.line(peer.door));
         if !peer.uses_tls {
-            return drop(socket.write(line.as_bytes()));
+            return self.say(socket, peer, line.as_bytes());
         }
         let has_place = Arc::strong_count(&self.handshakes) <= MAX_HANDSHAKES;
         let Some(tls) = has_place.then(|| server.tls.accept().ok()).flatten() else {
-            return drop(socket.write(TLS_ALERT));
+            return self.say(socket, peer, TLS_ALERT);
         };
         let place = self.handshakes.clone();
         let _ = thread::Builder::new().name("refusal".into()).spawn(move || {
@@ -82,6 +91,40 @@ impl Refuser {
             drop(place);
         });
     }
+
+    fn say(&mut self, mut socket: TcpStream, peer: &Peer, words: &[u8]) {
+        let said = socket.write_all(words).and_then(|()| socket.shutdown(Shutdown::Write));
+        if said.and_then(|()| socket.set_nonblocking(true)).is_ok() {
+            if self.lingering.len() == MAX_LINGERING {
+                self.lingering.pop_front();
+            }
+            self.lingering.push_back((socket, Linger::new(peer)));
+        }
+    }
+
+    /// Closes the sockets that have lingered for long enough. Says when to call it again.
+    pub fn tend(&mut self) -> Option<Duration> {
+        self.lingering.retain(|(socket, linger)| discard(socket, linger) && !linger.is_over());
+        (!self.lingering.is_empty()).then_some(TEND_INTERVAL)
+    }
+
+    /// Frees the descriptors of lingering sockets, and says whether there were any.
+    pub fn close_all(&mut self) -> bool {
+        !std::mem::take(&mut self.lingering).is_empty()
+    }
+}
+
+/// Throws away some of what has arrived, and says whether more may come.
+fn discard(mut socket: &TcpStream, linger: &Linger) -> bool {
+    let mut buffer = [0; DISCARD_BUFFER];
+    for _ in 0..MAX_DISCARDS {
+        match socket.read(&mut buffer) {
+            Ok(0) => return false,
+            Ok(_) => linger.note_input(),
+            Err(error) => return error.kind() == io::ErrorKind::WouldBlock,
+        }
+    }
+    true
 }
 
 fn say_over_tls(tls: ServerConnection, socket: TcpStream, line: &str) -> io::Result<()> {
@@ -90,8 +133,9 @@ fn say_over_tls(tls: ServerConnection, socket: TcpStream, line: &str) -> io::Res
     stream.write_all(line.as_bytes())?;
     stream.conn.send_close_notify();
     stream.flush()?;
-    // Closing sooner could fail the client's first write, and then it would not read.
-    stream.read(&mut [0]).map(drop)
+    stream.sock.socket.shutdown(Shutdown::Write)?;
+    // Closing sooner could fail the client's writes, and then it would not read.
+    io::copy(&mut stream.sock, &mut io::sink()).map(drop)
 }
 
 /// A socket on which everything fails after a deadline.

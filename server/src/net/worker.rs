@@ -2,11 +2,11 @@
 
 use std::cell::{Cell, RefCell};
 use std::io;
-use std::net::Shutdown;
 use std::rc::Rc;
-use std::sync::atomic::Ordering::Release;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use ahash::AHashMap;
 use monoio::net::{TcpStream, UnixStream};
@@ -29,6 +29,9 @@ use crate::server::Server;
 use crate::shard::{Beat, Control, Core, ShardId};
 use crate::stats::Stats;
 
+/// How long clients have at a stop for their requests to run, and to take the replies.
+pub const DRAIN_LIMIT: Duration = Duration::from_secs(5);
+
 /// How a worker came to run.
 pub struct Started {
     pub backend: IoBackend,
@@ -46,7 +49,7 @@ pub(super) struct Worker {
     pub outlets: RefCell<AHashMap<u64, Rc<Outlet>>>,
     /// For what TLS has yet to decrypt.
     pub scratch: RefCell<Vec<u8>>,
-    pub is_draining: Cell<bool>,
+    draining_since: Cell<Option<Instant>>,
     patrol: Patrol,
     backend: IoBackend,
 }
@@ -92,7 +95,7 @@ impl Worker {
             allowance: Allowance::default(),
             outlets: RefCell::default(),
             scratch: RefCell::default(),
-            is_draining: Cell::new(false),
+            draining_since: Cell::new(None),
             patrol: Patrol::default(),
             backend,
         })
@@ -112,6 +115,10 @@ impl Worker {
         &self.core.server
     }
 
+    pub fn is_draining(&self) -> bool {
+        self.draining_since.get().is_some()
+    }
+
     /// io_uring does its own waiting, and on older kernels only for blocking sockets.
     fn needs_nonblocking(&self) -> bool {
         self.backend == IoBackend::Epoll
@@ -126,7 +133,9 @@ impl Worker {
 
     async fn run(self: Rc<Self>, bell: Doorbell, on_ready: impl FnOnce()) -> io::Result<()> {
         let (bell, pair) = (bell.attach(self.needs_nonblocking())?, UnixStream::pair()?);
-        self.spawn(async |worker| doorbell::listen(bell, &worker.core.wants_pump).await);
+        self.spawn(async |worker| {
+            doorbell::listen(bell, &worker.core.wants_pump, &worker.turns).await
+        });
         self.spawn(async |worker| worker.turns.drive(pair).await);
         self.spawn(async |worker| worker.keep_up().await);
         if let Some(volume) = self.core.server.volume(self.core.id) {
@@ -144,6 +153,8 @@ impl Worker {
             let mut has_ticked = false;
             for control in self.core.pump() {
                 match control {
+                    // The save may have begun already.
+                    Control::Client(_) if self.is_draining() => self.note_unserved(),
                     Control::Client(arrival) => drop(self.spawn(|worker| worker.serve(arrival))),
                     Control::Mail(client) => {
                         self.outlets.borrow().get(&client.id).inspect(|it| it.forward_mail(&self));
@@ -160,9 +171,8 @@ impl Worker {
                         running.for_each(|it| it.awaited_by.borrow_mut().push(token.clone()));
                     }
                     Control::Drain => {
-                        self.is_draining.set(true);
-                        // What has arrived can still be read, and after it comes the end.
-                        self.outlets.borrow().values().for_each(|it| it.shut_down(Shutdown::Read));
+                        self.draining_since.set(Some(Instant::now()));
+                        self.outlets.borrow().values().for_each(|it| it.end_input());
                     }
                     Control::Surrender(to) => drop(self.spawn(async move |worker| {
                         // This fails only if the main thread has given up.
@@ -182,8 +192,12 @@ impl Worker {
         self.buffers.release_one();
         self.scratch.take();
         self.ticks.strike();
+        self.turns.tick();
         self.crowd.tick();
         self.patrol.tick(self);
+        if self.draining_since.get().is_some_and(|since| since.elapsed() >= DRAIN_LIMIT) {
+            self.outlets.borrow().values().for_each(|it| it.kill(self));
+        }
         self.server().clients.pause.tick(self.sender());
         self.core.look_for_mail();
     }
@@ -207,11 +221,25 @@ impl Worker {
             socket.set_nonblocking(self.needs_nonblocking())?;
             io::Result::Ok((TcpStream::from_std(socket)?, tls))
         };
-        match prepare() {
+        let leaver = match prepare() {
             Ok((stream, tls)) => connection::serve(&self, stream, tls, id, peer).await,
-            Err(error) => tracing::warn!("cannot serve client {id}: {error}"),
-        }
-        self.core.server.connections[self.core.id].fetch_sub(1, Release);
+            Err(error) => {
+                tracing::warn!("cannot serve client {id}: {error}");
+                return self.note_unserved();
+            }
+        };
+        // In this order, so that a stop finds the socket in one count or the other.
+        self.server().clients.lingering.fetch_add(leaver.is_some().into(), Relaxed);
+        self.server().connections[self.core.id].fetch_sub(1, Release);
         tracing::debug!("client {id} left");
+        if let Some(leaver) = leaver {
+            Box::pin(leaver.linger(&self)).await;
+        }
+    }
+
+    /// Takes back what the reception has counted for a client.
+    fn note_unserved(&self) {
+        self.server().clients.running.fetch_sub(1, Release);
+        self.server().connections[self.core.id].fetch_sub(1, Release);
     }
 }

@@ -7,6 +7,7 @@ use monoio::io::{AsyncWriteRent, OwnedWriteHalf};
 use monoio::net::TcpStream;
 
 use super::output::Output;
+use super::retry::Retries;
 use super::tls::Channel;
 use super::vectored::Vectored;
 use super::worker::Worker;
@@ -22,11 +23,12 @@ pub struct Writer<'a> {
     socket: OwnedWriteHalf<TcpStream>,
     worker: &'a Worker,
     sent_this_turn: usize,
+    retries: Retries,
 }
 
 impl<'a> Writer<'a> {
     pub fn new(output: &'a Output, socket: OwnedWriteHalf<TcpStream>, worker: &'a Worker) -> Self {
-        Self { output, socket, worker, sent_this_turn: 0 }
+        Self { output, socket, worker, sent_this_turn: 0, retries: Retries::default() }
     }
 
     /// Sends replies as they come, until the output is finished or the socket fails.
@@ -68,7 +70,10 @@ impl<'a> Writer<'a> {
             while !pieces.is_sent() {
                 let result;
                 (result, pieces) = self.socket.writev(pieces).await;
-                let len = written(result)?;
+                let len = match result {
+                    Ok(len @ 1..) => len,
+                    failure => Box::pin(self.recover(failure)).await?,
+                };
                 self.account(len).await;
                 pieces.advance(len);
             }
@@ -84,7 +89,20 @@ impl<'a> Writer<'a> {
         let end = bytes.len().min(start + BYTES_PER_TURN);
         let (result, slice) = self.socket.write(std::mem::take(bytes).slice(start..end)).await;
         *bytes = slice.into_inner();
-        written(result)
+        match result {
+            Ok(len @ 1..) => Ok(len),
+            failure => Box::pin(self.recover(failure)).await,
+        }
+    }
+
+    /// Follows a write that sent nothing. It succeeds if another is worth trying.
+    async fn recover(&mut self, failure: io::Result<usize>) -> io::Result<usize> {
+        match failure {
+            Err(error) if Retries::suit(&error) => self.retries.pace(&self.worker.ticks).await,
+            Err(error) => return Err(error),
+            Ok(_) => return Err(io::ErrorKind::WriteZero.into()),
+        }
+        Ok(0)
     }
 
     async fn account(&mut self, sent: usize) {
@@ -140,14 +158,5 @@ impl<'a> Writer<'a> {
         }
         self.worker.buffers.put(buffer);
         Ok(())
-    }
-}
-
-#[inline]
-fn written(result: io::Result<usize>) -> io::Result<usize> {
-    match result {
-        Ok(0) => Err(io::ErrorKind::WriteZero.into()),
-        Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(0),
-        result => result,
     }
 }

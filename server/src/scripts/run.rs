@@ -47,6 +47,7 @@ pub struct Invocation<'a> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stop {
     Killed,
+    ServerStopping,
     Strayed,
     OutOfMemory,
     LoadTimeout,
@@ -56,6 +57,7 @@ impl Stop {
     pub fn message(self) -> &'static str {
         match self {
             Self::Killed => "ERR Script killed by user with SCRIPT KILL...",
+            Self::ServerStopping => "ERR Script killed, since the server is stopping",
             Self::Strayed => "ERR Script attempted to access an undeclared key",
             Self::OutOfMemory => "ERR Script exceeded the limit of 256 MiB of Lua memory",
             Self::LoadTimeout => "ERR FUNCTION LOAD timeout",
@@ -233,7 +235,7 @@ impl<'r, 'k> Run<'r, 'k> {
     pub fn begin_writing(&mut self) -> bool {
         self.has_written = self.status.as_ref().is_none_or(|status| status.begin_writing());
         if !self.has_written {
-            self.stop = Some(Stop::Killed);
+            self.stop = self.status.as_ref().and_then(|status| status.stop());
         }
         self.has_written
     }
@@ -272,8 +274,8 @@ impl<'r, 'k> Run<'r, 'k> {
         let (Some(status), server) = (&self.status, self.db.server()) else { return };
         let threshold = server.tunables.get(Tunable::BusyReplyThreshold);
         let elapsed = (now - status.started).as_millis() as i64;
-        if status.is_killed() {
-            self.stop = Some(Stop::Killed);
+        if let Some(stop) = status.stop() {
+            self.stop = Some(stop);
         } else if (1..=elapsed).contains(&threshold) && server.scripts.running.mark_busy(status) {
             tracing::warn!(
                 "script {} is still running after {elapsed} ms",

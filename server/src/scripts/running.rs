@@ -3,9 +3,10 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::sync::{Arc, Mutex, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::lock;
+use super::run::Stop;
 use crate::commands::{Error, Result};
 
 const UNKILLABLE: Error = Error::Fixed(
@@ -33,11 +34,11 @@ impl Style {
     }
 }
 
-/// Whichever of the two comes first rules the other out.
+/// Whichever comes first rules the others out.
 #[derive(PartialEq, Eq)]
 enum Fate {
     Wrote,
-    Killed,
+    Killed(Stop),
 }
 
 pub struct Status {
@@ -66,12 +67,13 @@ impl Status {
         *self.fate.get_or_init(|| Fate::Wrote) == Fate::Wrote
     }
 
-    pub(super) fn is_killed(&self) -> bool {
-        self.fate.get() == Some(&Fate::Killed)
+    /// Why it was killed, if it was.
+    pub(super) fn stop(&self) -> Option<Stop> {
+        if let Some(&Fate::Killed(why)) = self.fate.get() { Some(why) } else { None }
     }
 
-    fn kill(&self) -> bool {
-        *self.fate.get_or_init(|| Fate::Killed) == Fate::Killed
+    fn kill(&self, why: Stop) -> bool {
+        *self.fate.get_or_init(|| Fate::Killed(why)) != Fate::Wrote
     }
 }
 
@@ -81,6 +83,7 @@ pub struct Running {
     all: Mutex<Vec<Arc<Status>>>,
     /// The style of the oldest that is past the threshold, or 0.
     busy: AtomicU8,
+    is_closed: AtomicBool,
 }
 
 impl Running {
@@ -121,12 +124,40 @@ impl Running {
         lock(&self.all).iter().find(|status| status.style == style).cloned()
     }
 
+    /// For a stop. Those that have written go on.
+    pub fn kill_older_than(&self, age: Duration) {
+        let age = if self.is_closed() { Duration::ZERO } else { age };
+        let all = lock(&self.all);
+        let old = all.iter().filter(|status| status.started.elapsed() >= age);
+        old.for_each(|status| _ = status.kill(Stop::ServerStopping));
+    }
+
+    pub fn has_writer(&self) -> bool {
+        lock(&self.all).iter().any(|status| status.fate.get() == Some(&Fate::Wrote))
+    }
+
+    /// For a stop whose time is up: no script begins any more, except within a transaction, and
+    /// none is too young to be killed.
+    pub fn close(&self) {
+        self.is_closed.store(true, Relaxed);
+    }
+
+    #[inline]
+    pub fn is_closed(&self) -> bool {
+        self.is_closed.load(Relaxed)
+    }
+
     /// Kills those of one style that have not written. While any is busy, the rest are spared.
     pub fn kill(&self, style: Style) -> Result {
         let all = lock(&self.all);
         let is_any_busy = all.iter().any(|status| status.is_busy.load(Relaxed));
         let targets = all.iter().filter(|status| !is_any_busy || status.is_busy.load(Relaxed));
-        if targets.clone().filter(|status| status.style == style && status.kill()).count() > 0 {
+        if targets
+            .clone()
+            .filter(|status| status.style == style && status.kill(Stop::Killed))
+            .count()
+            > 0
+        {
             return Ok(());
         }
         Err(match targets.min_by_key(|status| status.style != style) {

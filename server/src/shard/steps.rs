@@ -140,7 +140,13 @@ impl Steps {
             let start = self.reply.mark();
             db.select(step.db, None);
             self.reply.resp = step.resp;
-            match step.command.execute(db, requests.args(step.args.clone()), &mut self.reply) {
+            let result = match db.server().scripts.running.is_closed() {
+                true => Err(Error::Fixed("ERR the server is stopping")),
+                false => {
+                    step.command.execute(db, requests.args(step.args.clone()), &mut self.reply)
+                }
+            };
+            match result {
                 Ok(()) => {}
                 Err(Error::Strayed) if db.is_confined() => return self.reply.truncate(start),
                 Err(error) => _ = step.fail(error, requests, db, (&mut self.reply, start)),

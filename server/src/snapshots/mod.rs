@@ -210,6 +210,12 @@ impl Snapshots {
         state.is_scheduled |= !state.settings.rules.is_empty();
     }
 
+    /// For a stop: ends the one that is under way, and lets clients start no other.
+    pub fn call_off(&self) -> Option<Arc<Job>> {
+        self.state().is_stopping = true;
+        self.job().inspect(|job| job.queue.close(Failure::Stopping))
+    }
+
     pub fn saves_at_stop(&self, saving: Saving) -> bool {
         match saving {
             Saving::Nothing => false,

@@ -62,12 +62,10 @@ fn start_saver(server: &Arc<Server>) {
     }
 }
 
-/// Goes after the last client has left, and before the SSD tier is saved.
+/// Goes after the last request, and before the SSD tier is saved.
 pub fn finish(server: &Arc<Server>, saving: Saving) -> Result<(), StartError> {
     let snapshots = &server.snapshots;
-    snapshots.state().is_stopping = true;
-    if let Some(job) = snapshots.job() {
-        job.queue.close(Failure::Stopping);
+    if let Some(job) = snapshots.call_off() {
         // Its draft must be gone, however it ends.
         let _ = wait_for(server, &job);
     }

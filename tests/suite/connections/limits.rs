@@ -151,6 +151,21 @@ fn a_client_that_reads_nothing_can_be_seen_and_killed_even_once_it_has_stopped_s
 }
 
 #[test]
+fn a_client_with_300_mb_unread_stays_for_as_long_as_it_sends() {
+    let server = Server::start("");
+    let (mut admin, mut client) = (server.client(), server.client());
+    admin.call(["SET", "large", &"v".repeat(1 << 20)]);
+    client.send("GET large\r\n".repeat(300));
+    // Seven seconds, where five of silence would close it.
+    for _ in 0..28 {
+        assert!(admin.run("BLPOP clock 0.25").is_null());
+        client.send("INCR n\r\n");
+    }
+    (0..300).for_each(|_| assert_eq!(client.reply().bytes().len(), 1 << 20));
+    (1..=28).for_each(|n| assert_eq!(client.reply().integer(), Some(n)));
+}
+
+#[test]
 fn a_stranger_cannot_pile_up_replies() {
     let server = Server::start("--requirepass secret");
     let (mut admin, stranger) = (server.client(), server.client());

@@ -1,10 +1,14 @@
 //! Listeners, the limits on connections, and the CLIENT commands of an operator.
 
+mod closing;
+mod doors;
+mod failing_calls;
 mod kernel;
 mod limits;
 mod listeners;
 mod listing;
 mod pause;
+mod stops;
 
 use std::process::Command;
 use std::sync::{Mutex, MutexGuard, PoisonError};

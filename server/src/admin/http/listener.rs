@@ -48,9 +48,10 @@ fn accept(listener: &TcpListener, server: &Arc<Server>) {
         }
         Visitor::serve(socket, server.clone()).map(|visitor| visitors.push_back(visitor))
     };
+    let mut retries = net::Retries::default();
     // Without a free descriptor this fails at once, whether or not a client is there.
     for socket in listener.incoming() {
-        socket.and_then(&mut admit).unwrap_or_else(|error| net::recover_from(&error));
+        socket.and_then(&mut admit).unwrap_or_else(|error| net::recover_from(&error, &mut retries));
     }
 }
 

@@ -3,16 +3,22 @@
 
 mod waits;
 
+use std::convert::Infallible;
+use std::future::poll_fn;
 use std::io;
-use std::net::Shutdown;
+use std::pin::pin;
 use std::rc::Rc;
+use std::sync::atomic::Ordering::Release;
+use std::task::Poll;
 
 use monoio::io::{AsyncReadRent, CancelableAsyncReadRent, OwnedReadHalf, Splitable};
 use monoio::net::TcpStream;
 
 use super::input::Input;
+use super::linger::Leaver;
 use super::outlet::Outlet;
 use super::output::{OUTPUT_LIMIT, Output};
+use super::retry::Retries;
 use super::throttle::Throttle;
 use super::tls::Channel;
 use super::worker::Worker;
@@ -33,7 +39,9 @@ static TLS_FAILURES: Throttle = Throttle::new();
 
 /// Why a connection ends.
 enum End {
-    /// It gets the replies that it has not yet taken.
+    /// The client has sent all that it will. It gets the replies that it has not yet taken.
+    OfInput,
+    /// It gets those too, and what it still sends is thrown away.
     Orderly,
     Abrupt,
 }
@@ -46,22 +54,23 @@ struct Connection<'a> {
     outlet: &'a Outlet,
     output: &'a Output,
     work: usize,
+    retries: Retries,
 }
 
+/// Returns the socket if the client may still be sending.
 pub async fn serve(
     worker: &Rc<Worker>,
     stream: TcpStream,
     tls: Option<Box<Channel>>,
     id: u64,
     peer: Box<Peer>,
-) {
+) -> Option<Leaver> {
     let input = Input::new(peer.door, &worker.server().config);
     let session = Session::new(&worker.core, id, *peer);
-    let outlet = Rc::new(Outlet::new(session.client.clone(), tls));
+    let reader = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
+    let outlet = Rc::new(Outlet::new(session.client.clone(), tls, reader));
     worker.outlets.borrow_mut().insert(id, outlet.clone());
-    if worker.is_draining.get() {
-        outlet.shut_down(Shutdown::Read);
-    }
+    outlet.is_ending.set(worker.is_draining());
     let (socket, sender) = stream.into_split();
     let writer = monoio::spawn({
         let (outlet, worker) = (outlet.clone(), worker.clone());
@@ -75,18 +84,30 @@ pub async fn serve(
         outlet: &outlet,
         output: &outlet.output,
         work: 0,
+        retries: Retries::default(),
     };
-    if let Err(End::Abrupt) = connection.run().await {
-        outlet.shut_down(Shutdown::Both);
+    let Err(end) = connection.run().await;
+    if let End::Abrupt = end {
+        outlet.shut_down();
     }
     connection.close();
-    writer.await;
+    worker.server().clients.running.fetch_sub(1, Release);
+    let mut leaver = Leaver::new(connection.socket, &connection.session.client.peer);
+    let may_send = match end {
+        End::Orderly => Box::pin(leaver.await_writer(worker, writer)).await,
+        End::OfInput | End::Abrupt => {
+            writer.await;
+            false
+        }
+    };
     connection.session.close();
     worker.outlets.borrow_mut().remove(&id);
+    (may_send && !outlet.output.is_broken()).then_some(leaver)
 }
 
 impl Connection<'_> {
-    async fn run(&mut self) -> Result<(), End> {
+    async fn run(&mut self) -> Result<Infallible, End> {
+        let mut last_input = None;
         loop {
             self.input.compact();
             self.input
@@ -97,28 +118,54 @@ impl Connection<'_> {
             let buffer = self.input.lend();
             let read = match self.worker.allowance.take(capacity) {
                 Some(charge) => {
-                    let read = self.socket.read(buffer).await;
+                    let read = self.outlet.unless_ended(pin!(self.socket.read(buffer))).await;
                     self.worker.allowance.give_back(charge);
                     read
                 }
-                None => self.socket.cancelable_read(buffer, self.outlet.until_idle()).await,
+                None => {
+                    let read = self.socket.cancelable_read(buffer, self.outlet.until_idle());
+                    self.outlet.unless_ended(pin!(read)).await
+                }
             };
-            let read = self.input.restore(read);
-            if read.as_ref().is_err_and(|it| it.raw_os_error() == Some(libc::ECANCELED)) {
-                self.input.shrink();
-            }
-            if !self.note_read(read)? {
-                return Ok(());
-            }
+            let len = match self.input.restore(read.ok_or(End::Orderly)?) {
+                Ok(len) => self.note_read(len).map(|()| len)?,
+                Err(error) => {
+                    // An idle connection has had its read cancelled for this.
+                    self.input.shrink();
+                    Box::pin(self.recover(error)).await?;
+                    continue;
+                }
+            };
             while self.run_batch().await? {}
+            if self.outlet.is_ending.get() {
+                self.count_last_input(&mut last_input, len)?;
+            }
         }
+    }
+
+    /// Ends the connection once it has run what had arrived when it first came here. A client
+    /// that keeps sending would otherwise never be done.
+    #[cold]
+    fn count_last_input(&self, left: &mut Option<usize>, read: usize) -> Result<(), End> {
+        let bytes = left.map_or_else(|| self.outlet.unread_bytes(), |it| it.saturating_sub(read));
+        *left = Some(bytes);
+        if bytes == 0 || self.outlet.is_cut_off.get() { Err(End::Orderly) } else { Ok(()) }
+    }
+
+    /// Follows a read that failed. It succeeds if another is worth trying.
+    async fn recover(&mut self, error: io::Error) -> Result<(), End> {
+        if !Retries::suit(&error) {
+            return Err(End::Abrupt);
+        }
+        self.retries.pace(&self.worker.ticks).await;
+        if self.outlet.is_cut_off.get() { Err(End::Orderly) } else { Ok(()) }
     }
 
     /// Leaves only the writer at work.
     fn close(&mut self) {
         // A reply that ended a wait just now still goes out, but nothing follows that of QUIT.
         self.session.stop_waiting(&self.worker.core);
-        self.outlet.is_held.set(self.session.is_closing);
+        self.outlet.is_held.set(self.session.is_closing && !self.session.client.is_killed());
         self.outlet.forward_mail(self.worker);
         self.outlet.awaited_by.take();
         // With much left to take, it stays where CLIENT LIST and CLIENT KILL find it.
@@ -132,17 +179,11 @@ impl Connection<'_> {
         self.output.finish();
     }
 
-    /// Says whether more may come.
     #[inline]
-    fn note_read(&mut self, read: io::Result<usize>) -> Result<bool, End> {
-        let mut len = match read {
-            Ok(0) => return Ok(false),
-            Ok(len) => len,
-            Err(error) if matches!(error.raw_os_error(), Some(libc::EINTR | libc::ECANCELED)) => {
-                return Ok(true);
-            }
-            Err(_) => return Err(End::Abrupt),
-        };
+    fn note_read(&mut self, mut len: usize) -> Result<(), End> {
+        if len == 0 {
+            return Err(End::OfInput);
+        }
         self.work += WORK_PER_READ + len / BYTES_PER_WORK;
         if let Some(tls) = &self.outlet.tls {
             len = self.unseal(tls, len)?;
@@ -157,7 +198,7 @@ impl Connection<'_> {
                 self.reject(ProtocolError::Invalid("input exceeds client-query-buffer-limit"))
             );
         }
-        Ok(true)
+        Ok(())
     }
 
     /// Decrypts what was just read, and gives its new length.
@@ -176,8 +217,7 @@ impl Connection<'_> {
             End::Orderly
         })?;
         if !is_open {
-            // What it has sent is run, and the next read finds the end.
-            self.outlet.shut_down(Shutdown::Read);
+            self.outlet.end_input();
         }
         Ok(len)
     }

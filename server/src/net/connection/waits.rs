@@ -7,14 +7,19 @@ use std::time::{Duration, Instant};
 use monoio::io::{CancelableAsyncReadRent, Canceller};
 
 use super::{Connection, End};
-use crate::net::output::{OUTPUT_LIMIT, Output};
+use crate::clients::Activity;
+use crate::net::outlet::Outlet;
+use crate::net::output::OUTPUT_LIMIT;
+use crate::net::retry::Retries;
 use crate::net::worker::Worker;
 use crate::shard::{Control, Message};
 
-/// A client at the limit that takes nothing for this long is closed.
+/// A client at the limit that neither takes nor sends anything for this long is closed.
 const STALL_LIMIT: Duration = Duration::from_secs(5);
 /// How long CLIENT PAUSE waits for a command that is under way, such as a long script.
 const SETTLE_LIMIT: Duration = Duration::from_secs(1);
+/// For so long it looks again each turn, and then at each tick.
+const BRIEF_SETTLING: Duration = Duration::from_millis(2);
 
 impl Connection<'_> {
     /// Waits until the client has taken some replies. Reading goes on meanwhile, because a client
@@ -23,26 +28,29 @@ impl Connection<'_> {
         if self.output.backlog() < OUTPUT_LIMIT {
             return Ok(());
         }
-        let mut relief = pin!(relief(self.output, self.worker));
-        let is_relieved = match self.read_until(relief.as_mut()).await? {
-            Some(is_relieved) => is_relieved,
-            None => relief.await,
+        let client = self.session.client.clone();
+        let mut relief = pin!(relief(self.outlet, &client.activity, self.worker));
+        let is_relieved = match self.read_until(relief.as_mut()).await {
+            Err(End::OfInput) => relief.await,
+            outcome => outcome?,
         };
         if is_relieved { Ok(()) } else { Err(self.close_at_output_limit()) }
     }
 
     /// For requests behind one that blocks, or under a pause. Only a read shows the client's leaving.
     pub(super) async fn wait_while_parked(&mut self) -> Result<(), End> {
-        let mut result = Ok(Some(()));
+        let mut result = Ok(());
         self.outlet.is_parked.set(true);
-        while matches!(result, Ok(Some(())))
+        while result.is_ok()
             && (self.session.is_blocked(&self.worker.core) || self.session.client.is_paused())
-            && !self.outlet.is_cut_off.get()
         {
-            result = self.read_until(pin!(self.output.progress.wait())).await;
+            result = match self.outlet.is_ending.get() {
+                true => Err(End::Orderly),
+                false => self.read_until(pin!(self.output.progress.wait())).await,
+            };
         }
         self.outlet.is_parked.set(false);
-        result?.ok_or(End::Orderly)
+        result
     }
 
     /// Follows a batch under a pause. If this client has begun the pause, its reply waits for the
@@ -57,16 +65,19 @@ impl Connection<'_> {
             inbox.send([Message::Control(Control::Await(token.clone()))]);
         }
         while Arc::strong_count(&token) > 1 && started.elapsed() < SETTLE_LIMIT {
-            self.worker.turns.next().await;
+            match started.elapsed() < BRIEF_SETTLING {
+                true => self.worker.turns.next().await,
+                false => self.worker.ticks.next().await,
+            }
             self.outlet.awaited_by.take();
         }
     }
 
-    /// Reads on until `event` ends, or with `None` until the input does.
+    /// Reads on until `event` ends. The end of the input counts only before that.
     async fn read_until<T>(
         &mut self,
         mut event: Pin<&mut impl Future<Output = T>>,
-    ) -> Result<Option<T>, End> {
+    ) -> Result<T, End> {
         loop {
             let (canceller, mut outcome) = (Canceller::new(), None);
             self.input.make_room();
@@ -83,8 +94,13 @@ impl Connection<'_> {
                     }
                 }
             };
-            let read = self.input.restore(read);
-            if !self.note_read(read)? || outcome.is_some() {
+            match (self.input.restore(read), &outcome) {
+                (Ok(0), Some(_)) => {}
+                (Ok(len), _) => self.note_read(len)?,
+                (Err(error), Some(_)) if Retries::suit(&error) => {}
+                (Err(error), _) => self.recover(error).await?,
+            }
+            if let Some(outcome) = outcome {
                 return Ok(outcome);
             }
             self.share_the_core().await;
@@ -94,14 +110,19 @@ impl Connection<'_> {
 
 /// Ends with true when the backlog is below the limit or no longer matters, or with false when the
 /// client has stalled.
-async fn relief(output: &Output, worker: &Worker) -> bool {
-    let mut last_progress = Instant::now();
-    while output.backlog() >= OUTPUT_LIMIT && !output.is_broken() {
+async fn relief(outlet: &Outlet, activity: &Activity, worker: &Worker) -> bool {
+    let (output, mut last_progress) = (&outlet.output, Instant::now());
+    let mut seen = (output.backlog(), activity.input.get());
+    while output.backlog() >= OUTPUT_LIMIT && !output.is_broken() && !outlet.is_cut_off.get() {
         monoio::select! {
-            () = output.progress.wait() => last_progress = Instant::now(),
+            () = output.progress.wait() => {}
             () = worker.ticks.next() => {}
         }
-        if last_progress.elapsed() > STALL_LIMIT {
+        // Many clients send a whole pipeline before they read.
+        let now = (output.backlog(), activity.input.get());
+        if std::mem::replace(&mut seen, now) != now {
+            last_progress = Instant::now();
+        } else if last_progress.elapsed() > STALL_LIMIT {
             return false;
         }
     }
