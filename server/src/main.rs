@@ -44,7 +44,11 @@ fn main() -> ExitCode {
     if let Ok(target) = std::env::var("SHALE_FUZZ") {
         return fuzz::run(&target);
     }
-    match config::Config::from_args(std::env::args_os()).and_then(admin::run) {
+    let config = config::Config::from_args(std::env::args_os());
+    match config
+        .inspect(|it| commands::table::names::put_in_force(&it.rename_command))
+        .and_then(admin::run)
+    {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             let cause = error.to_string().replace(char::is_control, " ");

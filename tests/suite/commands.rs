@@ -133,7 +133,7 @@ fn info_reports_what_happened() {
     }
     assert_eq!(client.run("INFO CLUSTER nothing"), "# Cluster\r\ncluster_enabled:0\r\n");
     assert_eq!(
-        client.run("CONFIG GET maxmemory*"),
+        client.run("CONFIG GET maxmemory maxmemory-p*"),
         "*[maxmemory, 104857600, maxmemory-policy, allkeys-lru]"
     );
     assert_ne!(client.run("CLIENT ID"), other.run("CLIENT ID"));

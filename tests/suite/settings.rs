@@ -54,12 +54,19 @@ fn config_answers_as_redis_does() {
         "GET|replicaof",
         "GET|io-threads",
         "GET|daemon[i]ze",
+        "SET|hz|50|appendfsync|NO|repl-backlog-size|2mb",
+        "GET|hz",
+        "GET|appendfsync",
+        "GET|repl-backlog-size",
+        "SET|appendfsync|often",
+        "SET|appendfilename|other.aof",
+        "SET|maxmemory|0",
+        "GET|maxmemory",
         "REWRITE",
     ] {
         let words = || ["CONFIG"].into_iter().chain(request.split('|'));
         assert_eq!(ours.call(words()), theirs.call(words()), "{request}");
     }
-    assert!(ours.run("CONFIG SET appendfsync no").to_string().ends_with("no meaning in Shale"));
 }
 
 #[test]

@@ -1,9 +1,9 @@
 //! The commands that a selector allows.
 
-use super::foreign;
 use super::rules::{Complaint, SYNTAX, UNKNOWN_NAME, is_one_word, push_bounded};
 use crate::commands::spec::Category;
-use crate::commands::{Command, Flag, MAX_COMMANDS, table};
+use crate::commands::table::{self, foreign, names};
+use crate::commands::{Command, Flag, MAX_COMMANDS};
 
 #[derive(Clone)]
 pub struct CommandSet {
@@ -91,8 +91,8 @@ impl CommandSet {
 /// The command of a name such as `get` or `config|set`.
 pub fn find(name: &[u8]) -> Option<&'static Command> {
     match memchr::memchr(b'|', name) {
-        None => table::find(name),
-        Some(bar) => table::find_subcommand(table::find(&name[..bar])?, &name[bar + 1..]),
+        None => names::find_original(name),
+        Some(bar) => table::find_subcommand(names::find_original(&name[..bar])?, &name[bar + 1..]),
     }
 }
 

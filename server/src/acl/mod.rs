@@ -11,7 +11,6 @@ mod account;
 mod command_set;
 mod demand;
 mod file;
-mod foreign;
 mod log;
 mod memcached;
 mod password;
@@ -38,7 +37,7 @@ pub use session::Access;
 pub use settings::{Flags, SETTINGS};
 pub use user::User;
 
-use crate::commands::{Error, Result, table};
+use crate::commands::{Error, Result};
 use crate::config::{Config, Tunable};
 use crate::locks::{lock, read, write};
 use crate::server::Server;
@@ -97,7 +96,7 @@ impl Acl {
                 user.filter(|_| is_valid)
             }
         };
-        user.zip(table::find(b"info")).is_some_and(|(user, info)| user.may_run(info))
+        user.zip(command_set::find(b"info")).is_some_and(|(user, info)| user.may_run(info))
     }
 
     /// Whether protected mode turns away clients from other machines.

@@ -3,7 +3,7 @@
 use clap::ValueEnum;
 
 use super::{descriptors, logging};
-use crate::config::{self, Commit, Custom, Foreign, LogLevel, SETTINGS, Tunable, spelling};
+use crate::config::{self, Commit, Custom, LogLevel, SETTINGS, Tunable, spelling};
 use crate::server::Server;
 use crate::{acl, cluster, memcached, net, snapshots};
 
@@ -15,14 +15,19 @@ static PROCESS: &[Custom] = &[
 pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
     let config = &server.config;
     let bind: Vec<_> = config.bind.iter().map(ToString::to_string).collect();
+    let is_zero = server.tunables.get(Tunable::MaxmemoryIsZero) != 0;
     let mut settings = vec![
         ("port", config.port.to_string()),
         ("bind", bind.join(" ")),
         ("dir", config.dir.display().to_string()),
         ("databases", config.databases.to_string()),
-        ("maxmemory", server.budget.limit().to_string()),
+        ("maxmemory", if is_zero { 0 } else { server.budget.limit() }.to_string()),
         ("maxmemory-policy", spelling(server.policy.get())),
         ("logfile", config.process.logfile.display().to_string()),
+        ("syslog-enabled", if config.process.syslog_enabled { "yes" } else { "no" }.into()),
+        ("syslog-ident", config.process.syslog_ident.clone()),
+        ("syslog-facility", spelling(config.process.syslog_facility)),
+        ("syslog-socket", config.process.syslog_socket.display().to_string()),
         ("pidfile", config.process.pidfile.display().to_string()),
         ("daemonize", if config.process.daemonize { "yes" } else { "no" }.into()),
         ("supervised", spelling(config.process.supervised)),
@@ -44,7 +49,7 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
         settings.extend(setting.names.iter().map(|&name| (name, setting.show(&server.tunables))));
     }
     settings.extend(custom_settings().map(|setting| (setting.name, (setting.get)(server))));
-    settings.extend(Foreign::shown().map(|(name, value)| (name, value.into())));
+    settings.extend(config.knobs.shown());
     settings
 }
 

@@ -35,6 +35,7 @@ impl Supervisor {
             (Supervised::Systemd, None) => {
                 warn!("supervised is systemd, but NOTIFY_SOCKET is not set")
             }
+            (Supervised::Upstart, _) => warn!("supervised is upstart, which Shale does not signal"),
             _ => {}
         }
         if !config.process.daemonize {

@@ -2,13 +2,14 @@
 
 use std::fmt;
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::str::FromStr;
 
-use clap::ArgAction;
+use clap::{ArgAction, ValueEnum};
 
 use super::{SLOTS, Slot};
 use crate::clients::Door;
-use crate::config::{Custom, MAX_SHARDS, yes_or_no};
+use crate::config::{Custom, MAX_SHARDS, spelling, yes_or_no};
 
 /// Cluster mode.
 #[derive(Clone, Debug, clap::Args)]
@@ -27,7 +28,32 @@ pub struct Flags {
     /// The address at which clients reach this machine. Empty is its own in the slot map, or
     /// without one the address that each client has connected to
     #[arg(long, value_name = "ADDRESS", default_value = "", value_parser = host)]
-    pub cluster_announce_ip: String,
+    cluster_announce_ip: String,
+
+    /// The name that takes the place of that address, if the endpoint type is hostname
+    #[arg(long, value_name = "NAME", default_value = "", value_parser = host)]
+    cluster_announce_hostname: String,
+
+    /// Which of the two clients are given
+    #[arg(long, value_name = "TYPE", default_value = "ip", ignore_case = true)]
+    cluster_preferred_endpoint_type: Endpoint,
+
+    /// The port at which clients reach shard 0, and the next ones the others. 0 is --port
+    #[arg(long, value_name = "PORT", default_value_t = 0)]
+    cluster_announce_port: u16,
+
+    /// Redis's file of nodes. If that names other nodes, a start without a slot map fails
+    #[arg(long, value_name = "FILE", default_value = "nodes.conf")]
+    pub(super) cluster_config_file: PathBuf,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+enum Endpoint {
+    Ip,
+    Hostname,
+    /// The address that each client has connected to, unless there is a slot map
+    #[value(name = "unknown-endpoint")]
+    Unknown,
 }
 
 pub static SETTINGS: &[Custom] = &[
@@ -49,6 +75,26 @@ pub static SETTINGS: &[Custom] = &[
         get: |it| it.config.cluster.cluster_announce_ip.clone(),
         set: None,
     },
+    Custom {
+        name: "cluster-announce-hostname",
+        get: |it| it.config.cluster.cluster_announce_hostname.clone(),
+        set: None,
+    },
+    Custom {
+        name: "cluster-preferred-endpoint-type",
+        get: |it| spelling(it.config.cluster.cluster_preferred_endpoint_type),
+        set: None,
+    },
+    Custom {
+        name: "cluster-announce-port",
+        get: |it| it.config.cluster.cluster_announce_port.to_string(),
+        set: None,
+    },
+    Custom {
+        name: "cluster-config-file",
+        get: |it| it.config.cluster.cluster_config_file.display().to_string(),
+        set: None,
+    },
 ];
 
 #[derive(Clone, Debug)]
@@ -64,6 +110,18 @@ impl Flags {
     /// The slot map.
     pub(super) fn machines(&self) -> Vec<Machine> {
         self.cluster_machine.iter().flat_map(|lines| lines.0.clone()).collect()
+    }
+
+    /// Where clients reach shard 0, given `--port`. The host may be empty.
+    pub(super) fn announced(&self, port: u16) -> (&str, u16) {
+        let host = match self.cluster_preferred_endpoint_type {
+            Endpoint::Hostname if !self.cluster_announce_hostname.is_empty() => {
+                &self.cluster_announce_hostname
+            }
+            Endpoint::Unknown if self.machines().is_empty() => "",
+            _ => &self.cluster_announce_ip,
+        };
+        (host, if self.cluster_announce_port == 0 { port } else { self.cluster_announce_port })
     }
 
     /// The plain TCP ports for Redis clients, given `--port`.

@@ -1,7 +1,7 @@
 //! From the machines in the flags to a node for each slot.
 
 use super::flags::Machine;
-use super::{Cluster, Node, SLOTS, Slot};
+use super::{Cluster, Node, SLOTS, Slot, nodes_file};
 use crate::config::Config;
 
 const NOBODY: u16 = u16::MAX;
@@ -15,7 +15,9 @@ impl Cluster {
             return if machines.is_empty() { Ok(None) } else { Err(fault.into()) };
         }
         let cluster = if machines.is_empty() {
-            let alone = Machine::with_all_slots(&flags.cluster_announce_ip, config.port, shards)?;
+            nodes_file::check(config)?;
+            let (host, port) = flags.announced(config.port);
+            let alone = Machine::with_all_slots(host, port, shards)?;
             Self::of(&[alone], 0)
         } else {
             find_own(machines, config, shards).and_then(|own| Self::of(machines, own))
@@ -75,13 +77,13 @@ impl Cluster {
 
 /// Which line of the map is about this process.
 fn find_own(machines: &[Machine], config: &Config, shards: usize) -> Result<usize, String> {
-    let announced = &config.cluster.cluster_announce_ip;
+    let (announced, port) = config.cluster.announced(config.port);
     let may_be_own = |machine: &Machine| {
         let is_bound = |host: &str| ["0.0.0.0", "::", &machine.host].contains(&host);
-        *machine.ports.start() == config.port
+        *machine.ports.start() == port
             && match announced.is_empty() {
                 true => config.bind.iter().any(|address| is_bound(address.host())),
-                false => machine.host == *announced,
+                false => machine.host == announced,
             }
     };
     let candidates: Vec<_> = (0..machines.len()).filter(|&it| may_be_own(&machines[it])).collect();
@@ -92,8 +94,7 @@ fn find_own(machines: &[Machine], config: &Config, shards: usize) -> Result<usiz
             Err(format!("{address} has {wanted} shards in the map and {shards} here; set --shards"))
         }
         [] => Err(format!(
-            "no line has port {} and the address of --cluster-announce-ip, or without that of --bind",
-            config.port
+            "no line has port {port} and the address of --cluster-announce-ip, or without that of --bind"
         )),
         _ => Err("several lines could be this machine; set --cluster-announce-ip".into()),
     }

@@ -5,11 +5,14 @@
 
 mod flags;
 mod map;
+mod nodes_file;
 mod rules;
 
 use std::ops::{Range, RangeInclusive};
 
 pub use flags::{Flags, SETTINGS, spell_slots};
+#[cfg(any(test, fuzzing))]
+pub use nodes_file::other_nodes;
 pub use rules::{CROSS_SLOT, ScriptSlot};
 use shale_engine::internal::Domain;
 

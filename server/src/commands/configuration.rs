@@ -8,7 +8,8 @@ use super::prelude::*;
 use super::spec::Flag;
 use crate::admin;
 use crate::config::{
-    self, Changes, Commit, Foreign, MaxmemoryPolicy, Prepare, SETTINGS, Setting, Verdict,
+    self, Changes, Commit, Foreign, MAX_KNOB_LEN, MaxmemoryPolicy, Prepare, SETTINGS, Setting,
+    Tunable, Verdict,
 };
 
 const ADMIN: &[Flag] = &[Admin, NoScript, Loading, Stale];
@@ -91,6 +92,7 @@ enum Target {
     Policy,
     Tunable(&'static Setting),
     Custom(Prepare),
+    Knob(Foreign),
     /// A fixed setting that is given the value which it has.
     Nothing,
 }
@@ -106,9 +108,10 @@ fn assignments<'a>(server: &Server, args: Args<'a>) -> Result<Vec<Assignment<'a>
             let unknown = "ERR Unknown option or number of arguments for CONFIG SET - '";
             return Err(Error::quoting(unknown, spelled, "'"));
         }
-        let target = Target::find(&name, value, now).map_err(|cause| failed(spelled, cause))?;
+        let target = Target::find(&name, value, now).map_err(|cause| failed(spelled, &cause))?;
         let first_name = match target {
             Target::Tunable(setting) => setting.names[0].to_owned(),
+            Target::Knob(knob) => knob.names.to_owned(),
             _ => name.clone(),
         };
         if seen.contains(&first_name) {
@@ -121,9 +124,9 @@ fn assignments<'a>(server: &Server, args: Args<'a>) -> Result<Vec<Assignment<'a>
 }
 
 impl Target {
-    fn find(name: &str, value: &[u8], now: Option<&str>) -> Checked<Self, &'static str> {
+    fn find(name: &str, value: &[u8], now: Option<&str>) -> Checked<Self, String> {
         if PROTECTED.contains(&name) {
-            return Err("can't set protected config");
+            return Err("can't set protected config".into());
         }
         if let Some(setting) = SETTINGS.iter().find(|it| it.names.contains(&name)) {
             return Ok(Self::Tunable(setting));
@@ -134,15 +137,18 @@ impl Target {
             return Ok(Self::Custom(prepare));
         }
         let value = String::from_utf8_lossy(value);
-        let is_path = name.ends_with("file") || name == "unixsocket";
+        let is_path = ["file", "filename", "dirname", "socket"].iter().any(|it| name.ends_with(it));
         let is_same = |now: &str| value == now || (!is_path && value.eq_ignore_ascii_case(now));
-        match (name, Foreign::find(name).map(|it| it.judge(&value)).transpose()?) {
+        let holds = |it: Foreign| {
+            it.parse(&value).map(|value| matches!(it.judge(&value, true), Verdict::Holds))
+        };
+        match (name, Foreign::find(name)) {
             ("maxmemory", _) => Ok(Self::Limit),
             ("maxmemory-policy", _) => Ok(Self::Policy),
-            (_, Some(Verdict::Holds)) => Ok(Self::Nothing),
-            (_, Some(Verdict::Ignored)) if now.is_none() => Err("it has no meaning in Shale"),
+            (_, Some(knob)) if knob.is_knob() && !is_path => Ok(Self::Knob(knob)),
+            (_, Some(foreign)) if holds(foreign)? => Ok(Self::Nothing),
             _ if now.is_some_and(is_same) => Ok(Self::Nothing),
-            _ => Err("can't set immutable config"),
+            _ => Err("can't set immutable config".into()),
         }
     }
 }
@@ -158,7 +164,12 @@ impl Plan {
     fn add(&mut self, server: &Server, target: Target, value: &[u8]) -> Checked<(), String> {
         let text = String::from_utf8_lossy(value);
         match target {
-            Target::Limit => self.memory.0 = config::parse_limit(&text, server.budget.reach())?,
+            Target::Limit => {
+                self.memory.0 = config::parse_limit(&text, server.budget.reach())?;
+                self.tunables
+                    .push((Tunable::MaxmemoryIsZero, (config::size(&text) == Ok(0)).into()));
+            }
+            Target::Knob(knob) => self.commits.push(prepare_knob(server, knob, &text)?),
             Target::Policy => self.memory.1 = MaxmemoryPolicy::parse(&text)?,
             Target::Tunable(setting) => self.tunables.extend(setting.parse(&text)?),
             Target::Custom(prepare) => self.commits.push(prepare(server, value)?),
@@ -166,6 +177,23 @@ impl Plan {
         }
         Ok(())
     }
+}
+
+fn prepare_knob(server: &Server, knob: Foreign, text: &str) -> Checked<Commit, String> {
+    if text.len() > MAX_KNOB_LEN {
+        return Err(format!("argument must have at most {MAX_KNOB_LEN} bytes"));
+    }
+    let value = knob.parse(text)?;
+    let is_ignored = match knob.judge(&value, server.cluster.is_some()) {
+        Verdict::Refused(reason) => return Err(reason.into()),
+        verdict => matches!(verdict, Verdict::Ignored),
+    };
+    Ok(Box::new(move |server| {
+        if server.config.knobs.set(knob, value, is_ignored) {
+            let name = knob.names.split('|').next().unwrap_or_default();
+            tracing::warn!("{}", config::warning_about(&[name]));
+        }
+    }))
 }
 
 fn failed(name: &[u8], cause: &str) -> Error {

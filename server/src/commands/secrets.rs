@@ -1,6 +1,6 @@
 //! The words of a request that must not be shown to anyone.
 
-use super::Command;
+use super::{Command, table};
 use crate::protocol::Args;
 
 /// The words of a request, with its passwords replaced.
@@ -21,8 +21,10 @@ fn is_secret(name: &str, args: Args<'_>, position: usize) -> bool {
         "acl|setuser" | "acl|getuser" | "acl|deluser" => position > 1,
         "acl|dryrun" | "command|getkeys" | "command|getkeysandflags" => {
             let named = 2 + usize::from(name == "acl|dryrun");
+            let given = args.get(named).unwrap_or_default();
             let holds_one = |it: &str| {
-                args.get(named).is_some_and(|name| name.eq_ignore_ascii_case(it.as_bytes()))
+                given.eq_ignore_ascii_case(it.as_bytes())
+                    || table::find(given).is_some_and(|command| command.name == it)
             };
             position > named
                 && ["auth", "hello", "acl", "config", "migrate"].into_iter().any(holds_one)

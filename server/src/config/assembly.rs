@@ -17,7 +17,9 @@ use super::arguments::Arguments;
 use super::directive::Directive;
 use super::file::Reader;
 use super::foreign::{Foreign, Verdict};
-use super::{Changes, Config, Origins, SETTINGS};
+use super::knobs::warning_about;
+use super::{Changes, Config, Origins, SETTINGS, Tunable};
+use crate::commands::table::names::Names;
 
 /// What a file that leaves them out would have meant to Redis, and means here.
 const OTHER_DEFAULTS: &[(&str, &str)] = &[
@@ -53,7 +55,11 @@ pub fn assemble(args: impl IntoIterator<Item = OsString>) -> Result<Config, Stri
         }
     }
     let mut config = parse(&mut command, &ours).map_err(|it| blame(&mut command, &ours, &it))?;
-    config.warnings.extend(judge_foreign(&others)?);
+    check_renames(&config, &ours)?;
+    judge_foreign(&mut config, &others)?;
+    // Left out, it reads as the limit in force.
+    let is_zero = config.maxmemory == 0 && ours.iter().any(|it| it.name == "maxmemory");
+    config.tunables.push((Tunable::MaxmemoryIsZero, is_zero.into()));
     if arguments.file.is_some() || arguments.reads_stdin {
         let unset =
             OTHER_DEFAULTS.iter().filter(|(name, _)| ours.iter().all(|it| it.name != *name));
@@ -132,34 +138,46 @@ fn blame(command: &mut Command, directives: &[Directive], error: &clap::Error) -
     directives.get(good).map_or(cause.clone(), |directive| directive.bad_value(&cause))
 }
 
+/// Redis's errors name the line.
+fn check_renames(config: &Config, directives: &[Directive]) -> Result<(), String> {
+    let Err((position, cause)) = Names::after(&config.rename_command) else { return Ok(()) };
+    let line = directives.iter().filter(|it| it.name == "rename-command").nth(position);
+    Err(line.map_or(cause.into(), |line| line.fault(cause)))
+}
+
 /// Keeps the last use of each, so that a flag can take back what the file asks for.
 fn note_foreign(
     directive: Directive,
-    last: &mut Vec<(Foreign, Directive, Verdict)>,
+    last: &mut Vec<(Foreign, Directive, String)>,
 ) -> Result<(), String> {
     let foreign = Foreign::find(&directive.name).ok_or_else(|| directive.unknown())?;
     if !foreign.takes(directive.words.len()) || directive.has_comment() {
         return Err(directive.wrong_count());
     }
-    let verdict = foreign.judge(&String::from_utf8_lossy(&directive.value()));
-    let verdict = verdict.map_err(|cause| directive.bad_value(cause))?;
+    let value = foreign.parse(&String::from_utf8_lossy(&directive.value()));
+    let value = value.map_err(|cause| directive.bad_value(&cause))?;
     last.retain(|(earlier, ..)| earlier.names != foreign.names);
-    last.push((foreign, directive, verdict));
+    last.push((foreign, directive, value));
     Ok(())
 }
 
-/// The warning about them, if any.
-fn judge_foreign(directives: &[(Foreign, Directive, Verdict)]) -> Result<Option<String>, String> {
+/// Keeps their values, and warns of those that are ignored.
+fn judge_foreign(
+    config: &mut Config,
+    directives: &[(Foreign, Directive, String)],
+) -> Result<(), String> {
     let mut ignored = Vec::new();
-    for (_, directive, verdict) in directives {
-        match verdict {
-            Verdict::Holds => {}
-            Verdict::Ignored => ignored.push(directive.name.as_str()),
-            Verdict::Refused(reason) => return Err(directive.fault(reason)),
+    for (foreign, directive, value) in directives {
+        let verdict = foreign.judge(value, config.cluster.cluster_enabled);
+        if let Verdict::Refused(reason) = verdict {
+            return Err(directive.fault(reason));
+        }
+        if config.knobs.set(*foreign, value.clone(), matches!(verdict, Verdict::Ignored)) {
+            ignored.push(directive.name.as_str());
         }
     }
-    let warning = format!("ignored, since they have no meaning here: {}", ignored.join(", "));
-    Ok((!ignored.is_empty()).then_some(warning))
+    config.warnings.extend((!ignored.is_empty()).then(|| warning_about(&ignored)));
+    Ok(())
 }
 
 #[cfg(test)]

@@ -8,6 +8,7 @@ use std::os::unix::ffi::OsStringExt;
 const SECRETS: &[&str] = &[
     "requirepass",
     "user",
+    "rename-command",
     "masterauth",
     "primaryauth",
     "tls-key-file-pass",

@@ -7,6 +7,7 @@ mod directive;
 pub mod encoding;
 mod file;
 mod foreign;
+mod knobs;
 mod machine;
 mod memory;
 mod origins;
@@ -22,16 +23,18 @@ pub use assembly::flags;
 use clap::{Parser, ValueEnum};
 pub use custom::{Commit, Custom, Prepare};
 pub use foreign::{Foreign, Verdict};
+pub use knobs::{Knobs, MAX_KNOB_LEN, warning_about};
 pub use machine::{ram, status_bytes};
 pub use memory::{CurrentPolicy, parse_limit};
 pub use origins::Origins;
-pub use process::Supervised;
+pub use process::{Facility, Supervised};
 use shale_engine::internal::{MAX_DATABASES, Tuning};
 use shale_engine::{Eviction, SsdBackend};
 pub use tunables::{Changes, SETTINGS, Setting, Tunable, Tunables};
 pub use values::{BindAddress, integer, size, yes_or_no};
 
 use crate::admin::StartError;
+use crate::commands::table::names::Rename;
 
 /// A scan cursor has ten bits for the shard.
 pub const MAX_SHARDS: usize = 1024;
@@ -137,6 +140,10 @@ pub struct Config {
     #[arg(num_args = 0..=1, default_missing_value = "yes")]
     pub enable_debug_command: DebugAccess,
 
+    /// Gives a command another name, or with "" removes it. It may be repeated
+    #[arg(long, value_name = "COMMAND NAME")]
+    pub rename_command: Vec<Rename>,
+
     #[command(flatten)]
     pub process: process::Flags,
 
@@ -161,6 +168,9 @@ pub struct Config {
     /// The first values of the settings that CONFIG SET can change.
     #[arg(skip)]
     pub tunables: Changes,
+
+    #[arg(skip)]
+    pub knobs: Knobs,
 
     #[arg(skip)]
     pub origins: Origins,

@@ -15,6 +15,23 @@ pub struct Flags {
     #[arg(long, value_name = "FILE", default_value = "", value_parser = path_or_none())]
     pub logfile: PathBuf,
 
+    /// Whether the log goes to syslog too
+    #[arg(long, value_name = "yes|no", default_value = "no", value_parser = values::yes_or_no)]
+    #[arg(action = ArgAction::Set)]
+    pub syslog_enabled: bool,
+
+    /// The name that its lines have there
+    #[arg(long, value_name = "NAME", default_value = "shale")]
+    pub syslog_ident: String,
+
+    /// Their facility
+    #[arg(long, value_name = "FACILITY", default_value = "local0", ignore_case = true)]
+    pub syslog_facility: Facility,
+
+    /// The datagram socket of the syslog daemon
+    #[arg(long, value_name = "FILE", default_value = "/dev/log")]
+    pub syslog_socket: PathBuf,
+
     /// The file that holds the process's id while it runs. Empty is none
     #[arg(long, value_name = "FILE", default_value = "", value_parser = path_or_none())]
     pub pidfile: PathBuf,
@@ -46,6 +63,22 @@ pub enum Supervised {
     No,
     Systemd,
     Auto,
+    /// Like no, with a warning
+    Upstart,
+}
+
+/// With syslog's numbers.
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum Facility {
+    User = 1,
+    Local0 = 16,
+    Local1,
+    Local2,
+    Local3,
+    Local4,
+    Local5,
+    Local6,
+    Local7,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -57,9 +90,12 @@ pub enum OnSignal {
 
 impl OnSignal {
     /// `now` and `force` always hold: no replica is waited for, and a failed save still exits.
+    /// Valkey's `safe` and `failover` are about replicas too.
     fn parse(text: &str) -> Result<Self, &'static str> {
         let text = text.to_ascii_lowercase();
-        let words = text.split(' ').filter(|word| !["default", "now", "force"].contains(word));
+        let words = text
+            .split(' ')
+            .filter(|word| !["default", "now", "force", "safe", "failover"].contains(word));
         match words.collect::<Vec<_>>()[..] {
             [] => Ok(Self::Default),
             ["save"] => Ok(Self::Save),

@@ -26,6 +26,8 @@ pub enum Tunable {
     ReplicaSoftLimit,
     ReplicaSoftSeconds,
     Maxclients,
+    /// Whether `maxmemory` was given as 0, which it then reads as.
+    MaxmemoryIsZero,
     /// In seconds; 0 is never.
     Timeout,
     /// In seconds; 0 is never.
@@ -208,7 +210,7 @@ pub struct Tunables([AtomicI64; COUNT]);
 
 impl Tunables {
     pub fn new(changes: &Changes) -> Self {
-        let tunables = Self(Default::default());
+        let tunables = Self([const { AtomicI64::new(0) }; COUNT]);
         tunables.apply(changes);
         tunables
     }

@@ -1,8 +1,9 @@
 //! The kinds of value that flags take.
 
-use std::fmt;
+use std::net::Ipv6Addr;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
+use std::{fmt, io};
 
 /// Far above any machine, and low enough that sums of sizes cannot overflow.
 const MAX_SIZE: usize = 1 << 60;
@@ -60,6 +61,17 @@ pub struct BindAddress {
 }
 
 impl BindAddress {
+    /// Whether to start without it after this error. Files name `::1` whether or not the machine
+    /// has IPv6, which a kernel may lack or have turned off.
+    pub fn is_dispensable(&self, error: &io::Error) -> bool {
+        match error.raw_os_error() {
+            Some(libc::EAFNOSUPPORT | libc::EPFNOSUPPORT | libc::EPROTONOSUPPORT) => true,
+            Some(libc::ENOPROTOOPT | libc::ESOCKTNOSUPPORT) => true,
+            Some(libc::EADDRNOTAVAIL) if self.name.parse() == Ok(Ipv6Addr::LOCALHOST) => true,
+            _ => self.optional && error.kind() != io::ErrorKind::AddrInUse,
+        }
+    }
+
     /// The address or host name, for the resolver.
     pub fn host(&self) -> &str {
         match self.name.as_str() {

@@ -43,17 +43,18 @@ impl Listeners {
         doors.retain(|_| config.port > 0);
         doors.extend(config.memcached.port().map(|port| (port, Door::Memcached)));
         for &(port, door) in &doors {
-            let sockets = listen_on_all(&config.bind, port)?;
+            let sockets = listen_on_all(config, port)?;
             all.extend(sockets.map(|socket| Listener { socket, door, transport: Transport::Tcp }));
         }
         if let port @ 1.. = network.tls_port {
-            let (sockets, door) = (listen_on_all(&config.bind, port)?, Door::Redis);
+            let (sockets, door) = (listen_on_all(config, port)?, Door::Redis);
             all.extend(sockets.map(|socket| Listener { socket, door, transport: Transport::Tls }));
         }
         if !network.unixsocket.is_empty() {
             let path = &network.unixsocket;
             let listen = || {
-                let (socket, file) = SocketFile::bind(path.as_ref(), network.unixsocketperm)?;
+                let (mode, group) = (network.unixsocketperm, &network.unixsocketgroup);
+                let (socket, file) = SocketFile::bind(path.as_ref(), mode, group)?;
                 start_listening(socket).map(|socket| (socket, Some(file)))
             };
             let socket;
@@ -115,15 +116,12 @@ impl Listener {
     }
 }
 
-fn listen_on_all(
-    addresses: &[BindAddress],
-    port: u16,
-) -> Result<impl Iterator<Item = Socket>, StartError> {
+fn listen_on_all(config: &Config, port: u16) -> Result<impl Iterator<Item = Socket>, StartError> {
     let mut sockets = Vec::new();
-    for address in addresses {
+    for address in &config.bind {
         match bind(address, port).and_then(|(_, socket)| start_listening(socket)) {
             Ok(socket) => sockets.push(socket),
-            Err(error) if address.optional && error.kind() != io::ErrorKind::AddrInUse => {
+            Err(error) if address.is_dispensable(&error) => {
                 tracing::warn!("not listening on {:?} port {port}: {error}", address.host());
             }
             Err(error) => {
@@ -131,6 +129,11 @@ fn listen_on_all(
                 return Err(StartError::cannot(action)(error));
             }
         }
+    }
+    // Accepted sockets inherit the mark.
+    if let mark @ 1.. = config.network.socket_mark_id {
+        let marked = sockets.iter().try_for_each(|socket| socket.set_mark(mark));
+        marked.map_err(StartError::cannot("set --socket-mark-id"))?;
     }
     if sockets.is_empty() {
         return Err(StartError::Flag("none of the --bind addresses is available".into()));

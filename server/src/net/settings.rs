@@ -16,6 +16,14 @@ pub struct Flags {
     #[arg(long, value_name = "MODE", default_value = "0", value_parser = mode)]
     pub(super) unixsocketperm: u32,
 
+    /// The name of its group. Empty is the process's
+    #[arg(long, value_name = "GROUP", default_value = "")]
+    pub(super) unixsocketgroup: String,
+
+    /// The firewall mark of clients' TCP connections. 0 is none
+    #[arg(long, value_name = "MARK", default_value_t = 0)]
+    pub(super) socket_mark_id: u32,
+
     /// The TCP port for TLS. 0 is none
     #[arg(long, value_name = "PORT", default_value_t = 0)]
     pub(super) tls_port: u16,
@@ -69,6 +77,8 @@ pub static SETTINGS: &[Custom] = {
     &[
         fixed("unixsocket", |it| it.config.network.unixsocket.clone()),
         fixed("unixsocketperm", |it| format!("{:o}", it.config.network.unixsocketperm)),
+        fixed("unixsocketgroup", |it| it.config.network.unixsocketgroup.clone()),
+        fixed("socket-mark-id", |it| it.config.network.socket_mark_id.to_string()),
         fixed("tls-port", |it| it.config.network.tls_port.to_string()),
         file!("tls-cert-file", tls_cert_file),
         file!("tls-key-file", tls_key_file),

@@ -14,12 +14,18 @@ pub struct SocketFile {
 }
 
 impl SocketFile {
-    /// A `mode` of 0 leaves it to the umask. Nobody can connect before the caller listens.
-    pub fn bind(path: &Path, mode: u32) -> io::Result<(Socket, Self)> {
+    /// A `mode` of 0 leaves it to the umask, and an empty `group` to the kernel. Nobody can
+    /// connect before the caller listens.
+    pub fn bind(path: &Path, mode: u32, group: &str) -> io::Result<(Socket, Self)> {
         let (address, socket) = (SockAddr::unix(path)?, new_socket()?);
         remove_if_stale(path, &address)?;
         socket.bind(&address)?;
         let file = Self { path: path.into(), identity: identity(&fs::symlink_metadata(path)?) };
+        if !group.is_empty() {
+            let chown = |id| std::os::unix::fs::lchown(path, None, Some(id));
+            let cause = |error| io::Error::other(format!("--unixsocketgroup {group:?}: {error}"));
+            crate::sys::group_id(group).and_then(chown).map_err(cause)?;
+        }
         if mode != 0 {
             fs::set_permissions(path, Permissions::from_mode(mode))?;
         }

@@ -1,7 +1,9 @@
 //! Calls that set the process up, as a daemon too.
 
+use std::ffi::CString;
 use std::fs::File;
 use std::io;
+use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
@@ -50,6 +52,24 @@ impl Child {
 pub fn replace_standard_streams(file: &File) -> io::Result<()> {
     // SAFETY: takes no pointers. The three descriptors stay open, which is all that std relies on.
     (0..3).try_for_each(|stream| checked(unsafe { libc::dup2(file.as_raw_fd(), stream) }).map(drop))
+}
+
+/// Looks a group up by its name, in all the sources that the system has.
+pub fn group_id(name: &str) -> io::Result<libc::gid_t> {
+    // The entry comes with all the group's members. Pages that stay untouched cost nothing.
+    let (name, mut buffer) = (CString::new(name)?, vec![0; 1 << 20]);
+    let (mut group, mut found) = (MaybeUninit::<libc::group>::uninit(), std::ptr::null_mut());
+    // SAFETY: the name ends in a NUL, and the call writes only to the entry, to as much of the
+    // buffer as it is told of, and to `found`, which then is null or points to the filled entry.
+    let (status, id) = unsafe {
+        let (entry, room) = (group.as_mut_ptr(), buffer.as_mut_ptr());
+        let status = libc::getgrnam_r(name.as_ptr(), entry, room, buffer.len(), &mut found);
+        (status, found.as_ref().map(|group| group.gr_gid))
+    };
+    id.ok_or_else(|| match status {
+        0 => io::Error::other("there is no such group"),
+        error => io::Error::from_raw_os_error(error),
+    })
 }
 
 pub fn ignore_signal(signal: libc::c_int) {

@@ -1,6 +1,7 @@
 //! Cluster mode on one machine.
 
 mod machines;
+mod takeover;
 
 use std::collections::BTreeSet;
 

@@ -42,6 +42,15 @@ pub const LIMITS: &[Limit] = &[
     })
     .gives("+OK", "Invalid save parameters")
     .flags("--save 9999 9"),
+    Limit::new("A cluster's file of nodes", 16 * MIB, |it, n| {
+        it.write("nodes.conf", format!("vars {}", text(n - 5)));
+        it.sibling("--cluster-enabled yes --shards 1").1
+    })
+    .gives(READY, "of up to 16 mib"),
+    Limit::new("The value of a directive without", 4 * KIB, |it, n| {
+        it.call(["CONFIG", "SET", "masteruser", &text(n)])
+    })
+    .gives("+OK", "at most 4096 bytes"),
     Limit::new("Shards", 1024, |it, n| {
         // Each reserves address space for all of the memory.
         it.sibling_within(1024 * GIB, &format!("--shards {n} --maxmemory 257mb --io-backend epoll"))

@@ -29,6 +29,10 @@ impl Folder {
         folder
     }
 
+    pub fn path(&self) -> &std::path::Path {
+        self.0.path()
+    }
+
     fn dump(&self) -> PathBuf {
         self.0.path().join("dump.rdb")
     }

@@ -22,7 +22,7 @@ pub fn start(server: &Arc<Server>) -> Result<(), StartError> {
     for address in server.config.bind.iter().filter(|_| port > 0) {
         let (address, listener) = match net::listen(address, port) {
             Ok(bound) => bound,
-            Err(error) if address.optional && error.kind() != io::ErrorKind::AddrInUse => continue,
+            Err(error) if address.is_dispensable(&error) => continue,
             Err(error) => {
                 let action = format!("listen on {} --admin-port {port}", address.host());
                 return Err(StartError::cannot(action)(error));

@@ -1,12 +1,14 @@
 //! COMMAND and HELP: the table, as clients read it.
 
 mod docs;
+pub mod modules;
 pub mod usage;
 
+use super::glob;
 use super::key_spec::{Extent, KeySpec};
 use super::prelude::*;
 use super::spec::{Flag, SessionFn};
-use super::{glob, table};
+use super::table::{self, names};
 
 const fn command(name: &'static str, arity: i32, run: SessionFn) -> Command {
     Command::new(name, arity, Run::Session(run)).is(&[Loading, Stale], &[Category::Connection])
@@ -43,11 +45,11 @@ pub const COMMANDS: &[Command] = &[command("command", -1, info)
     .doc("", "Describes every command.")];
 
 fn list_subcommands(_: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
-    let parent = table::find(&args[0]).ok_or(SYNTAX)?;
+    let parent = names::find(&args[0]).ok_or(SYNTAX)?;
     reply.array(1 + 2 * parent.subcommands.len());
     reply.status(&format!(
         "{} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:",
-        parent.title()
+        args[0].to_ascii_uppercase().escape_ascii()
     ));
     for child in parent.subcommands {
         reply.status(
@@ -59,13 +61,15 @@ fn list_subcommands(_: &mut Session, args: Args<'_>, reply: &mut Reply) -> Resul
 }
 
 fn count(_: &mut Session, _: Args<'_>, reply: &mut Reply) -> Result {
-    reply.count(table::all().count());
+    reply.count(names::callable().len());
     Ok(())
 }
 
 fn list(_: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
-    let mut commands: Vec<_> =
-        table::all().flat_map(|it| [it].into_iter().chain(it.subcommands)).collect();
+    let mut commands: Vec<_> = names::callable()
+        .into_iter()
+        .flat_map(|it| [it].into_iter().chain(it.subcommands))
+        .collect();
     if args.len() > 2 {
         if args.len() != 5 || !args[2].eq_ignore_ascii_case(b"filterby") {
             return Err(SYNTAX);
@@ -88,8 +92,8 @@ fn list(_: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
 /// Finds `get` or `client|id`.
 pub fn find_by_full_name(name: &[u8]) -> Option<&'static Command> {
     match memchr::memchr(b'|', name) {
-        None => table::find(name),
-        Some(bar) => table::find_subcommand(table::find(&name[..bar])?, &name[bar + 1..]),
+        None => names::find(name),
+        Some(bar) => table::find_subcommand(names::find(&name[..bar])?, &name[bar + 1..]),
     }
 }
 
@@ -98,7 +102,7 @@ fn named(args: Args<'_>) -> Vec<Option<&'static Command>> {
     if args.len() > 2 {
         args.skip(2).iter().map(find_by_full_name).collect()
     } else {
-        table::all().map(Some).collect()
+        names::callable().into_iter().map(Some).collect()
     }
 }
 

@@ -61,7 +61,9 @@ pub static COMMANDS: LazyLock<Vec<Rule>> = LazyLock::new(|| {
 pub static SETTINGS: LazyLock<Vec<String>> = LazyLock::new(|| {
     let flags = config::flags();
     let ours = flags.get_arguments().filter_map(|flag| flag.get_long());
-    ours.map(String::from).chain(Foreign::shown().map(|it| it.0.into())).collect()
+    ours.map(String::from)
+        .chain(Foreign::all().flat_map(|it| it.names.split('|')).map(String::from))
+        .collect()
 });
 
 /// The words of a typed line, where `x*9` is nine of `x`, and `m..9` the words `m0` to `m8`.

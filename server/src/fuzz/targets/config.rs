@@ -1,5 +1,5 @@
 //! A configuration file, whose lines are also tried as flags. What is accepted makes users and a
-//! slot map, or an error. Inputs that name another file are passed over.
+//! slot map, or an error. It is read as a cluster's file of nodes too. Inputs that name another file are passed over.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStringExt;
 use fastrand::Rng;
 
 use crate::acl::Acl;
-use crate::cluster::Cluster;
+use crate::cluster::{self, Cluster};
 use crate::config::{Config, Tunables, encoding};
 use crate::fuzz::harness::{Scratch, grammar};
 use crate::fuzz::{Target, splice_word, texts};
@@ -20,6 +20,7 @@ const VALUES: &str = "yes no 1gb 9999999999gb 1k 0.5 777 :: -::1 * TLSv1.2 norma
 
 fn check(input: &[u8]) {
     let text = encoding::decode(input.into()).unwrap_or_default();
+    let _ = cluster::other_nodes(&text);
     let lines: Vec<_> = encoding::lines(&text).collect();
     if lines.iter().any(|line| reaches_out(line)) {
         return;
@@ -33,7 +34,7 @@ fn check(input: &[u8]) {
 fn reaches_out(line: &[u8]) -> bool {
     let words = [line, &protocol::words(line).unwrap_or_default().concat()].concat();
     let text = String::from_utf8_lossy(&words).to_lowercase();
-    ["include", "aclfile", "help", "version"].iter().any(|name| text.contains(name))
+    ["include", "aclfile", "config-file", "help", "version"].iter().any(|name| text.contains(name))
 }
 
 fn start(args: Vec<OsString>) {
@@ -47,6 +48,8 @@ fn seeds() -> Vec<Vec<u8>> {
     let mut seeds = texts(&[
         "# A comment\r\nmaxmemory 100mb\nbind 127.0.0.1 -::1\nsave 60 1 10 5\nappendonly no\n",
         "user ann on >a ~a* (+get %R~b)\nrequirepass \"a\\x41\"\nnotify-keyspace-events KEA",
+        "rename-command FLUSHALL \"\"\nrename-command get fetch\nhz 50\ndatabases 256",
+        "a 127.0.0.1:1@2,,a=b myself,master - 0 0 1 connected 0-9\nvars currentEpoch 1",
         "client-output-buffer-limit pubsub 32mb 8mb 60\nlatency-tracking-info-percentiles 50 99.9",
         "cluster-enabled yes\nport 7000\ncluster-machine 127.0.0.1:7000 2 0-99 200\n\
         cluster-machine [::1]:7100 1 100-199 201-16383\ncluster-announce-ip 127.0.0.1",

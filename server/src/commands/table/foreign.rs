@@ -1,6 +1,7 @@
-//! Redis's commands that this server lacks. A rule may name them, so that Redis's users load.
+//! Redis's commands that this server lacks. ACL rules and `rename-command` may name them, so that
+//! Redis's files load.
 
-const COMMANDS: &str = "failover lolwut migrate module pfdebug pfselftest psync replconf \
+const COMMANDS: &str = "failover lolwut migrate pfdebug pfselftest psync replconf \
     replicaof restore-asking slaveof sync waitaof";
 
 const SUBCOMMANDS: &[(&str, &str)] = &[
@@ -10,8 +11,12 @@ const SUBCOMMANDS: &[(&str, &str)] = &[
         flushslots forget links meet replicas replicate reset saveconfig set-config-epoch setslot \
         slaves",
     ),
-    ("module", "help list load loadex unload"),
+    ("module", "load loadex unload"),
 ];
+
+pub fn commands() -> impl Iterator<Item = &'static str> {
+    COMMANDS.split(' ')
+}
 
 pub fn is_command(name: &[u8]) -> bool {
     let has = |names: &str, name: &[u8]| names.split(' ').any(|known| known.as_bytes() == name);

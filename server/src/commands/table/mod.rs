@@ -1,6 +1,11 @@
 //! The command table, and finding a request's row in it.
 
+pub mod foreign;
+pub mod names;
+
 use std::sync::LazyLock;
+
+pub use names::find;
 
 use super::error::printed;
 use super::*;
@@ -40,6 +45,7 @@ pub static FAMILIES: &[Family] = &[
         group: "server",
         files: &[
             server::COMMANDS,
+            introspection::modules::COMMANDS,
             persistence::COMMANDS,
             acl::COMMANDS,
             observation::COMMANDS,
@@ -55,7 +61,6 @@ pub static FAMILIES: &[Family] = &[
 
 /// The most of a name, and of the arguments, that an error repeats.
 const MAX_ECHO: usize = 128;
-const SLOTS: usize = 1024;
 /// Above every [`Command::id`].
 pub const MAX_COMMANDS: usize = 512;
 
@@ -76,25 +81,13 @@ static BY_ID: LazyLock<Vec<&Command>> = LazyLock::new(|| {
     NUMBERED.iter().flat_map(|it| [it].into_iter().chain(it.subcommands)).collect()
 });
 
-/// An open-addressed hash table of the commands, each with the [`initials`] of its name.
-static BY_NAME: LazyLock<[(u64, Option<&Command>); SLOTS]> = LazyLock::new(|| {
-    let mut slots = [(0, None); SLOTS];
-    for command in all() {
-        let initials = initials(command.name.as_bytes());
-        let free =
-            (slot(initials)..).map(|slot| slot % SLOTS).find(|&slot| slots[slot].1.is_none());
-        slots[free.unwrap_or_default()] = (initials, Some(command));
-    }
-    slots
-});
-
 impl Family {
     pub fn commands(&self) -> impl Iterator<Item = &'static Command> + Clone + use<> {
         self.files.iter().copied().flatten()
     }
 }
 
-/// The commands that Redis clients can name.
+/// The commands of Redis's protocol, also those that `rename-command` has removed.
 pub fn all() -> impl Iterator<Item = &'static Command> + Clone {
     NUMBERED[..NUMBERED.len() - crate::memcached::COMMANDS.len()].iter()
 }
@@ -108,46 +101,6 @@ pub fn by_id(id: u16) -> Option<&'static Command> {
     BY_ID.get(usize::from(id)).copied()
 }
 
-/// The first eight bytes of a name in lower case, as a number. Those of a shorter name overlap.
-#[inline(always)]
-fn initials(name: &[u8]) -> u64 {
-    const EACH_BYTE: u64 = u64::MAX / 0xff;
-    let name = &name[..name.len().min(size_of::<u64>())];
-    let word = match (name.first_chunk(), name.last_chunk(), name) {
-        (Some(&first), Some(&last), _) => {
-            u64::from(u32::from_le_bytes(first)) | u64::from(u32::from_le_bytes(last)) << 32
-        }
-        (.., &[a, b, c]) => u64::from(u32::from_le_bytes([a, b, c, 0])),
-        _ => name.iter().fold(0, |word, &byte| word << 8 | u64::from(byte)),
-    };
-    // A sum's top bit tells whether the byte is at least `A`, and whether it is past `Z`.
-    let low = word & (EACH_BYTE * 0x7f);
-    let [from_a, past_z] = [b'A', b'Z' + 1].map(|it| low + EACH_BYTE * u64::from(0x80 - it));
-    word | (from_a & !past_z & !word & (EACH_BYTE * 0x80)) >> 2
-}
-
-#[inline(always)]
-fn slot(initials: u64) -> usize {
-    (initials.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - SLOTS.ilog2())) as usize
-}
-
-#[inline(always)]
-pub fn find(name: &[u8]) -> Option<&'static Command> {
-    let (slots, wanted) = (&*BY_NAME, initials(name));
-    let mut index = slot(wanted);
-    loop {
-        let (initials, command) = (slots[index].0, slots[index].1?);
-        if initials == wanted
-            && command.name.len() == name.len()
-            && (name.len() <= size_of::<u64>()
-                || command.name.as_bytes().eq_ignore_ascii_case(name))
-        {
-            return Some(command);
-        }
-        index = (index + 1) % SLOTS;
-    }
-}
-
 pub fn find_subcommand(parent: &Command, name: &[u8]) -> Option<&'static Command> {
     let own_name = |child: &Command| &child.name.as_bytes()[parent.name.len() + 1..];
     parent.subcommands.iter().find(|child| own_name(child).eq_ignore_ascii_case(name))
@@ -158,9 +111,7 @@ pub fn find_subcommand(parent: &Command, name: &[u8]) -> Option<&'static Command
 pub fn named_by(args: Args<'_>) -> Result<&'static Command> {
     match find(&args[0]) {
         Some(command) if command.subcommands.is_empty() || args.len() == 1 => Ok(command),
-        Some(parent) => {
-            find_subcommand(parent, &args[1]).ok_or_else(|| unknown_subcommand(parent, args))
-        }
+        Some(parent) => find_subcommand(parent, &args[1]).ok_or_else(|| unknown_subcommand(args)),
         None => Err(unknown_command(args)),
     }
 }
@@ -193,8 +144,8 @@ fn unknown_command(args: Args<'_>) -> Error {
 }
 
 #[cold]
-fn unknown_subcommand(parent: &Command, args: Args<'_>) -> Error {
-    let advice = format!("'. Try {} HELP.", parent.title());
+fn unknown_subcommand(args: Args<'_>) -> Error {
+    let advice = format!("'. Try {} HELP.", args[0].to_ascii_uppercase().escape_ascii());
     Error::quoting("ERR unknown subcommand '", printed(&args[1], MAX_ECHO), &advice)
 }
 

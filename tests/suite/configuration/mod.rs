@@ -1,5 +1,8 @@
 //! Configuration files, and the same directives as flags.
 
+mod directives;
+mod renaming;
+
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -126,7 +129,9 @@ fn a_fault_is_named_with_its_file_line_and_cause() {
         ("slaveof 127.0.0.1 1", "c:2: slaveof: Shale does not replicate"),
         ("min-replicas-to-write 1", "c:2: min-replicas-to-write: Shale does not replicate"),
         ("loadmodule a.so b", "c:2: loadmodule: Shale has no modules"),
-        ("rename-command KEYS \"\"", "c:2: rename-command: commands cannot be renamed"),
+        ("rename-command KEYS", "c:2: rename-command: bad value: expected a command and its new"),
+        ("rename-command GET SET", "c:2: rename-command: Target command name already exists"),
+        ("rename-command GET a\nrename-command GET b", "c:3: rename-command: No such command"),
         ("databases 257", "c:2: databases: bad value \"257\": argument must be between 1 and 256"),
         ("proto-max-bulk-len 1mb", "c:2: proto-max-bulk-len: Shale's limits"),
         ("hz fast", "c:2: hz: bad value \"fast\": argument couldn't be parsed"),
@@ -172,7 +177,8 @@ fn no_error_repeats_a_password() {
         "hunter2",
         "masterauth hunter2 x",
         "tls-key-file-pass hunter2",
-        "rename-command CONFIG hunter2",
+        "rename-command CONFIG hunter2 x",
+        "rename-command hunter2 CONFIG",
         "timeout 0 requirepass hunter2",
         "user app on hunter2",
         "user app on #hunter2",
@@ -264,7 +270,7 @@ fn every_setting_of_a_real_redis_starts_it_at_its_default() {
 #[test]
 fn every_flag_is_a_directive_whose_value_config_get_gives_back() {
     // Each server has a port of its own, and the others are lists that start without a line.
-    const NOT_COPIED: &[&str] = &["port", "user", "cluster-machine"];
+    const NOT_COPIED: &[&str] = &["port", "user", "cluster-machine", "rename-command"];
     let help = run(Command::new(binary()).arg("--help"));
     let flags = help.lines().filter_map(|line| line.strip_prefix("      --")?.split(' ').next());
     let first = Server::start("");
@@ -296,7 +302,7 @@ fn a_fault_that_shows_only_later_names_the_line_too() {
 
 #[test]
 fn the_sample_file_is_valid_with_the_settings_that_it_suggests() {
-    let sample = include_str!("../../packaging/shale.conf");
+    let sample = include_str!("../../../packaging/shale.conf");
     let is_setting = |line: &&str| line.starts_with(char::is_lowercase);
     let lines = sample.lines().map(|line| line.trim_start_matches("# ")).filter(is_setting);
     let files = Files::new();

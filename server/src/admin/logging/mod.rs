@@ -1,10 +1,13 @@
-//! The log: one line for each event, to standard output or a file.
+//! The log: one line for each event, to standard output or a file, and to syslog.
+
+mod syslog;
 
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, OnceLock};
 
+use syslog::Syslog;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Registry, fmt, reload};
@@ -33,7 +36,16 @@ pub fn start(config: &Config) -> Result<(), StartError> {
         .with_target(false)
         .log_internal_errors(false)
         .with_writer(log);
-    tracing_subscriber::registry().with(filter).with(lines).init();
+    let syslog = config.process.syslog_enabled.then(|| Syslog::new(config)).transpose();
+    let copies = syslog.map_err(StartError::cannot("make a socket for syslog"))?.map(|syslog| {
+        let bare = fmt::layer().with_ansi(false).with_target(false).with_level(false);
+        bare.without_time().log_internal_errors(false).with_writer(syslog)
+    });
+    tracing_subscriber::registry().with(filter).with(lines).with(copies).init();
+    let socket = &config.process.syslog_socket;
+    if config.process.syslog_enabled && !socket.exists() {
+        tracing::warn!("syslog-enabled is yes, but there is no {socket:?} yet");
+    }
     FILTER.get_or_init(|| handle);
 
     let (report, has_file) = (std::panic::take_hook(), has_file(config));
