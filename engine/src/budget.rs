@@ -13,6 +13,7 @@ use crate::expiry::Millis;
 use crate::limits::Limits;
 use crate::pool::arena_size;
 use crate::savings::Savings;
+use crate::sleepers::{Outlook, Sleepers};
 use crate::turns::Turns;
 
 /// The least memory that a shard can work in, in pages.
@@ -22,7 +23,7 @@ pub(crate) const MAX_PAGE: usize = 64 << 10;
 /// Enough segments that the small queue and the open segments are fine-grained.
 const PAGES_PER_SHARD: usize = 256;
 /// How far past the limit the commands that Redis allows in a full server may take it.
-pub(crate) const OVERDRAFT: usize = 8 << 20;
+const OVERDRAFT: usize = 8 << 20;
 
 /// The answer to a request for memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,6 +63,8 @@ pub(crate) struct Report {
     pub evictable: usize,
     /// The same for the items that may not be evicted, and what the SSD tier takes.
     pub kept: usize,
+    /// The part of `kept` that is in RAM only for commands that wait.
+    pub held: usize,
     /// Bytes that are charged, hold nothing and are in no front's weight.
     pub gaps: usize,
     /// Bytes of removed values and flushed keys, which are being freed.
@@ -77,6 +80,7 @@ struct Notice {
     stamps: [AtomicU64; Stage::ALL.len()],
     evictable: AtomicUsize,
     kept: AtomicUsize,
+    held: AtomicUsize,
     gaps: AtomicUsize,
     doomed: AtomicUsize,
     tidy_at: AtomicU64,
@@ -101,6 +105,7 @@ pub struct Budget {
     limits: Limits,
     reach: usize,
     page_size: usize,
+    overdraft: AtomicUsize,
     used: AtomicUsize,
     clock: AtomicU64,
     /// Bytes that stalled writes are waiting for.
@@ -111,6 +116,7 @@ pub struct Budget {
     /// The commands that need more keys in RAM than their shards allow.
     pub(crate) turns: Arc<Turns>,
     pub(crate) savings: Arc<Savings>,
+    sleepers: Sleepers,
     notices: Box<[Notice]>,
 }
 
@@ -130,12 +136,14 @@ impl Budget {
             limits,
             reach,
             page_size,
+            overdraft: AtomicUsize::new(OVERDRAFT),
             used: AtomicUsize::new(0),
             clock: AtomicU64::new(0),
             wanted: AtomicUsize::new(0),
             promised: AtomicUsize::new(0),
             on_loan: AtomicUsize::new(0),
             turns: Arc::default(),
+            sleepers: Sleepers::new(shards),
             savings: Arc::new(Savings::new(shards * page_size)),
             notices: (0..shards)
                 .map(|_| Notice { tidy_at: Millis::MAX.into(), ..Notice::default() })
@@ -256,9 +264,32 @@ impl Budget {
         self.on_loan.load(Relaxed)
     }
 
+    /// The bytes that can be evicted once the commands that wait have run.
+    pub fn held(&self) -> usize {
+        self.total(|it| &it.held)
+    }
+
+    pub fn overdraft(&self) -> usize {
+        self.overdraft.load(Relaxed)
+    }
+
+    pub fn set_overdraft(&self, bytes: usize) {
+        self.overdraft.store(bytes, Relaxed);
+    }
+
     /// Whether `bytes` more would stay within the overdraft.
     pub fn could_overdraw(&self, bytes: usize) -> bool {
-        self.used() + bytes <= self.limit().max(self.limits.ceiling()) + OVERDRAFT
+        self.used() + bytes <= self.overdraft_limit()
+    }
+
+    /// The same once the loads that are under way have ended, and their items have left again.
+    pub(crate) fn could_overdraw_after_loads(&self, bytes: usize) -> bool {
+        let passing = self.on_loan() + self.held() + self.total(|it| &it.evictable);
+        self.on_loan() > 0 && self.used().saturating_sub(passing) + bytes <= self.overdraft_limit()
+    }
+
+    fn overdraft_limit(&self) -> usize {
+        self.limit().max(self.limits.ceiling()) + self.overdraft()
     }
 
     /// Changes the charge for memory that no shard holds, such as the allocator's unused slots.
@@ -273,6 +304,35 @@ impl Budget {
     /// Whether any write is waiting for memory.
     pub fn has_waiters(&self) -> bool {
         self.wanted.load(Relaxed) > 0
+    }
+
+    /// While this stays the same, a request that has to wait would be told so again.
+    pub fn outlook(&self) -> Outlook {
+        let levels =
+            [self.used(), self.on_loan(), self.promised.load(Relaxed), self.limits.ceiling()];
+        let shards =
+            self.notices.iter().flat_map(|Notice { evictable, held, doomed, tidy_at, .. }| {
+                let is_untidy = usize::from(tidy_at.load(Relaxed) == 0);
+                [evictable.load(Relaxed), held.load(Relaxed), doomed.load(Relaxed), is_untidy]
+            });
+        let sizes = levels.into_iter().chain(shards).chain([self.savings.saved()]);
+        Outlook::of(sizes.map(|it| it as u64).chain([self.turns.current(), self.savings.current()]))
+    }
+
+    /// Has [`Budget::wake`] name a core once `outlook` has changed. Says whether it still holds.
+    pub fn sleep(&self, core: usize, outlook: Outlook) -> bool {
+        self.sleepers.add(core, outlook);
+        self.outlook() == outlook
+    }
+
+    #[inline]
+    pub fn has_sleepers(&self) -> bool {
+        self.sleepers.has_any()
+    }
+
+    /// The cores that should ask again. Call it after any work, while there are sleepers.
+    pub fn wake(&self) -> impl Iterator<Item = usize> {
+        self.sleepers.wake(self.outlook())
     }
 
     /// Whether memory should be reclaimed before `bytes` more are used.
@@ -307,6 +367,7 @@ impl Budget {
 
     fn holds_without(&self, bytes: usize, freed: usize, gaps_close: bool) -> bool {
         let (evictable, gaps) = (self.total(|it| &it.evictable), self.total(|it| &it.gaps));
+        let freed = freed + self.held();
         let fixed = if evictable > self.limits.mark() && self.is_shrinking() {
             // The overheads are still those of the old limit, and will fall with the data.
             self.total(|it| &it.kept).saturating_sub(freed)
@@ -358,6 +419,7 @@ impl Budget {
         }
         notice.evictable.store(report.evictable, Relaxed);
         notice.kept.store(report.kept, Relaxed);
+        notice.held.store(report.held, Relaxed);
         notice.gaps.store(report.gaps, Relaxed);
         notice.doomed.store(report.doomed, Relaxed);
         notice.tidy_at.store(report.tidy_at, Release);

@@ -46,6 +46,7 @@ mod pool;
 mod savings;
 mod segment;
 mod shard;
+mod sleepers;
 mod ssd;
 mod turns;
 mod value;
@@ -67,6 +68,7 @@ pub mod internal {
     pub use crate::numbering::{Db, MAX_DATABASES};
     pub use crate::pool::OutOfMemory;
     pub use crate::shard::{DbStats, EditError, Loss, Need, Pace, Shard, Stats, Upcoming};
+    pub use crate::sleepers::Outlook;
     pub use crate::ssd::{
         Device, Domain, Folder, Geometry, Hold, Io, SegmentFile, TierStats, Transfer, Volume,
     };

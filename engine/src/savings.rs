@@ -35,6 +35,11 @@ impl Savings {
         self.goal.load(Relaxed)
     }
 
+    /// It changes when the first in line makes way for another.
+    pub fn current(&self) -> u64 {
+        self.line.current()
+    }
+
     /// The free bytes that other requests must leave alone.
     #[inline]
     pub fn saved(&self) -> usize {

@@ -18,6 +18,11 @@ impl Turns {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// It changes when a turn ends that another waits for.
+    pub fn current(&self) -> u64 {
+        self.line().first().copied().unwrap_or(0)
+    }
+
     pub fn join(self: &Arc<Self>) -> Turn {
         let mut line = self.line();
         let number = line.last().map_or(0, |last| last + 1);

@@ -7,19 +7,17 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use crate::Options;
 use crate::clients::{self, Owners};
-use crate::fault::{Outcome, ensure};
+use crate::fault::{Outcome, ensure, settle};
 use crate::link::{Link, commands};
 use crate::plan::{Ending, Plan, Room};
 use crate::round::{Flag, Round};
 use crate::subject::{Subject, resting_limit};
 use crate::tally::Tally;
 use crate::vitals::{Vitals, mib};
+use crate::{Options, overload};
 
-/// How long a snapshot may go on after its round, or the server take to come to rest.
-const PATIENCE: Duration = Duration::from_secs(60);
-const PAUSE: Duration = Duration::from_millis(5);
+const SHARE_OF_OVERLOAD: f64 = 0.2;
 /// Fields of INFO that show that the run has reached what it is meant to.
 const EVIDENCE: [&str; 4] = ["evicted_keys", "expired_keys", "replica_hits", "ssd_hits"];
 
@@ -60,13 +58,22 @@ impl<'a> Conductor<'a> {
     pub fn run(&mut self) -> Outcome {
         let mut index = 0;
         // Even the shortest run gets as far as a kill.
-        while index < 3 || self.began.elapsed() < self.options.length() {
+        while index < 3
+            || self.began.elapsed() < self.options.length().mul_f64(1.0 - SHARE_OF_OVERLOAD)
+        {
             self.round(Plan::of_round(index, self.began.elapsed(), self.options))?;
             index += 1;
         }
         self.audits = true;
         self.round(Plan::last())?;
-        self.vitals.check_trend()
+        self.vitals.check_trend()?;
+        loop {
+            let refusals = overload::run(self.options, &self.tally, &mut self.rng)?;
+            self.count("refusals under overload", refusals);
+            if self.began.elapsed() >= self.options.length() {
+                return Ok(());
+            }
+        }
     }
 
     fn round(&mut self, plan: Plan) -> Outcome {
@@ -228,16 +235,4 @@ fn finish(round: &Round, link: &mut Link, subject: &mut Subject, ending: Ending)
         Ending::SaveAndStop => link.send(&commands(["SHUTDOWN SAVE"]))?,
     }
     settle(|| subject.check_stopped())
-}
-
-/// Tries a check until it passes, or patience runs out.
-fn settle(mut check: impl FnMut() -> Outcome) -> Outcome {
-    let deadline = Instant::now() + PATIENCE;
-    while Instant::now() < deadline {
-        if check().is_ok() {
-            return Ok(());
-        }
-        thread::sleep(PAUSE);
-    }
-    check()
 }

@@ -1,8 +1,13 @@
 //! What ends a run early.
 
-use std::{fmt, io};
+use std::time::{Duration, Instant};
+use std::{fmt, io, thread};
 
 use shale_tests::Value;
+
+/// How long a snapshot may go on after its round, or the server take to come to rest.
+const PATIENCE: Duration = Duration::from_secs(60);
+const PAUSE: Duration = Duration::from_millis(5);
 
 pub type Outcome<T = ()> = Result<T, Fault>;
 
@@ -38,6 +43,18 @@ macro_rules! ensure {
     };
 }
 pub(crate) use ensure;
+
+/// Tries a check until it passes, or patience runs out.
+pub fn settle(mut check: impl FnMut() -> Outcome) -> Outcome {
+    let deadline = Instant::now() + PATIENCE;
+    while Instant::now() < deadline {
+        if check().is_ok() {
+            return Ok(());
+        }
+        thread::sleep(PAUSE);
+    }
+    check()
+}
 
 pub fn items(reply: &Value) -> Outcome<&[Value]> {
     ensure!(matches!(reply, Value::List(..)), "{reply:?} came in place of a list");

@@ -3,12 +3,14 @@
 //! A run is a series of *rounds*. The `plan` says how much room a round has and how it ends, the
 //! `conductor` brings that about, and the `clients` work meanwhile, each on a thread. What must outlive
 //! a round is in their `model`. Between rounds the server is at rest, and its `vitals` are taken.
+//! The last rounds are of `overload`.
 
 mod clients;
 mod conductor;
 mod fault;
 mod link;
 mod model;
+mod overload;
 mod plan;
 mod round;
 mod subject;

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::SystemTime;
 
@@ -54,16 +55,19 @@ pub fn resting_limit(options: &Options) -> usize {
     options.memory().max(*Room::Ample.limits(options).start())
 }
 
-fn start(options: &Options, folder: &TempDir, memcached_port: u16, shards: usize) -> Server {
+pub fn binary(options: &Options) -> PathBuf {
     let beside = || std::env::current_exe().expect("this has a path").with_file_name("shale");
-    let binary = std::path::absolute(options.binary.clone().unwrap_or_else(beside)).unwrap();
+    std::path::absolute(options.binary.clone().unwrap_or_else(beside)).unwrap()
+}
+
+fn start(options: &Options, folder: &TempDir, memcached_port: u16, shards: usize) -> Server {
     let tier = if options.ram_only { 0 } else { TIER * options.memory() };
     let flags = format!(
         "--shards {shards} --maxmemory {} --ssd-size {tier} --memcached-port {memcached_port}",
         resting_limit(options)
     );
     Server::spawn(|| {
-        let mut command = Command::new(&binary);
+        let mut command = Command::new(binary(options));
         command.args(flags.split(' ')).arg("--dir").arg(folder.path()).args(&options.flags);
         command
     })

@@ -301,3 +301,16 @@ fn it_is_healthy_but_not_ready_while_loading() {
         first == (503, "loading\n".into())
     });
 }
+
+#[test]
+fn a_shard_that_makes_no_progress_fails_the_health_probe_and_the_log_says_why() {
+    let (server, web) = start("--shards 2 --busy-reply-threshold 10");
+    let (mut runner, mut killer) = (server.client(), server.client());
+    runner.send(shale_tests::encode(["EVAL", "while true do end", "0"]));
+    eventually("the probe fails", || web.get("/health").0 == 503);
+    let cause = "makes no progress: it waits for a script";
+    assert!(web.get("/health").1.contains(cause) && server.log().contains(cause));
+    assert_eq!(killer.run("SCRIPT KILL"), "+OK");
+    eventually("the probe passes", || web.get("/health").0 == 200);
+    eventually("the log says so", || server.log().contains("shard 0 makes progress again"));
+}

@@ -32,6 +32,8 @@ mod limits;
 mod long_scripts;
 mod lua_libraries;
 mod memory;
+mod overdraft;
+mod progress;
 mod protocol;
 mod pubsub;
 mod replicas;

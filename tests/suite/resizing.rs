@@ -21,6 +21,15 @@ fn cpu_time(server: &Server) -> usize {
     stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<usize>().unwrap()).sum()
 }
 
+pub fn assert_comes_to_rest(server: &Server) {
+    let mut client = server.client();
+    eventually("it rests", || {
+        let before = cpu_time(server);
+        client.run("BLPOP nothing 0.2");
+        cpu_time(server) - before <= 1
+    });
+}
+
 #[test]
 fn a_lower_limit_is_reached_unasked_and_resident_memory_follows() {
     let server = Server::start("--maxmemory 1gb");
@@ -80,11 +89,7 @@ fn under_a_limit_of_one_byte_all_is_evicted_and_the_server_comes_to_rest() {
         assert_eq!(client.pipeline(["SET a 1", "MSET a 1 b 2", "LPUSH c 1"]), [OOM; 3]);
         eventually("all is evicted", || client.info("evicted_keys") == stored);
         assert_eq!(client.pipeline(["DBSIZE", "DEL k0", "SET a 1"]), [":0", ":0", OOM]);
-        eventually("it rests", || {
-            let before = cpu_time(&server);
-            client.run("BLPOP nothing 0.2");
-            cpu_time(&server) - before <= 1
-        });
+        assert_comes_to_rest(&server);
         configure(&mut client, "maxmemory 0");
         assert_eq!(client.run("SET a 1"), "+OK");
     }

@@ -21,7 +21,7 @@ pub(crate) const LEVELS: usize = 32;
 /// A heap value fills its stub's segment by this fraction of its size. That keeps the segments of
 /// one queue comparable in weight, at a cost of a sixteenth at most.
 const HEAP_DISCOUNT: usize = 16;
-const QUEUES: usize = 3;
+const QUEUES: usize = 4;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Queue {
@@ -30,6 +30,14 @@ pub(crate) enum Queue {
     Main,
     /// Items that may not be evicted.
     Kept,
+    /// Items that eviction has come upon while a command was using them.
+    Held,
+}
+
+impl Queue {
+    fn is_evictable(self) -> bool {
+        matches!(self, Self::Small | Self::Main)
+    }
 }
 
 /// What an item adds to its segment.
@@ -140,6 +148,11 @@ impl Segments {
 
     pub fn oldest(&self, queue: Queue) -> Option<Page> {
         self.queues.oldest(queue as usize)
+    }
+
+    /// Oldest first.
+    pub fn queue(&self, queue: Queue) -> impl Iterator<Item = Page> {
+        std::iter::successors(self.oldest(queue), |&page| self.queues.newer(page))
     }
 
     pub fn weight(&self, queue: Queue) -> usize {

@@ -6,7 +6,7 @@ use super::{Queue, Segments};
 use crate::eviction::Evictable;
 use crate::pool::Page;
 
-const ALL_QUEUES: [Queue; super::QUEUES] = [Queue::Small, Queue::Main, Queue::Kept];
+const ALL_QUEUES: [Queue; super::QUEUES] = [Queue::Small, Queue::Main, Queue::Kept, Queue::Held];
 
 /// A number of bytes for each queue, without and with deadlines.
 pub(super) type Tally = [[usize; 2]; super::QUEUES];
@@ -54,11 +54,12 @@ impl Segments {
     /// Whether the items with or without deadlines that are in `queue` may not be evicted.
     #[inline]
     pub(super) fn is_kept(&self, queue: Queue, expires: bool) -> bool {
-        self.refiling.map_or(queue == Queue::Kept, |rule| !rule.covers(expires.then_some(0)))
+        let rule = self.refiling.filter(|_| queue != Queue::Held);
+        rule.map_or(!queue.is_evictable(), |rule| !rule.covers(expires.then_some(0)))
     }
 
     fn is_astray(&self, queue: Queue, expires: bool) -> bool {
-        self.is_kept(queue, expires) != (queue == Queue::Kept)
+        self.is_kept(queue, expires) == queue.is_evictable()
     }
 
     /// The part of a tally that is for items which are `kept`, or for the others.

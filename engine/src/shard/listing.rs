@@ -51,11 +51,12 @@ impl Shard {
         let (Some(tier), db) = (&self.tier, self.number(db)) else { return (Vec::new(), None) };
         let mut next = self.database(db).index.scan(&self.pool, cursor, |_| {});
         let mut stored: Vec<Id> = Vec::new();
-        for (hash, _) in
-            tier.hashes_from(db, u64::from(cursor) << 32).filter(|&(_, is_in_ram)| !is_in_ram)
-        {
+        for (hash, is_in_ram) in tier.hashes_from(db, u64::from(cursor) << 32) {
             if next != 0 && position(hash) >= next {
                 break;
+            }
+            if is_in_ram {
+                continue;
             }
             if stored
                 .get(TIER_STEP..)
@@ -77,18 +78,21 @@ impl Shard {
         self.stored_at(db, cursor).0.into_iter().filter(needs_name).count()
     }
 
-    /// Starts loading the names that a scan of `count` keys from `cursor` needs.
+    /// Starts loading the names that a scan of `count` keys from `cursor` needs. It does so once for
+    /// a command, since scans could otherwise keep pushing each other's names out.
     pub fn load_names(&mut self, hold: &mut Hold, db: Db, cursor: u32, count: usize) {
         let (db, now) = (self.number(db), self.now);
-        let Some(tier) = &mut self.tier else { return };
-        let stored =
-            tier.hashes_from(db, u64::from(cursor) << 32).filter(|&(_, is_in_ram)| !is_in_ram);
+        let Some(tier) = self.tier.as_mut().filter(|_| !hold.has_names) else { return };
+        hold.has_names = true;
+        let slots =
+            tier.hashes_from(db, u64::from(cursor) << 32).take(count.saturating_add(MAX_NAMES));
+        let stored = slots.filter(|&(_, is_in_ram)| !is_in_ram);
         let ids: Vec<_> = stored
             .take(count.min(MAX_NAMES) + 2 * TIER_STEP)
             .map(|(hash, _)| Id { db, hash })
             .collect();
-        // With those of its first step the scan gets ahead, and it stops where the names do.
-        if !ids.iter().take(2 * TIER_STEP).any(|&id| tier.needs_name(id, now)) {
+        // The scan stops where the names do.
+        if !ids.iter().any(|&id| tier.needs_name(id, now)) {
             return;
         }
         tier.trim_names();
@@ -138,7 +142,10 @@ impl Shard {
 
     fn random_stored_key(&mut self, db: Db, mut random: impl FnMut() -> u32) -> Option<Vec<u8>> {
         let (db, now, tier) = (self.number(db), self.now, self.tier.as_mut()?);
-        while tier.db_stats(db).keys > 0 {
+        for _ in 0..RANDOM_ATTEMPTS {
+            if tier.db_stats(db).keys == 0 {
+                return None;
+            }
             let round =
                 tier.hashes_from(db, u64::from(random()) << 32).chain(tier.hashes_from(db, 0));
             let rank = random() as usize % RANDOM_SAMPLE.min(tier.db_stats(db).keys);
@@ -148,7 +155,11 @@ impl Shard {
                 None => tier.note_expired(Id { db, hash }),
             }
         }
-        None
+        // Most have expired. The index tells which surely have not, without a read.
+        let mut stored = tier.hashes_from(db, 0).map(|(hash, _)| Id { db, hash });
+        let live = stored.find(|&id| tier.contains(id, now) == Some(true))?;
+        drop(stored);
+        tier.name(live, now).map(|(key, _)| key.into())
     }
 
     fn random_resident_key(&mut self, db: Db, mut random: impl FnMut() -> u32) -> Option<&[u8]> {

@@ -9,6 +9,7 @@ use crate::heap::{Garbage, SHED_BYTES};
 use crate::item::Item;
 use crate::pool::{Address, Pool};
 use crate::segment::LEVELS;
+use crate::sleepers::Outlook;
 
 /// The work of one call, about 0.2 ms. The last segment may take it over that.
 const SLICE: Effort = 8192;
@@ -25,13 +26,25 @@ pub enum Pace {
     Tick,
 }
 
+/// A shard that is asked to reclaim, and all that could make its answer differ from the last one.
+#[derive(Clone, Copy, PartialEq)]
+struct Plea {
+    shard: usize,
+    outlook: Outlook,
+    has_waiters: bool,
+    evictions: u64,
+}
+
 #[derive(Default)]
 pub(super) struct State {
     /// The budget's use after the last slice. Until it grows, writes need not do another.
     settled_at: Option<usize>,
     /// The shard that should reclaim next, if that is another.
     plea: Option<usize>,
-
+    /// The last plea that was passed on since the last tick.
+    pleaded: Option<Plea>,
+    /// How often a segment was evicted from without being held up. Second chances are progress too.
+    evictions: u64,
     straggler_effort: Effort,
     /// The shard's size at the last tick, and whether the tick before saw the same.
     size_at_tick: (usize, usize),
@@ -45,10 +58,16 @@ impl Shard {
     /// the write until [`Shard::stop_waiting`].
     #[inline]
     pub fn make_room(&mut self, bytes: usize) -> Room {
-        let is_there = !self.budget.is_short(bytes) || self.spend_savings(bytes);
-        let room = if is_there { Room::Ready } else { self.find_room(bytes) };
+        let room = self.try_room(bytes);
         self.note_answer(bytes, room);
         room
+    }
+
+    /// The same, but [`Shard::note_answer`] must follow.
+    #[inline]
+    pub(super) fn try_room(&mut self, bytes: usize) -> Room {
+        let is_there = !self.budget.is_short(bytes) || self.spend_savings(bytes);
+        if is_there { Room::Ready } else { self.find_room(bytes) }
     }
 
     #[inline]
@@ -60,11 +79,9 @@ impl Shard {
         if self.budget.is_shrinking() && self.budget.fits(bytes) && self.budget.could_hold(bytes) {
             return Room::Ready;
         }
-        // The keys of the command itself cannot make way for it.
-        let own = self.tier.as_ref().map_or(0, |tier| tier.holds.running_bytes);
-        match self.reclaim(bytes) {
-            Room::Busy if own > 0 && !self.budget.might_hold(bytes + own) => Room::Full,
-            room => room,
+        match (self.reclaim(bytes), self.running_memory()) {
+            (Room::Busy, own @ 1..) if !self.budget.might_hold(bytes + own) => Room::Full,
+            (room, _) => room,
         }
     }
 
@@ -96,7 +113,15 @@ impl Shard {
     /// The shard that should be woken to call [`Shard::maintain`], if any.
     #[inline]
     pub fn take_plea(&mut self) -> Option<usize> {
-        self.reclaim.plea.take()
+        self.reclaim.plea.take().filter(|&shard| self.is_new_plea(shard))
+    }
+
+    /// A plea to a lent store comes back to its borrower, so repeating one could keep two cores busy.
+    #[cold]
+    fn is_new_plea(&mut self, shard: usize) -> bool {
+        let (outlook, has_waiters) = (self.budget.outlook(), self.budget.has_waiters());
+        let plea = Plea { shard, outlook, has_waiters, evictions: self.reclaim.evictions };
+        self.reclaim.pleaded.replace(plea) != Some(plea)
     }
 
     /// Ends a run of writes: tells the other shards what this one could give, and says whether
@@ -153,6 +178,16 @@ impl Shard {
         }
     }
 
+    /// Evicts a slice of this shard's items, whichever shard's turn it is. It blocks for the disk.
+    /// Says whether that got anywhere.
+    pub(super) fn evict_out_of_turn(&mut self) -> bool {
+        let before = self.progress();
+        self.is_held_up = false;
+        self.give_all_up();
+        let has_worked = self.is_held_up && self.work_on_tier().is_some();
+        self.perform_io() || has_worked || before != self.progress()
+    }
+
     /// Changes whenever reclaiming gets anywhere.
     fn progress(&self) -> impl PartialEq + use<> {
         (
@@ -160,6 +195,7 @@ impl Shard {
             self.stats.compacted_segments,
             self.memory(),
             self.segments.evictable(),
+            self.reclaim.evictions,
         )
     }
 
@@ -167,7 +203,7 @@ impl Shard {
         self.timely_tier().into_iter().for_each(|tier| tier.tick());
         let size = (self.keys(), self.memory());
         self.reclaim.is_quiet = std::mem::replace(&mut self.reclaim.size_at_tick, size) == size;
-        self.reclaim.straggler_effort = STRAGGLER_EFFORT;
+        (self.reclaim.straggler_effort, self.reclaim.pleaded) = (STRAGGLER_EFFORT, None);
         if self.reclaim.is_quiet {
             self.segments.close_empty();
             self.retire_empty_indexes();
@@ -202,7 +238,7 @@ impl Shard {
                     self.reclaim.plea = Some(shard);
                     break;
                 }
-                Giver::Unneeded if self.budget.on_loan() > 0 => break,
+                Giver::Unneeded if self.budget.on_loan() + self.budget.held() > 0 => break,
                 Giver::Unneeded => return Room::Ready,
                 Giver::Nobody => {
                     // What reads bring from the tier must leave again, also in a full server.
@@ -302,10 +338,13 @@ impl Shard {
         let keys = self.resident_keys();
         self.policy.prepare(&mut self.pool, &self.segments, keys);
         let (queue, _) = self.policy.front(&self.segments, stage);
-        self.segments.oldest(queue).map_or(SLICE, |page| self.evict(page, ruthless))
+        let Some(page) = self.segments.oldest(queue) else { return SLICE };
+        let effort = self.evict(page, ruthless);
+        self.reclaim.evictions += u64::from(!self.is_held_up);
+        effort
     }
 
-    fn publish(&self) {
+    pub(super) fn publish(&self) {
         let fronts = Stage::ALL.map(|stage| {
             let (queue, weight) = self.policy.front(&self.segments, stage);
             let stamp = self.segments.oldest(queue).map_or(0, |page| self.segments.get(page).stamp);
@@ -331,6 +370,8 @@ impl Shard {
         let gaps = self.segments.kept_gaps();
         let retired = self.retired.len() * self.pool.page_size();
         let doomed = self.heap.dying_bytes + self.segments.flushed_weight + retired;
-        self.budget.publish(self.id, Report { fronts, evictable, kept, gaps, doomed, tidy_at });
+        let held = self.held_memory();
+        self.budget
+            .publish(self.id, Report { fronts, evictable, kept, held, gaps, doomed, tidy_at });
     }
 }

@@ -3,13 +3,15 @@
 //! Any lookup finds a key that is on the SSD, by a read that blocks. A caller that must not block
 //! asks [`Shard::is_at_hand`] first, and if not, takes a [`Hold`] and comes back later.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::walk::Effort;
 use super::{Db, Found, Shard};
-use crate::budget::{OVERDRAFT, Room};
+use crate::budget::Room;
 use crate::eviction::Evictable;
+use crate::item::Item;
 use crate::key::Key;
 use crate::segment::Queue;
 use crate::ssd::{Demotion, Device, Geometry, Goal, Hold, Id, Io, Loaded, Tier, TierStats};
@@ -74,8 +76,8 @@ impl Shard {
 
     /// The tier, told the time.
     pub(super) fn timely_tier(&mut self) -> Option<&mut Tier> {
-        let now = self.sweep_time();
-        self.tier.as_deref_mut().map(|tier| tier.at(now))
+        let (now, clock) = (self.sweep_time(), self.now);
+        self.tier.as_deref_mut().map(|tier| tier.at(now, clock))
     }
 
     /// Follows every change to a key.
@@ -132,10 +134,12 @@ impl Shard {
     /// after [`Shard::is_at_hand`], also if the command then had to wait for memory.
     pub fn hold(&mut self, hold: &mut Hold, needs: &[Need<'_>]) -> Room {
         let (resident, missing) = self.weigh(needs);
-        let wanted = if missing == 0 && resident > 0 { self.wanted() } else { 0 };
+        if missing == 0 && resident > 0 {
+            hold.extra = self.wanted();
+            hold.is_crowded |= !self.budget.could_hold(hold.extra + self.budget.held());
+        }
         let Some(tier) = &mut self.tier else { return Room::Ready };
-
-        if !tier.holds.renew(hold, resident + missing + wanted) {
+        if !tier.holds.renew(hold, resident + missing) {
             return Room::Busy;
         }
         let room = if missing > 0 { self.make_room_to_load(missing) } else { Room::Ready };
@@ -147,15 +151,18 @@ impl Shard {
 
     /// Reads work in a full server too, since what they bring can leave again without a write.
     fn make_room_to_load(&mut self, bytes: usize) -> Room {
-        let room = match self.make_room(bytes) {
-            Room::Full => self.make_room(bytes.saturating_sub(OVERDRAFT)),
-            room => return room,
-        };
-        match room {
-            Room::Full if self.budget.could_overdraw(bytes) => Room::Ready,
-            Room::Full if self.budget.on_loan() > 0 => Room::Busy,
-            room => room,
+        let (mut bytes_wanted, mut room) = (bytes, self.try_room(bytes));
+        if room == Room::Full {
+            self.note_answer(bytes, room);
+            bytes_wanted = bytes.saturating_sub(self.budget.overdraft());
+            room = match self.try_room(bytes_wanted) {
+                Room::Full if self.budget.could_overdraw(bytes) => Room::Ready,
+                Room::Full if self.budget.could_overdraw_after_loads(bytes) => Room::Busy,
+                room => room,
+            };
         }
+        self.note_answer(bytes_wanted, room);
+        room
     }
 
     /// Adds a later command's keys to a hold, if there is memory to spare. Without a hold they
@@ -206,7 +213,63 @@ impl Shard {
     pub fn release(&mut self, hold: Option<&mut Hold>) -> bool {
         let Some(tier) = &mut self.tier else { return false };
         tier.holds.set_running(std::iter::empty(), 0);
-        hold.is_some_and(|hold| tier.holds.release(hold))
+        let had_keys = hold.is_some_and(|hold| tier.holds.release(hold));
+        if self.segments.weight(Queue::Held) > 0 {
+            self.requeue_released();
+        }
+        had_keys
+    }
+
+    /// Whether eviction must pass an item by: a command holds it, or has its value.
+    #[inline]
+    pub(super) fn is_held(&self, item: &Item, hash: u64) -> bool {
+        self.tier.as_ref().is_some_and(|tier| {
+            tier.holds.covers(hash)
+                || item.heap_id(self.pool.bytes()).is_some_and(|id| self.heap.is_lent(id))
+        })
+    }
+
+    /// Takes a held item out of eviction's way, so that what is left there can really be freed.
+    pub(super) fn set_aside(&mut self, found @ Found { item, slot }: Found) -> bool {
+        if item.heap_id(self.pool.bytes()).is_some_and(|id| self.heap.is_lent(id)) {
+            // The job that has the value is charged for it too, and may be waiting for this memory.
+            self.edit_heap(found, |_| ((), None));
+        }
+        self.relocate(found, Queue::Held, slot.frequency, item.deadline).is_ok()
+    }
+
+    #[cold]
+    fn requeue_released(&mut self) {
+        for page in self.segments.queue(Queue::Held).collect::<Vec<_>>() {
+            self.walk(
+                page,
+                |_| true,
+                |shard, found @ Found { item, slot }, hash| {
+                    if !shard.is_held(&item, hash) {
+                        let queue = shard.queue_for(None, hash, item.deadline);
+                        // Without address space it stays until the next release.
+                        let _ = shard.relocate(found, queue, slot.frequency, item.deadline);
+                    }
+                    ControlFlow::Continue(())
+                },
+            );
+        }
+        self.publish();
+    }
+
+    /// The memory that is set aside for commands that wait or run.
+    pub(super) fn held_memory(&self) -> usize {
+        let has_holds = self.tier.as_ref().is_some_and(|tier| !tier.holds.is_empty());
+        if has_holds { self.segments.weight(Queue::Held) } else { 0 }
+    }
+
+    /// The memory that the running command's own keys take, which cannot make way for it.
+    pub(super) fn running_memory(&self) -> usize {
+        let Some(Tier { holds, .. }) = self.tier.as_deref() else { return 0 };
+        match self.held_memory() {
+            held if held > holds.running_bytes && holds.has_only_running() => held,
+            _ => holds.running_bytes,
+        }
     }
 
     /// The next transfer to perform. Call [`Shard::absorb_io`] when it has finished.
@@ -266,6 +329,8 @@ impl Shard {
         // One long job may read more than RAM holds, with no turn for upkeep in between.
         let cost = tier.cost_of(id);
         while self.budget.is_short(cost) && self.reclaim(cost) == Room::Busy && self.perform_io() {}
+        // It may be the turn of another shard, whose store the same job has.
+        while !self.budget.could_overdraw(cost) && self.evict_out_of_turn() {}
         let tier = self.tier.as_mut()?;
         let loaded =
             tier.contains(id, now).ne(&Some(false)).then(|| tier.load_now(id, Goal::Item))??;
@@ -278,8 +343,11 @@ impl Shard {
     pub(super) fn offer(&mut self, Found { item, .. }: Found, hash: u64) -> Demotion {
         let now = self.sweep_time();
         let Some(mut tier) = self.tier.take() else { return Demotion::Refused };
-        let demotion =
-            tier.at(now).store(Id { db: item.db(), hash }, self.key_of(&item), self.entry(&item));
+        let demotion = tier.at(now, self.now).store(
+            Id { db: item.db(), hash },
+            self.key_of(&item),
+            self.entry(&item),
+        );
         self.tier = Some(tier);
         demotion
     }

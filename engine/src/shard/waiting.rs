@@ -21,6 +21,12 @@ impl Shard {
         self.announce_demand();
     }
 
+    /// The same when none is going to ask again.
+    pub fn give_up_waiting(&mut self) {
+        self.waiting.wanted = 0;
+        self.review_savers(false);
+    }
+
     /// What this shard's stalled writes are waiting for.
     pub(super) fn wanted(&self) -> usize {
         self.waiting.wanted

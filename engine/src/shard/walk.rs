@@ -5,7 +5,6 @@ use std::ops::ControlFlow;
 
 use super::{Found, Shard};
 use crate::eviction::Verdict;
-use crate::index::MAX_FREQUENCY;
 use crate::item::Item;
 use crate::pool::Page;
 use crate::segment::Queue;
@@ -80,6 +79,10 @@ impl Shard {
             page,
             |_| true,
             |shard, found, hash| {
+                if shard.is_held(&found.item, hash) {
+                    shard.is_held_up = !shard.set_aside(found);
+                    return ControlFlow::Continue(());
+                }
                 let size = shard.footprint(&found.item).heap;
                 if let Verdict::Keep { queue, frequency } = shard.judge(found, hash, from, ruthless)
                     && shard.relocate(found, queue, frequency, found.item.deadline).is_ok()
@@ -105,26 +108,13 @@ impl Shard {
         // A large value that keeps changing would never finish going to the tier.
         let ruthless = ruthless && !(self.has_tier() && item.heap_id(self.pool.bytes()).is_some());
         let frequency = if ruthless { 0 } else { slot.frequency };
-        match self.policy.judge(&mut self.pool, from, hash, frequency) {
-            Verdict::Evict if self.tier.as_ref().is_some_and(|tier| tier.holds.covers(hash)) => {
-                match self.policy.judge(&mut self.pool, from, hash, MAX_FREQUENCY) {
-                    Verdict::Evict => Verdict::Keep { queue: from, frequency },
-                    keep => keep,
-                }
-            }
-            verdict => verdict,
-        }
+        self.policy.judge(&mut self.pool, from, hash, frequency)
     }
 
     /// Takes an item out of its queue: to the tier, or for good. Returns false if that must wait.
     #[inline]
     fn expel(&mut self, found @ Found { item, .. }: Found, hash: u64) -> bool {
         if self.has_tier() {
-            // A value that is lent is stored again when it comes back.
-            if item.heap_id(self.pool.bytes()).is_some_and(|id| self.heap.is_lent(id)) {
-                self.delete(found);
-                return true;
-            }
             let may_evict = self.tier.as_ref().is_some_and(|tier| tier.may_evict(item.deadline));
             match self.offer(found, hash) {
                 Demotion::Later => return false,

@@ -94,14 +94,17 @@ impl Tier {
 
     /// Whether items that may not be evicted, and take `memory` in RAM, would all be taken now.
     pub fn would_take(&self, memory: usize) -> bool {
+        // With less credit, most of them would be turned away again at once.
+        let credit = self.intake.write_limit.unwrap_or(0).min(memory as u64).max(1);
         self.room_for_good() >= 2 * memory as u64
             && self.catalog.memory() < self.index_limit
-            && self.intake.credit_at(self.now) > 0
+            && self.intake.credit_at(self.clock) >= credit as i64
+            && !self.is_out_of_segments()
             && !self.writer.is_failing()
     }
 
     fn admits(&mut self, size: usize, deadline: Option<Millis>) -> bool {
-        if self.intake.credit_at(self.now) <= 0 {
+        if self.intake.credit_at(self.clock) <= 0 {
             self.stats.turned_away += 1;
             return false;
         }
@@ -170,7 +173,7 @@ impl Tier {
     pub(super) fn append(&mut self, record: &DiskRecord<'_>, is_survivor: bool) -> Option<Place> {
         let context = (&mut self.catalog.space, &mut self.queue, self.now);
         let place = self.writer.append(record, is_survivor, context)?;
-        self.intake.spend(place.size(), self.now);
+        self.intake.spend(place.size(), self.clock);
         Some(place)
     }
 

@@ -2,6 +2,7 @@
 //!
 //! A command takes hold of all its keys at once, so none waits with half of them. A shard's holds
 //! share an allowance. One command in the whole server may go beyond it, so large ones take turns.
+//! So do those that wait for memory which is held, since each could have what another waits for.
 
 use std::sync::Arc;
 
@@ -22,8 +23,31 @@ pub struct Hold {
     hashes: Vec<u64>,
     bytes: usize,
     turn: Option<Turn>,
+    /// The memory that its command has waited for besides its keys.
+    pub(crate) extra: usize,
+    /// Whether its command needs the turn, however small it is.
+    pub(crate) is_crowded: bool,
+    /// Whether its scan has had names loaded.
+    pub(crate) has_names: bool,
     /// The loads that it waits for.
     pub(crate) loads: Vec<(Id, Goal)>,
+}
+
+impl Hold {
+    /// Whether it has the turn, or waits for it.
+    pub fn is_in_line(&self) -> bool {
+        self.turn.is_some()
+    }
+
+    pub fn awaits_turn(&self) -> bool {
+        self.turn.as_ref().is_some_and(|turn| !turn.has_come())
+    }
+
+    /// Forgets what only the command that has run needed.
+    #[inline]
+    pub fn end_command(&mut self) {
+        (self.extra, self.is_crowded, self.has_names) = (0, false, false);
+    }
 }
 
 pub(crate) struct Holds {
@@ -72,6 +96,15 @@ impl Holds {
         self.running.binary_search(&hash).is_ok() || self.counts.contains_key(&hash)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.running.is_empty() && self.counts.is_empty()
+    }
+
+    /// Whether all that is held is for the command that is running.
+    pub fn has_only_running(&self) -> bool {
+        self.counts.keys().all(|hash| self.running.binary_search(hash).is_ok())
+    }
+
     /// Whether there is room to read ahead, which leaves half of the allowance to what is urgent.
     pub(super) fn has_spare(&self, hold: &Hold, bytes: usize) -> bool {
         hold.turn.is_none() && self.bytes + bytes <= self.allowance / 2
@@ -80,7 +113,7 @@ impl Holds {
     /// Empties a hold, and says whether it may now take `bytes`.
     pub fn renew(&mut self, hold: &mut Hold, bytes: usize) -> bool {
         self.empty(hold);
-        if self.bytes + bytes <= self.allowance {
+        if self.bytes + bytes + hold.extra <= self.allowance && !hold.is_crowded {
             hold.turn = None;
             return true;
         }
@@ -100,6 +133,7 @@ impl Holds {
         let had_keys = !hold.hashes.is_empty();
         self.empty(hold);
         hold.turn = None;
+        hold.end_command();
         had_keys
     }
 

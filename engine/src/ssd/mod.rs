@@ -112,6 +112,8 @@ pub(crate) struct Tier {
     pub losses: Vec<shard::Loss>,
     /// What has expired by this time may be removed.
     now: Millis,
+    /// The latest time so far. `now` stands still while a command waits, which must not stop the writes.
+    clock: Millis,
     catalog: Catalog,
     queue: Queue,
     writer: Writer,
@@ -163,6 +165,7 @@ impl Tier {
             names_losses: false,
             losses: Vec::new(),
             now: 0,
+            clock: 0,
             budget,
             hasher,
         };
@@ -183,8 +186,8 @@ impl Tier {
     }
 
     #[inline]
-    pub fn at(&mut self, now: Millis) -> &mut Self {
-        self.now = now;
+    pub fn at(&mut self, now: Millis, clock: Millis) -> &mut Self {
+        (self.now, self.clock) = (now, self.clock.max(clock));
         self
     }
 
@@ -349,8 +352,8 @@ impl Tier {
     }
 
     pub fn tick(&mut self) {
-        if self.writer.is_failing() && self.now >= self.retry_at {
-            self.retry_at = self.now + RETRY_INTERVAL;
+        if self.writer.is_failing() && self.clock >= self.retry_at {
+            self.retry_at = self.clock + RETRY_INTERVAL;
             self.writer.send(&self.catalog.space, &mut self.queue, true);
         }
         self.names.tick();

@@ -32,7 +32,7 @@ Command::new("randomkey", 1, Run::AllKeys(randomkey))
         .is(&[ReadOnly], KEYSPACE)
         .tips(&["request_policy:all_shards", "response_policy:special", "nondeterministic_output"])
         .doc("", "Picks a key at random."),
-    Command::new("dbsize", 1, Run::AllKeys(dbsize))
+    Command::new("dbsize", 1, Run::Report(dbsize, Precision::Exact))
         .is(&[ReadOnly, Fast], KEYSPACE)
         .tips(&["request_policy:all_shards", "response_policy:agg_sum"])
         .doc("", "Counts the keys of the selected database."),
@@ -136,8 +136,8 @@ fn scan(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let mut cursor = Some(db.cursor(cursor(&args[1])?));
     let ScanOptions { pattern, count, wanted_type } = ScanOptions::parse(args, 2, true)?;
     let (mut keys, mut seen, mut listed) = (Reply::default(), 0, 0);
-    for _ in 0..count.saturating_add(SCAN_SLACK) {
-        let Some(at) = cursor.filter(|&at| db.reaches(at)) else { break };
+    for step in 0..count.saturating_add(SCAN_SLACK) {
+        let Some(at) = cursor.filter(|&at| db.reaches(at, step == 0)) else { break };
         let before = (keys.mark(), listed, seen);
         cursor = db.scan(at, |key, kind| {
             seen += 1;
@@ -167,8 +167,8 @@ fn randomkey(db: &mut Keyspace<'_>, _: Args<'_>, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn dbsize(db: &mut Keyspace<'_>, _: Args<'_>, reply: &mut Reply) -> Result {
-    reply.count(db.size(db.selected()).keys);
+fn dbsize(census: &Census<'_>, _: Args<'_>, reply: &mut Reply) -> Result {
+    reply.count(census.keys());
     Ok(())
 }
 

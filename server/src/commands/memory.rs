@@ -22,10 +22,10 @@ pub const COMMANDS: &[Command] = &[Command::container(
                 "key [SAMPLES count]",
                 "Gives the bytes that a key takes. It never needs to sample.",
             ),
-        Command::new("memory|stats", 2, Run::AllKeys(stats))
+        Command::new("memory|stats", 2, Run::Report(stats, Precision::Prompt))
             .tips(REPORT)
             .doc("", "Divides the memory in use by its purpose."),
-        Command::new("memory|doctor", 2, Run::AllKeys(doctor))
+        Command::new("memory|doctor", 2, Run::Report(doctor, Precision::Prompt))
             .tips(REPORT)
             .doc("", "Says what is amiss with the use of memory."),
         Command::new("memory|malloc-stats", 2, Run::Plain(malloc_stats))
@@ -50,9 +50,11 @@ fn usage(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn stats(db: &mut Keyspace<'_>, _: Args<'_>, reply: &mut Reply) -> Result {
-    let (server, keys) = (db.server(), db.shards().map(|shard| shard.keys()).sum::<usize>());
-    let (memory, dataset) = (server.memory_use(), db.shards().map(|it| it.item_memory()).sum());
+fn stats(census: &Census<'_>, _: Args<'_>, reply: &mut Reply) -> Result {
+    let (server, keys) =
+        (census.server, census.shards.iter().map(|shard| shard.keys()).sum::<usize>());
+    let (memory, dataset) =
+        (server.memory_use(), census.shards.iter().map(|it| it.item_memory).sum());
     let buffers = server.clients.buffer_usage();
     let amounts = [
         ("peak.allocated", memory.peak),
@@ -81,13 +83,13 @@ fn stats(db: &mut Keyspace<'_>, _: Args<'_>, reply: &mut Reply) -> Result {
         ("allocator-rss.ratio", "allocator-rss.bytes", memory.heap.idle_pages()),
         ("fragmentation", "fragmentation.bytes", memory.beyond_budget()),
     ];
-    let in_use = db.sizes();
+    let in_use = census.sizes();
     reply.map(amounts.len() + in_use.len() + shares.len() + 2 * excesses.len());
     for (name, amount) in amounts {
         reply.bulk(name);
         reply.count(amount);
     }
-    in_use.into_keys().for_each(|number| write_database(db, number, reply));
+    in_use.into_keys().for_each(|number| write_database(census, number, reply));
     for (name, percent) in shares {
         reply.bulk(name);
         reply.double(percent);
@@ -101,11 +103,12 @@ fn stats(db: &mut Keyspace<'_>, _: Args<'_>, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn write_database(db: &Keyspace<'_>, number: Db, reply: &mut Reply) {
+fn write_database(census: &Census<'_>, number: Db, reply: &mut Reply) {
     reply.bulk(format!("db.{number}"));
     reply.map(3);
     reply.bulk("overhead.hashtable.main");
-    reply.count(db.shards().map(|shard| shard.index_memory(number)).sum());
+    let indexes = census.shards.iter().flat_map(|shard| &shard.index_memory);
+    reply.count(indexes.filter(|(db, _)| *db == number).map(|(_, bytes)| bytes).sum());
     // A deadline is part of its item, and a slot follows from the key.
     for absent in ["overhead.hashtable.expires", "overhead.hashtable.slot-to-keys"] {
         reply.bulk(absent);
@@ -113,11 +116,11 @@ fn write_database(db: &Keyspace<'_>, number: Db, reply: &mut Reply) {
     }
 }
 
-fn doctor(db: &mut Keyspace<'_>, _: Args<'_>, reply: &mut Reply) -> Result {
-    let server = db.server();
+fn doctor(census: &Census<'_>, _: Args<'_>, reply: &mut Reply) -> Result {
+    let server = census.server;
     let (memory, limit) = (server.memory_use(), server.budget.limit());
-    let evicted: u64 = db.shards().map(|shard| shard.stats().evicted).sum();
-    let fullest = db.shards().map(|shard| shard.memory()).max().unwrap_or(0);
+    let evicted: u64 = census.shards.iter().map(|shard| shard.engine.evicted).sum();
+    let fullest = census.shards.iter().map(|shard| shard.memory).max().unwrap_or(0);
     let findings = [
         (evicted > 0).then(|| format!("{evicted} keys were evicted: the data has not always fit.")),
         (server.policy.get() == Noeviction && memory.used > limit / 10 * 9).then(|| {

@@ -57,7 +57,7 @@ pub use error::{Error, LOADING, OUT_OF_MEMORY, Result, WRONG_TYPE};
 #[cfg(any(test, fuzzing))]
 pub use introspection::usage;
 pub use secrets::redacted;
-pub use spec::{Answer, Command, Flag, Growth, PlainFn, Run, SessionFn};
+pub use spec::{Answer, Command, Flag, Growth, PlainFn, Precision, Run, SessionFn};
 pub use table::{MAX_COMMANDS, by_id, find, is_http, numbered, resolve};
 
 use crate::protocol::{Args, Reply};
@@ -71,11 +71,11 @@ mod prelude {
     pub(super) use super::key_spec::{access::*, key, keys, stated_keys};
     pub(super) use super::options::{Keyword, Options};
     pub(super) use super::spec::Flag::*;
-    pub(super) use super::spec::{Answer, Category, Command, Growth, Run};
+    pub(super) use super::spec::{Answer, Category, Command, Growth, Precision, Run};
     pub(super) use crate::clients::Class;
     pub(super) use crate::protocol::{Args, Reply};
     pub(super) use crate::server::Server;
-    pub(super) use crate::shard::{Keyspace, Session, ShardId};
+    pub(super) use crate::shard::{Census, Keyspace, Session, ShardId};
 }
 
 impl Command {
@@ -100,6 +100,7 @@ impl Command {
             | Run::Cursor(run)
             | Run::Sweep(run)
             | Run::Script(run, _) => run(db, args, reply),
+            Run::Report(run, _) => run(&db.census(), args, reply),
             Run::Plain(run) => run(db.server(), db.core(), args, reply),
             Run::EachKey(..) if !self.has_whole_groups(args) => Err(Error::Arity),
             Run::EachKey(run, answer) => {

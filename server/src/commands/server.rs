@@ -6,7 +6,7 @@ use super::prelude::*;
 use crate::admin;
 
 pub const COMMANDS: &[Command] = &[
-    Command::new("info", -1, Run::AllKeys(info))
+    Command::new("info", -1, Run::Report(info, Precision::Prompt))
         .is(&[Loading, Stale], &[Category::Dangerous])
         .tips(&["nondeterministic_output", "request_policy:all_shards", "response_policy:special"])
         .doc("[section [section ...]]", "Reports on the server."),
@@ -23,12 +23,12 @@ pub const COMMANDS: &[Command] = &[
         .doc("numreplicas timeout", "Gives 0 at once, since there are no replica servers."),
 ];
 
-fn info(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+fn info(census: &Census<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let is_named = |name: &str| match args.len() {
         1 => name == "default",
         _ => args.skip(1).iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes())),
     };
-    reply.verbatim(&admin::info(db.server(), db, is_named));
+    reply.verbatim(&admin::info(census, is_named));
     Ok(())
 }
 

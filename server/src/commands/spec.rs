@@ -6,7 +6,7 @@ use super::error::{Error, Result};
 use super::key_spec::{Extent, KeySpec};
 use crate::protocol::{Args, Reply};
 use crate::server::Server;
-use crate::shard::{Keyspace, Session, ShardId};
+use crate::shard::{Census, Keyspace, Session, ShardId};
 
 /// Declares an enum whose variants have names in replies, in the order that Redis lists them.
 macro_rules! named {
@@ -52,6 +52,7 @@ pub type DataFn = fn(&mut Keyspace<'_>, Args<'_>, &mut Reply) -> Result;
 /// Takes a key and what follows it, and says whether the key counts.
 pub type KeyFn = fn(&mut Keyspace<'_>, Args<'_>, &mut Reply) -> Result<bool>;
 pub type PlainFn = fn(&Server, ShardId, Args<'_>, &mut Reply) -> Result;
+pub type ReportFn = fn(&Census<'_>, Args<'_>, &mut Reply) -> Result;
 pub type SessionFn = fn(&mut Session, Args<'_>, &mut Reply) -> Result;
 
 /// What a command needs in order to run.
@@ -65,6 +66,8 @@ pub enum Run {
     EachKey(KeyFn, Answer),
     /// All keys.
     AllKeys(DataFn),
+    /// What each shard says that it holds.
+    Report(ReportFn, Precision),
     /// All keys from the scan cursor in its first argument on.
     Cursor(DataFn),
     /// DELMATCH: a scan in many steps, or in a transaction or a script all keys at once.
@@ -80,6 +83,14 @@ pub enum Run {
     Watch,
     /// EXEC: whatever the queued commands need.
     Exec,
+}
+
+/// Whether a report must count all commands before it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Precision {
+    Exact,
+    /// It may lack those that are under way, and so waits for none.
+    Prompt,
 }
 
 /// How much memory a [`Flag::DenyOom`] command needs.

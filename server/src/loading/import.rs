@@ -15,6 +15,8 @@ use crate::server::Server;
 
 /// How often a thread with nothing to do looks whether another needs it to evict.
 const IDLE_INTERVAL: Duration = Duration::from_millis(1);
+/// How often a thread that waits for another to evict asks again.
+const ROOM_INTERVAL: Duration = Duration::from_micros(100);
 
 /// What the shards' threads share.
 pub struct Import {
@@ -98,11 +100,14 @@ impl Import {
         entry: Entry<'_>,
     ) -> bool {
         while self.goes_on() {
+            let outlook = server.budget.outlook();
             match shard.import(db, key, entry) {
                 Room::Busy => help_others(server, shard),
                 room => return room == Room::Ready,
             }
-            thread::yield_now();
+            if server.budget.outlook() == outlook {
+                thread::sleep(ROOM_INTERVAL);
+            }
         }
         true
     }

@@ -74,6 +74,7 @@ pub fn read(words: Args<'_>, max_item_size: usize) -> Line {
         (Verb::Verbosity, 2 | 3) => {
             may_be_quiet(unsigned::<u32>(&words[1]).map(|_| Line::of(verb, 2)).ok_or(Fault::Format))
         }
+        (Verb::Stats, len @ 2..) if &words[1] == b"reset" => Ok(Line::of(Verb::ResetStats, len)),
         (Verb::Stats, len) => Ok(Line::of(verb, len)),
         (Verb::Version | Verb::Quit, _) => Ok(Line::of(verb, 1)),
         _ => Err(Fault::Unknown),

@@ -7,7 +7,7 @@ use super::errors::Fault;
 use crate::commands::Result;
 use crate::protocol::{Args, Reply};
 use crate::server::Server;
-use crate::shard::{Keyspace, ShardId};
+use crate::shard::{Census, Keyspace, ShardId};
 use crate::sys;
 
 /// Clients take 1.6 to mean that they may use the meta commands.
@@ -43,29 +43,30 @@ pub fn version(_: &Server, _: ShardId, _: Args<'_>, reply: &mut Reply) -> Result
     Ok(())
 }
 
-pub fn stats(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+pub fn stats(census: &Census<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let mut report = Report(reply);
     match args.get(1) {
         None => {
-            report.process(db);
-            report.activity(db.server());
-            report.storage(db);
+            report.process(census);
+            report.activity(census.server);
+            report.storage(census);
         }
-        Some(b"settings") => report.settings(db.server()),
+        Some(b"settings") => report.settings(census.server),
         // There are no slabs, and so no classes of items.
         Some(b"items") => {}
         Some(b"slabs") => {
             ["active_slabs", "total_malloced"].into_iter().for_each(|name| report.field(name, 0))
         }
-        Some(b"reset") => {
-            db.reset_stats();
-            db.server().reset_stats();
-            reply.text(b"RESET");
-            return Ok(());
-        }
         Some(_) => return Err(Fault::Unknown.into()),
     }
     reply.text(b"END");
+    Ok(())
+}
+
+pub fn reset_stats(db: &mut Keyspace<'_>, _: Args<'_>, reply: &mut Reply) -> Result {
+    db.reset_stats();
+    db.server().reset_stats();
+    reply.text(b"RESET");
     Ok(())
 }
 
@@ -76,11 +77,11 @@ impl Report<'_> {
         self.0.text(format!("STAT {name} {value}").as_bytes());
     }
 
-    fn process(&mut self, db: &Keyspace<'_>) {
-        let (server, (user, system)) = (db.server(), sys::cpu_time());
+    fn process(&mut self, census: &Census<'_>) {
+        let (server, (user, system)) = (census.server, sys::cpu_time());
         self.field("pid", std::process::id());
         self.field("uptime", server.started.elapsed().as_secs());
-        self.field("time", db.now() / 1000);
+        self.field("time", census.now / 1000);
         self.field("version", VERSION);
         self.field("shale_version", env!("CARGO_PKG_VERSION"));
         self.field("pointer_size", usize::BITS);
@@ -101,11 +102,11 @@ impl Report<'_> {
         }
     }
 
-    fn storage(&mut self, db: &Keyspace<'_>) {
-        let (budget, engines) = (&db.server().budget, db.shards().map(|it| it.stats()));
+    fn storage(&mut self, census: &Census<'_>) {
+        let (budget, engines) = (&census.server.budget, census.shards.iter().map(|it| it.engine));
         self.field("limit_maxbytes", budget.limit());
         self.field("bytes", budget.used());
-        self.field("curr_items", db.size(db.selected()).keys);
+        self.field("curr_items", census.keys());
         self.field("evictions", engines.clone().map(|it| it.evicted).sum::<u64>());
         self.field("reclaimed", engines.map(|it| it.expired).sum::<u64>());
     }

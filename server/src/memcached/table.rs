@@ -6,7 +6,7 @@ use super::updates::{self, Condition};
 use super::{maintenance, report, retrieval};
 use crate::commands::key_spec::{KeySpec, access::*, key, keys};
 use crate::commands::spec::{DataFn, Flag::*};
-use crate::commands::{self, Answer, Command, Flag, Growth, Run};
+use crate::commands::{self, Answer, Command, Flag, Growth, Precision, Run};
 
 /// What their names start with.
 pub const PREFIX: &str = "memcached|";
@@ -37,6 +37,7 @@ pub enum Verb {
     GetOne,
     GetsOne,
     SetTooLarge,
+    ResetStats,
 }
 
 const READS_EACH: &[KeySpec] = &[keys(1, 1, "RO access")];
@@ -68,7 +69,7 @@ pub const COMMANDS: &[Command] = &[
     on_keys("memcached|touch", updates::touch, FAST_WRITE, UPDATES),
     on_keys("memcached|delete", updates::delete, FAST_WRITE, DELETES).blind(),
     row("memcached|flush_all", Run::AllKeys(maintenance::flush_all), WRITE),
-    row("memcached|stats", Run::AllKeys(report::stats), &[Loading]),
+    row("memcached|stats", Run::Report(report::stats, Precision::Prompt), &[Loading]),
     row("memcached|version", Run::Plain(report::version), &[Loading, AllowBusy, Fast]),
     row("memcached|verbosity", Run::Plain(maintenance::verbosity), &[Admin, Loading]),
     row("memcached|quit", Run::Session(maintenance::quit), HANDSHAKE),
@@ -81,6 +82,7 @@ const VARIANTS: &[Command] = &[
     on_keys("memcached|get", retrieval::get_one, FAST_READ, READS),
     on_keys("memcached|gets", retrieval::gets_one, FAST_READ, READS).about_storage(),
     on_keys("memcached|set", updates::set_too_large, FAST_WRITE, OVERWRITES).blind(),
+    row("memcached|stats", Run::AllKeys(report::reset_stats), &[Loading]),
 ];
 
 static NUMBERED: LazyLock<Vec<Command>> = LazyLock::new(|| {

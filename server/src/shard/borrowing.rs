@@ -53,10 +53,29 @@ impl Core {
     }
 
     /// All stores or none, and the time of their place in the order.
-    async fn borrow_stores(&self, may_write: bool) -> (Vec<Box<Store>>, Millis) {
-        let mut parts = Part::loans(0..self.server.shards(), may_write);
-        self.exchange(&mut parts, &Arc::default()).await;
-        Part::stores(parts)
+    pub(super) async fn borrow_stores(&self, may_write: bool) -> (Vec<Box<Store>>, Millis) {
+        let ask = || Part::loans(0..self.server.shards(), may_write);
+        Part::stores(self.exchange_on_whole_shards(ask).await)
+    }
+
+    /// Posts the parts that `ask` makes, until no shard defers its own. Returns their answers.
+    pub(super) async fn exchange_on_whole_shards(
+        &self,
+        ask: impl Fn() -> Vec<Box<Part>>,
+    ) -> Vec<Box<Part>> {
+        let (requests, mut deferrals) = (Arc::default(), 0);
+        loop {
+            let mut parts = ask();
+            Part::set_patience(&mut parts, deferrals);
+            self.exchange(&mut parts, &requests).await;
+            let mut barriers = Part::barriers(&parts);
+            if barriers.is_empty() {
+                return parts;
+            }
+            self.give_back(Part::stores(parts).0);
+            self.exchange(&mut barriers, &requests).await;
+            deferrals += 1;
+        }
     }
 
     pub(super) fn job_context(&self, stores: &[Box<Store>], now: Millis) -> Context<'_> {

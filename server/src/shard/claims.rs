@@ -3,8 +3,8 @@
 //! A claim joins the queues of all its keys at once, and is granted when it heads them all. Claims
 //! arrive in the same order at every shard, so a claim only ever waits for earlier ones.
 
-use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, VecDeque};
 
 use ahash::AHashMap;
 
@@ -16,17 +16,21 @@ struct Claim {
     keys: Vec<u64>,
     /// In how many queues it is not at the head.
     behind: usize,
+    /// If not, a part that needs the whole shard may go ahead of it.
+    is_firm: bool,
 }
 
 #[derive(Default)]
 pub struct Claims {
     queues: AHashMap<u64, VecDeque<Ticket>>,
-    claims: AHashMap<Ticket, Claim>,
+    claims: BTreeMap<Ticket, Claim>,
+    /// How many of them are firm.
+    firm: usize,
     granted: VecDeque<Ticket>,
     issued: Ticket,
 }
 
-/// The most entries that the maps keep room for once they are empty.
+/// The most entries that the map of queues keeps room for once it is empty.
 const RETAINED: usize = 1024;
 
 impl Claims {
@@ -35,12 +39,33 @@ impl Claims {
         self.claims.is_empty()
     }
 
+    #[inline]
+    pub fn has_firm(&self) -> bool {
+        self.firm > 0
+    }
+
+    /// The latest ticket so far.
+    pub fn last(&self) -> Ticket {
+        self.issued
+    }
+
+    /// Whether the claim with this ticket, or an earlier one, has yet to end.
+    pub fn has_up_to(&self, ticket: Ticket) -> bool {
+        self.claims.first_key_value().is_some_and(|(&oldest, _)| oldest <= ticket)
+    }
+
+    pub fn make_firm(&mut self, ticket: Ticket) {
+        if let Some(claim) = self.claims.get_mut(&ticket) {
+            self.firm += usize::from(!std::mem::replace(&mut claim.is_firm, true));
+        }
+    }
+
     pub fn covers(&self, key: u64) -> bool {
         self.queues.contains_key(&key)
     }
 
     /// Queues a claim. It is granted at once if none of its keys [is covered](Self::covers).
-    pub fn enqueue(&mut self, mut keys: Vec<u64>) -> Ticket {
+    pub fn enqueue(&mut self, mut keys: Vec<u64>, is_firm: bool) -> Ticket {
         self.issued += 1;
         let mut behind = 0;
         keys.retain(|&key| {
@@ -52,13 +77,16 @@ impl Claims {
             }
             is_new
         });
-        self.claims.insert(self.issued, Claim { keys, behind });
+        self.claims.insert(self.issued, Claim { keys, behind, is_firm });
+        self.firm += usize::from(is_firm);
         self.issued
     }
 
     /// Ends a claim that was granted.
     pub fn release(&mut self, ticket: Ticket) {
-        for key in self.claims.remove(&ticket).into_iter().flat_map(|claim| claim.keys) {
+        let Some(Claim { keys, is_firm, .. }) = self.claims.remove(&ticket) else { return };
+        self.firm -= usize::from(is_firm);
+        for key in keys {
             let Entry::Occupied(mut queue) = self.queues.entry(key) else { continue };
             let head = queue.get_mut().pop_front();
             debug_assert_eq!(head, Some(ticket));
@@ -90,7 +118,7 @@ mod tests {
     #[test]
     fn a_claim_waits_for_earlier_ones_on_any_of_its_keys_even_if_they_wait_too() {
         let mut claims = Claims::default();
-        let [a, ab, b] = [vec![1], vec![1, 2, 1], vec![2]].map(|keys| claims.enqueue(keys));
+        let [a, ab, b] = [vec![1], vec![1, 2, 1], vec![2]].map(|keys| claims.enqueue(keys, true));
         assert!(claims.covers(2) && !claims.covers(3));
         for (released, granted) in [(a, Some(ab)), (ab, Some(b)), (b, None)] {
             claims.release(released);

@@ -159,10 +159,9 @@ impl Core {
             self.wants_upkeep.notify();
         }
         self.upkeep.strike();
-        if pace == Pace::Turn {
-            self.run_loans(true);
-            self.look_for_mail();
-        } else {
+        self.run_loans(true);
+        self.look_for_mail();
+        if pace == Pace::Tick {
             self.clear_the_way();
             self.server.clients.tracking.tick(&self.server.budget);
             self.replicas.borrow_mut().tick(now);

@@ -30,10 +30,14 @@ pub fn run_with_tier<'a>(
     reply: &mut Reply,
 ) -> Result<bool> {
     let ahead = Ahead { steps, requests, hasher: db.hasher() };
-    ahead.fetch(db.own_engine(), hold)?;
-    let result = steps[0].run(requests, db, reply);
+    let result = match ahead.fetch(db.own_engine(), hold) {
+        Err(Error::Wait) => return Err(Error::Wait),
+        fetched => fetched.and_then(|()| steps[0].run(requests, db, reply)),
+    };
     if result == Err(Error::Wait) {
         ahead.hold(db.own_engine(), hold);
+    } else {
+        hold.end_command();
     }
     result
 }

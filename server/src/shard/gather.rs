@@ -19,7 +19,7 @@ use super::store::Store;
 use super::watches::Watch;
 use super::{Core, Session, ShardId};
 use crate::clients::{Slot, Source};
-use crate::commands::{self, Command, Error, Flag, OUT_OF_MEMORY, Run};
+use crate::commands::{self, Command, Error, Flag, Growth, OUT_OF_MEMORY, Run};
 use crate::protocol::{Reply, Requests};
 use crate::server::Server;
 
@@ -48,10 +48,18 @@ impl Job<'_> {
 
     /// The size of the requests that need memory, if there are any.
     pub fn needs(&self) -> Option<usize> {
+        self.sizes().reduce(|sum, size| sum + size)
+    }
+
+    fn sizes(&self) -> impl Iterator<Item = usize> {
         let calls = self.calls.iter().filter(|call| call.command.has(Flag::DenyOom));
-        calls
-            .map(|call| self.requests.args(call.args.clone()).size())
-            .reduce(|sum, size| sum + size)
+        calls.map(|call| self.requests.args(call.args.clone()).size())
+    }
+
+    /// Whether it may add more than a scratch store, which cannot evict, should take.
+    pub fn may_outgrow(&self, overdraft: usize) -> bool {
+        let unknown = self.calls.iter().filter(|call| call.command.growth == Growth::Unknown);
+        unknown.count() > 1 || self.needs().is_some_and(|bytes| bytes > overdraft)
     }
 
     /// Every key that it names or watches, starting in database `db`.
@@ -188,7 +196,8 @@ impl Job<'_> {
     pub fn run(&self, session: &mut Session, db: &mut Keyspace<'_>, out: &mut Reply) {
         if let Some(watches) = self.watched {
             out.resp = session.resp;
-            if self.needs().is_some_and(|bytes| db.reserve(bytes).is_err()) {
+            let needs = if db.can_evict_any() { self.sizes().max() } else { self.needs() };
+            if needs.is_some_and(|bytes| db.reserve(bytes).is_err()) {
                 return session.abort(&OUT_OF_MEMORY, out);
             }
             if watches

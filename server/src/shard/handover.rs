@@ -184,5 +184,6 @@ impl Release {
                 store.note_write(db, key);
             }
         }
+        store.engine.release(None);
     }
 }

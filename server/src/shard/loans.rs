@@ -2,6 +2,8 @@
 //!
 //! ```text
 //! open ─ the post asks for the stores ─▶ awaited ─ they are here ─▶ running ⇄ paused ─▶ returned
+//!   ▲                                       │ a shard has a slow key
+//!   └─────────────────────────────────── deferred
 //! ```
 //!
 //! All the scripts that a core gets in one turn share one loan, so its round trip is paid once. They
@@ -18,11 +20,11 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use corosensei::stack::DefaultStack;
 use corosensei::{Coroutine, CoroutineResult};
-use shale_engine::internal::{Millis, Pace};
+use shale_engine::internal::Millis;
 use shale_sync::Post;
 use smallvec::SmallVec;
 
-use super::keyspace::{Context, Keyspace, Shortage};
+use super::keyspace::{Context, Keyspace, Shortage, Suspend};
 use super::message::Message;
 use super::part::{Part, Task};
 use super::store::Store;
@@ -35,8 +37,6 @@ use crate::server::Server;
 
 /// Address space, which is touched only as far as a script nests.
 const STACK_SIZE: usize = 8 << 20;
-/// The most slices of eviction that go before one client's scripts.
-const MAX_UPKEEP: usize = 256;
 /// The most loans in a row for other cores' scripts, before a core looks at its own sockets.
 const MAX_STREAK: usize = 4;
 
@@ -98,10 +98,12 @@ struct Guests {
 enum Stage {
     Open,
     /// Open to the lobby's parts, from the next turn on.
-    Deferred,
+    Resting,
     /// With the number of the waiter for the stores.
     Awaited(usize),
-    Paused(Coroutine<(), (), Vec<Box<Store>>, DefaultStack>),
+    /// The same for the barriers of the shards that did not lend theirs.
+    Deferred(usize),
+    Paused(Coroutine<(), Suspend, Vec<Box<Store>>, DefaultStack>),
 }
 
 struct Loan {
@@ -110,6 +112,7 @@ struct Loan {
     stage: Stage,
     /// If it serves the lobby: how many loans have done so in a row without a turn between them.
     streak: Option<usize>,
+    deferrals: u32,
 }
 
 #[derive(Default)]
@@ -131,7 +134,13 @@ impl Loans {
             return loan.guests.borrow_mut().waiting.push_back(part);
         }
         let guests = Rc::new(RefCell::new(Guests { waiting: [part].into(), done: Vec::new() }));
-        self.loans.push(Loan { scope: scope.clone(), guests, stage: Stage::Open, streak: None });
+        self.loans.push(Loan {
+            scope: scope.clone(),
+            guests,
+            stage: Stage::Open,
+            streak: None,
+            deferrals: 0,
+        });
     }
 }
 
@@ -172,6 +181,7 @@ impl Core {
                 loan.streak = Some(0);
             }
             let mut parts = Part::loans(loan.scope.shards(&self.server), true);
+            Part::set_patience(&mut parts, loan.deferrals);
             loan.stage = Stage::Awaited(self.send_off(&mut parts, None));
             true
         });
@@ -186,10 +196,25 @@ impl Core {
                 Stage::Awaited(waiter) => {
                     let mut parts = Vec::new();
                     let is_here = self.waiters.borrow_mut().take(waiter, &mut parts);
-                    !is_here || self.start(loan, parts) && self.resume(loan)
+                    match Part::barriers(&parts) {
+                        _ if !is_here => true,
+                        none if none.is_empty() => self.start(loan, parts) && self.resume(loan),
+                        mut barriers => {
+                            self.give_back(Part::stores(parts).0);
+                            loan.stage = Stage::Deferred(self.send_off(&mut barriers, None));
+                            true
+                        }
+                    }
+                }
+                Stage::Deferred(waiter) => {
+                    if self.waiters.borrow_mut().take(waiter, &mut Vec::new()) {
+                        (loan.stage, loan.deferrals) = (Stage::Open, loan.deferrals + 1);
+                        self.wants_pump.notify();
+                    }
+                    true
                 }
                 Stage::Paused(_) if is_new_turn => self.resume(loan),
-                Stage::Deferred if is_new_turn => {
+                Stage::Resting if is_new_turn => {
                     loan.streak = Some(0);
                     false
                 }
@@ -205,7 +230,7 @@ impl Core {
         let Some(streak) = &mut loan.streak else { return false };
         *streak += 1;
         if *streak > MAX_STREAK {
-            loan.stage = Stage::Deferred;
+            loan.stage = Stage::Resting;
             self.wants_upkeep.notify();
             return true;
         }
@@ -224,6 +249,7 @@ impl Core {
     /// Says whether the scripts can run.
     fn start(&self, loan: &mut Loan, parts: Vec<Box<Part>>) -> bool {
         let (mut stores, now) = Part::stores(parts);
+        loan.deferrals = 0;
         let spare = self.loans.borrow_mut().spare_stack.take();
         let stack = match spare.map_or_else(|| DefaultStack::new(STACK_SIZE), Ok) {
             Ok(stack) if !stores.is_empty() => stack,
@@ -237,8 +263,13 @@ impl Core {
         let (server, core, guests) = (self.server.clone(), self.id, loan.guests.clone());
         let is_confined = matches!(loan.scope, Scope::Declared(_));
         loan.stage = Stage::Paused(Coroutine::with_stack(stack, move |yielder, ()| {
-            let host =
-                Host { server: &server, core, now, is_confined, pause: &|| yielder.suspend(()) };
+            let host = Host {
+                server: &server,
+                core,
+                now,
+                is_confined,
+                pause: &|pause| yielder.suspend(pause),
+            };
             let next = || guests.borrow_mut().waiting.pop_front();
             while let Some(mut part) = next() {
                 host.run(&mut part, &mut stores);
@@ -256,10 +287,15 @@ impl Core {
         };
         let result = scripts.resume(());
         self.send_home(loan.guests.borrow_mut().done.drain(..));
-        let CoroutineResult::Return(stores) = result else {
-            loan.stage = Stage::Paused(scripts);
-            self.wants_upkeep.notify();
-            return true;
+        let stores = match result {
+            CoroutineResult::Return(stores) => stores,
+            CoroutineResult::Yield(pause) => {
+                loan.stage = Stage::Paused(scripts);
+                if pause == Suspend::Turn {
+                    self.wants_upkeep.notify();
+                }
+                return true;
+            }
         };
         self.loans.borrow_mut().spare_stack = Some(scripts.into_stack());
         self.give_back(stores);
@@ -301,13 +337,12 @@ struct Host<'a> {
     core: ShardId,
     now: Millis,
     is_confined: bool,
-    pause: &'a dyn Fn(),
+    pause: &'a dyn Fn(Suspend),
 }
 
 impl Host<'_> {
     fn run(&self, part: &mut Part, stores: &mut [Box<Store>]) {
         let Some(requests) = part.requests.take() else { return };
-        self.make_room(stores);
         let context = Context {
             server: self.server,
             core: self.core,
@@ -318,41 +353,18 @@ impl Host<'_> {
             Task::Steps(steps) => {
                 let caller = steps.caller.clone();
                 let mut db = Keyspace::new(stores, context).lent(self.is_confined, self.pause);
+                db.reclaim_between_jobs();
                 db.act_for(caller.as_ref());
                 steps.run_scripts(&requests, &mut db);
             }
             Task::Transaction(exec) => {
                 let caller = exec.session.caller();
                 let mut db = Keyspace::new(stores, context).lent(false, self.pause);
+                db.reclaim_between_jobs();
                 db.act_for(Some(&caller));
                 exec.run(&requests, &mut db);
             }
             _ => unreachable!("only scripts share loans"),
-        }
-    }
-
-    /// Nothing is evicted while a script runs, so that is done between two.
-    fn make_room(&self, stores: &mut [Box<Store>]) {
-        let budget = &self.server.budget;
-        for _ in 0..MAX_UPKEEP {
-            let before = budget.used();
-            if !budget.is_short(0) || !budget.might_hold(0) {
-                return;
-            }
-            for store in stores.iter_mut() {
-                store.engine.set_time(self.now);
-                store.engine.maintain(Pace::Turn);
-                store.engine.perform_io();
-            }
-            if budget.fits(0) {
-                return;
-            }
-            if budget.used() >= before {
-                // It may be the turn of a shard that is not here.
-                let pleas = stores.iter_mut().filter_map(|store| store.engine.take_plea());
-                pleas.for_each(|shard| _ = self.server.inboxes[shard].send([Message::Plea]));
-                (self.pause)();
-            }
         }
     }
 }

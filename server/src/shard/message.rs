@@ -17,10 +17,8 @@ pub enum Message {
     Return(Box<Store>),
     /// Another shard needs this one to reclaim memory.
     Plea,
-    /// There is upkeep to do: after a visit, or for a plea about a store that this core has borrowed.
+    /// There is upkeep to do, or a wait may be over.
     Chores,
-    /// Another shard has reclaimed memory.
-    Relief,
     /// A transfer of this shard's SSD tier has ended.
     Transferred,
     /// Clients of this core have mail.

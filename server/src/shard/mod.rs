@@ -15,13 +15,16 @@
 //! | A GET, or an MSET across shards | `session`, `batch`, `sending`, `receiving`, `executor`, `steps`, `keyspace`, `batch/join` |
 //! | A key that is on the SSD | `fetch`, which has the way there and back |
 //! | RENAME across shards, which runs at its own core | `gather`, `handover`, `claims` |
-//! | FLUSHALL, or a script | `borrowing`, `loans` |
+//! | FLUSHALL, or a script | `borrowing`, `loans`, `executor/whole_shard` |
+//! | INFO, DBSIZE | `census` |
+//! | A command that waits for memory | `keyspace/memory`, `executor/stalls` |
 //! | A read that never leaves its core | `replicas`, `visits` |
 //! | An unusual command, session or state | `screening` |
 
 mod attachments;
 mod batch;
 mod borrowing;
+mod census;
 mod claims;
 mod core;
 mod executor;
@@ -54,6 +57,7 @@ mod waiters;
 mod watches;
 
 pub use self::core::Core;
+pub use census::Census;
 pub use executor::Executor;
 pub use keyspace::{Cursor, Keyspace};
 pub use loans::Lobby;

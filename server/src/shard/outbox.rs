@@ -68,9 +68,10 @@ impl Outbox {
             let parts = &mut self.parts[shard];
             parts.iter_mut().for_each(|part| part.now = now);
             if shard != self.core {
-                // A node has stores lent for INFO and its kin, and never for a client's keys.
-                let is_hop =
-                    |it: &Part| server.cluster.is_none() || !matches!(it.task, Task::Lend(_));
+                // A node asks whole shards for INFO and its kin, and never for a client's keys.
+                let is_hop = |it: &Part| {
+                    server.cluster.is_none() || matches!(it.task, Task::Steps(_) | Task::Claim(_))
+                };
                 let leaving = parts.iter().filter(|part| !part.is_covered() && is_hop(part));
                 stats.remote_commands.add(leaving.map(|part| part.commands()).sum());
                 if inbox.is_empty() && visits(shard, parts) {

@@ -8,13 +8,13 @@ use super::ShardId;
 use super::fetch::Ahead;
 use super::handover::{Claim, Purpose};
 use super::replicas::{Order, Proof};
-use super::steps::{Outcome, Step, Steps};
+use super::steps::{Outcome, Role, Step, Steps};
 use super::store::Store;
 use super::transaction::{self, Exec};
 use super::waiters::Origin;
-use crate::commands::Error;
+use crate::commands::{Error, Precision};
 use crate::protocol::Requests;
-use crate::stats::Stats;
+use crate::stats::{Inventory, Stats};
 
 pub struct Part {
     pub shard: ShardId,
@@ -32,6 +32,10 @@ pub struct Part {
     pub orders: Vec<Order>,
     /// Its keys in RAM, while it waits in a shard with an SSD tier.
     pub hold: Hold,
+    /// If it needs a whole shard: the ticks for which it may hold others up behind a slow key.
+    pub patience: u16,
+    /// Whether it has come back undone, for want of patience.
+    pub is_deferred: bool,
 }
 
 pub enum Task {
@@ -41,7 +45,11 @@ pub enum Task {
     Claim(Claim),
     /// Hand over the whole store.
     Lend(Option<Box<Store>>),
-    /// Run a transaction with scripts in it, as part of a loan.
+    /// Say what the shard holds.
+    Count(Precision, Option<Box<Inventory>>),
+    /// Come back once the claims that are there have ended.
+    Barrier,
+    /// Run a transaction as part of a loan.
     Transaction(Box<Exec>),
 }
 
@@ -58,6 +66,8 @@ impl Part {
             proofs: Vec::new(),
             orders: Vec::new(),
             hold: Hold::default(),
+            patience: 0,
+            is_deferred: false,
         })
     }
 
@@ -69,7 +79,8 @@ impl Part {
         parts
     }
 
-    /// The stores that such parts have brought, which are all or none, and the time of the loan.
+    /// The stores that such parts have brought, and the time of the loan. The stores are all or
+    /// none, unless a part was deferred.
     pub fn stores(parts: Vec<Box<Self>>) -> (Vec<Box<Store>>, Millis) {
         let now = parts.first().map_or(0, |part| part.now);
         let loan = |part: Box<Self>| if let Task::Lend(store) = part.task { store } else { None };
@@ -92,7 +103,7 @@ impl Part {
             Task::Transaction(exec) => {
                 stats.reject(None, &transaction::aborted_by(error), &mut exec.reply);
             }
-            Task::Lend(_) => {}
+            Task::Lend(_) | Task::Count(..) | Task::Barrier => {}
         }
     }
 
@@ -147,12 +158,31 @@ impl Part {
         }
     }
 
-    /// Whether it must see the shard with no key held.
+    /// Whether it must see the effects of all earlier parts.
+    #[inline]
     pub fn needs_whole_shard(&self) -> bool {
-        match &self.task {
-            Task::Steps(steps) => steps.has_scan,
-            Task::Claim(_) => false,
-            Task::Lend(_) | Task::Transaction(_) => true,
-        }
+        matches!(self.task, Task::Lend(_) | Task::Count(Precision::Exact, _))
+    }
+
+    /// Whether its remaining steps could run later in the order, with no client the wiser.
+    pub fn can_give_way(&self) -> bool {
+        let Task::Steps(steps) = &self.task else { return false };
+        let done = steps.outcomes.len();
+        self.origin.is_only_part
+            && steps.unserved.is_empty()
+            && (done == 0 || !steps.is_transaction)
+            && steps.steps.get(done).is_some_and(|next| next.role != Role::LaterShare)
+    }
+
+    /// Gives the parts of a job on whole shards their patience, after it was deferred so often.
+    pub fn set_patience(parts: &mut [Box<Self>], deferrals: u32) {
+        let patience = 2u16.saturating_pow(deferrals) / 4;
+        parts.iter_mut().for_each(|part| part.patience = patience);
+    }
+
+    /// The barriers for the shards that have deferred their parts.
+    pub fn barriers(parts: &[Box<Self>]) -> Vec<Box<Self>> {
+        let deferred = parts.iter().filter(|part| part.is_deferred);
+        deferred.map(|part| Self::new(part.shard, Task::Barrier)).collect()
     }
 }

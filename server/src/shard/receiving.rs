@@ -83,10 +83,9 @@ impl Core {
             Message::Return(store) => executor.take_back(store),
             Message::Plea => executor.plead(),
             Message::Chores => executor.has_chores = true,
-            Message::Transferred => executor.has_transfers = true,
+            Message::Transferred => executor.note_transfer(),
             Message::Mail => self.wants_pump.notify(),
             Message::Busy { is_total } => executor.turn_away(is_total),
-            Message::Relief => executor.is_relieved = true,
             Message::Control(control) => {
                 self.controls.borrow_mut().push(control);
                 self.wants_pump.notify();
@@ -99,7 +98,7 @@ impl Core {
         if !part.orders.is_empty() {
             self.replicas.borrow_mut().accept(&mut part);
         }
-        if matches!(part.task, Task::Lend(_)) {
+        if matches!(part.task, Task::Lend(_) | Task::Barrier) {
             self.wants_pump.notify();
             if self.server.budget.has_waiters() {
                 self.wants_upkeep.notify();

@@ -24,6 +24,7 @@ pub enum Route {
 pub enum Reach {
     NamedKeys,
     AllKeys,
+    Census,
     Sweep,
     Watch,
     Exec,
@@ -52,9 +53,12 @@ pub fn route(server: &Server, command: &Command, args: Args<'_>, is_admitted: bo
         },
         Run::Plain(run) => Route::Plain(run),
         Run::Sweep(_) if !is_admitted => Route::Alone(Reach::Sweep),
-        Run::KeysOrAll(..) | Run::AllKeys(_) | Run::Sweep(_) | Run::Script(..) => {
-            Route::Alone(Reach::AllKeys)
-        }
+        Run::Report(..) if !is_admitted => Route::Alone(Reach::Census),
+        Run::KeysOrAll(..)
+        | Run::AllKeys(_)
+        | Run::Report(..)
+        | Run::Sweep(_)
+        | Run::Script(..) => Route::Alone(Reach::AllKeys),
         Run::Watch => Route::Alone(Reach::Watch),
         Run::Exec => Route::Alone(Reach::Exec),
     }

@@ -137,9 +137,6 @@ impl Core {
         if executor.has_transfers {
             executor.absorb_transfers();
         }
-        if std::mem::take(&mut executor.is_relieved) {
-            executor.retry_stalled();
-        }
         self.forward(executor);
         if executor.has_chores {
             self.wants_upkeep.notify();
@@ -153,6 +150,9 @@ impl Core {
     /// Sends what an executor has to say, with one lock of each inbox.
     #[inline]
     pub(super) fn forward(&self, executor: &mut Executor) {
+        if self.server.budget.has_sleepers() {
+            executor.wake_sleepers();
+        }
         let (mut outgoing, mut receivers) =
             (self.outgoing.borrow_mut(), SmallVec::<[ShardId; 8]>::new());
         for (shard, message) in executor.sent.drain(..) {

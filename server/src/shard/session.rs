@@ -181,6 +181,7 @@ impl Session {
         match reach {
             Reach::NamedKeys => job.run_on_its_keys(core, self, out).await,
             Reach::AllKeys => self.run_on_all_keys(core, job, out).await,
+            Reach::Census => self.report(core, requests, call, out).await,
             Reach::Sweep => {
                 let (args, started) = (requests.args(call.args.clone()), Instant::now());
                 let deleted = self.delete_matches(core, args.at(1)).await;

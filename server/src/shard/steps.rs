@@ -55,7 +55,6 @@ pub struct Outcome {
 #[derive(Default)]
 pub struct Steps {
     pub steps: Vec<Step>,
-    pub has_scan: bool,
     /// Whether a step writes, or needs more than the values of its keys.
     pub needs_owner: bool,
     /// One for each step that has run.
@@ -163,7 +162,7 @@ impl Steps {
         self.steps.clear();
         self.outcomes.clear();
         self.reply.clear();
-        (self.has_scan, self.needs_owner, self.is_transaction) = (false, false, false);
+        (self.needs_owner, self.is_transaction) = (false, false);
         self.caller = None;
     }
 }

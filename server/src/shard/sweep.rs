@@ -7,7 +7,7 @@ use redis_protocol::resp2::decode::decode;
 use redis_protocol::resp2::types::OwnedFrame;
 
 use super::{Core, Cursor, Session};
-use crate::commands::{Error, Result};
+use crate::commands::{Error, Precision, Result};
 use crate::protocol::{Reply, Requests};
 
 /// How many keys one step looks at.
@@ -15,6 +15,8 @@ const STEP: &[u8] = b"256";
 
 impl Session {
     pub(super) async fn delete_matches(&mut self, core: &Core, pattern: &[u8]) -> Result<i64> {
+        // A scan waits for no claim, and a value that a command has moved may still be on its way.
+        self.take_census(core, Precision::Exact).await?;
         let (mut cursor, mut deleted) =
             (Cursor::first_shard(self.client.peer.door).to_string().into_bytes(), 0);
         while cursor != b"0" {

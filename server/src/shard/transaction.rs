@@ -1,7 +1,8 @@
 //! A connection's MULTI queue and watches, and the running of EXEC.
 //!
 //! A batch is atomic already, so a transaction that fits in one runs as one. With watches, or with
-//! a command that needs several shards at once, it is gathered like such a command.
+//! a command that needs several shards at once, it is gathered like such a command. With scripts,
+//! or if it may have to evict as it goes, it borrows the stores.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -82,7 +83,7 @@ impl Transaction {
     }
 }
 
-/// A transaction with scripts, with all that it needs to run as part of a loan.
+/// A transaction, with all that it needs to run as part of a loan.
 pub struct Exec {
     pub session: Session,
     calls: Vec<Call>,
@@ -188,20 +189,23 @@ impl Session {
         };
         let reaches: Vec<_> = queue.calls.iter().filter_map(reach).collect();
         let surely_fits = job.needs().is_none_or(|bytes| core.server.budget.could_hold(bytes));
-        if queue.calls.iter().any(|call| matches!(call.command.run, Run::Script(..))) {
+        let is_batch = reaches.is_empty()
+            && watches.is_empty()
+            && surely_fits
+            && !self.is_observed(&job)
+            && !self.needs_checks(&job);
+        if is_batch {
+            self.exec_as_batch(core, &job, out).await;
+        } else if !surely_fits
+            || job.may_outgrow(core.server.budget.overdraft())
+            || queue.calls.iter().any(|call| matches!(call.command.run, Run::Script(..)))
+        {
             job.load_keys(core, self.db).await;
             self.exec_on_loan(core, requests, (queue.calls, watches), out).await;
         } else if reaches.contains(&Reach::AllKeys) {
             job.run_on_all_keys(core, self, out).await;
-        } else if !reaches.is_empty()
-            || !watches.is_empty()
-            || !surely_fits
-            || self.is_observed(&job)
-            || self.needs_checks(&job)
-        {
-            job.run_on_its_keys(core, self, out).await;
         } else {
-            self.exec_as_batch(core, &job, out).await;
+            job.run_on_its_keys(core, self, out).await;
         }
     }
 

@@ -32,7 +32,7 @@ fn is_brief(part: &Part) -> bool {
             step.args.len() <= MAX_WORDS && (step.role.is_share() || is_quick(step.command))
         }),
         Task::Claim(claim) => claim.keys.len() <= MAX_WORDS,
-        Task::Lend(_) | Task::Transaction(_) => true,
+        Task::Lend(_) | Task::Count(..) | Task::Barrier | Task::Transaction(_) => true,
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod commands;
 mod histogram;
+mod pulse;
 mod slowlog;
 
 use std::collections::BTreeMap;
@@ -10,6 +11,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub use commands::{CommandCounts, CommandTotals};
 pub use histogram::Latencies;
+pub use pulse::{Pulse, Wait};
 use shale_engine::internal::{self as engine, Db, DbStats, Shard, TierStats};
 pub use slowlog::{SlowEntry, SlowLog};
 
@@ -54,12 +56,17 @@ impl Counter {
     }
 }
 
-/// What a shard held at its last tick, for those who must not wait for it.
+/// What a shard holds.
 #[derive(Clone, Default)]
 pub struct Inventory {
+    pub shard: usize,
     pub memory: usize,
+    /// The part of that which is items.
+    pub item_memory: usize,
     /// Those that have keys.
     pub databases: Vec<(Db, DbStats)>,
+    /// What the indexes of those take.
+    pub index_memory: Vec<(Db, usize)>,
     pub engine: engine::Stats,
     pub tier: Option<TierStats>,
 }
@@ -67,7 +74,10 @@ pub struct Inventory {
 impl Inventory {
     pub fn of(shard: &Shard) -> Self {
         Self {
+            shard: shard.number_in_budget(),
             memory: shard.memory(),
+            item_memory: shard.item_memory(),
+            index_memory: shard.db_sizes().map(|(db, _)| (db, shard.index_memory(db))).collect(),
             databases: shard.db_sizes().collect(),
             engine: shard.stats(),
             tier: shard.tier_stats(),
@@ -101,7 +111,9 @@ pub struct Stats {
     pub closed_at_output_limit: Counter,
     pub by_command: CommandCounts,
     pub errors_by_code: Mutex<BTreeMap<String, u64>>,
+    /// As of its last tick, for those who must not wait for it.
     pub inventory: Mutex<Inventory>,
+    pub pulse: Mutex<Pulse>,
 }
 
 impl Stats {
@@ -176,6 +188,7 @@ impl Stats {
             by_command,
             errors_by_code,
             inventory: _,
+            pulse: _,
         } = self;
         [commands, hits, misses, bytes_in, bytes_out, errors].into_iter().for_each(Counter::reset);
         [remote_commands, replica_hits, replica_fills, replica_invalidations]

@@ -65,7 +65,7 @@ fn for_keys(
 }
 
 #[track_caller]
-fn fill(client: &mut Client, keys: Range<usize>, version: usize) {
+pub fn fill(client: &mut Client, keys: Range<usize>, version: usize) {
     let replies = for_keys(client, keys, |key| format!("SET k{key} {}", value(key, version)));
     assert!(replies.iter().all(|reply| *reply == "+OK"));
 }

@@ -6,6 +6,7 @@ use super::{basic, metrics};
 use crate::server::Server;
 
 const OK: &str = "200 OK";
+const UNAVAILABLE: &str = "503 Service Unavailable";
 
 pub struct Request<'a> {
     pub method: &'a str,
@@ -38,10 +39,13 @@ pub fn answer(server: &Server, request: &Request<'_>) -> Response {
         return Response::text("405 Method Not Allowed", "use GET").with("Allow: GET, HEAD");
     }
     match request.path {
-        "/health" => Response::text(OK, "ok"),
+        "/health" => match server.samples.watchdog.fault() {
+            None => Response::text(OK, "ok"),
+            Some(fault) => Response::text(UNAVAILABLE, &fault),
+        },
         "/ready" => match hindrance(server) {
             None => Response::text(OK, "ready"),
-            Some(state) => Response::text("503 Service Unavailable", state),
+            Some(state) => Response::text(UNAVAILABLE, state),
         },
         "/metrics" => refusal(server, request).unwrap_or_else(|| Response {
             status: OK,

@@ -20,7 +20,8 @@ pub fn clients(report: &mut Report<'_, '_>) {
 
 pub fn stats(report: &mut Report<'_, '_>) {
     let (server, clients) = (report.server, &report.server.clients);
-    let (engines, rates) = (report.db.shards().map(|it| it.stats()), server.samples.rates());
+    let (engines, rates) =
+        (report.census.shards.iter().map(|it| it.engine), server.samples.rates());
     report.field("total_connections_received", server.connections_received.get());
     report.field("total_commands_processed", server.calls());
     report.field("instantaneous_ops_per_sec", rates.commands.round());

@@ -47,7 +47,7 @@ pub fn memory(report: &mut Report<'_, '_>) {
     report.bytes("used_memory_rss", memory.resident);
     report.bytes("used_memory_peak", memory.peak);
     report.percent("used_memory_peak_perc", memory.percent_of_peak());
-    let dataset = report.db.shards().map(|shard| shard.item_memory()).sum();
+    let dataset = report.census.shards.iter().map(|shard| shard.item_memory).sum();
     report.field("used_memory_overhead", memory.used.saturating_sub(dataset));
     report.field("used_memory_dataset", dataset);
     report.percent("used_memory_dataset_perc", memory.percent_taken_by(dataset));
@@ -115,8 +115,8 @@ pub fn shards(report: &mut Report<'_, '_>) {
     report.field("shards", server.shards());
     SHARING.iter().for_each(|&(name, counter)| report.total(name, counter));
     report.field("miss_filter_bytes", server.sharing.filter_bytes());
-    for shard in report.db.shards() {
-        let (id, keys, memory) = (shard.number_in_budget(), shard.keys(), shard.memory());
+    for shard in &report.census.shards {
+        let (id, keys, memory) = (shard.shard, shard.keys(), shard.memory);
         let (stats, clients) = (&server.stats[id], server.connections[id].load(Relaxed));
         let counts = SHARING.map(|(name, it)| format!(",{name}={}", it(stats).get())).concat();
         let commands = stats.commands.get();
@@ -135,16 +135,16 @@ pub fn ssd(report: &mut Report<'_, '_>) {
     let is_direct = folder.volumes.iter().all(|volume| volume.file.direct_file().is_some());
     report.field("ssd_backend", if is_direct { "direct" } else { "mmap" });
     report.field("ssd_size", folder.volumes.iter().map(|it| it.geometry().bytes()).sum::<u64>());
-    let tiers: Vec<_> = report.db.shards().filter_map(|shard| shard.tier_stats()).collect();
+    let tiers: Vec<_> = report.census.shards.iter().filter_map(|shard| shard.tier).collect();
     let total = |pick: TierPick| tiers.iter().map(pick).sum::<u64>();
     TIER.iter().for_each(|&(name, pick)| report.field(name, total(pick)));
     report.field("ssd_errors", folder.errors + total(|it| it.errors));
 }
 
 pub fn keyspace(report: &mut Report<'_, '_>) {
-    for (db, size) in report.db.sizes() {
+    for (db, size) in report.census.sizes() {
         let mean_deadline = size.deadline_sum / size.expiring.max(1) as u128;
-        let ttl = mean_deadline.saturating_sub(report.db.now().into());
+        let ttl = mean_deadline.saturating_sub(report.census.now.into());
         let line = format!("keys={},expires={},avg_ttl={ttl}", size.keys, size.expiring);
         report.field(format_args!("db{db}"), line);
     }

@@ -12,7 +12,7 @@ use std::fmt::{Display, Write};
 
 use crate::clients::BufferUsage;
 use crate::server::Server;
-use crate::shard::Keyspace;
+use crate::shard::Census;
 use crate::stats::{Counter, Stats};
 
 /// The Redis whose behaviour this server has. Clients choose their features by it.
@@ -20,7 +20,7 @@ pub const REDIS_VERSION: &str = "7.2.4";
 
 struct Report<'a, 'k> {
     server: &'a Server,
-    db: &'a Keyspace<'k>,
+    census: &'a Census<'k>,
     text: String,
     buffers: OnceCell<BufferUsage>,
 }
@@ -51,10 +51,11 @@ const SECTIONS: [Section; 15] = [
 const NOT_BY_DEFAULT: [&str; 2] = ["Commandstats", "Latencystats"];
 
 /// The sections that are named: by their titles, or as `default`, `all` or `everything`.
-pub fn info(server: &Server, db: &Keyspace<'_>, is_named: impl Fn(&str) -> bool) -> String {
+pub fn info(census: &Census<'_>, is_named: impl Fn(&str) -> bool) -> String {
     let (all, default) = (is_named("all") || is_named("everything"), is_named("default"));
     let is_wanted = |title| all || (default && !NOT_BY_DEFAULT.contains(&title)) || is_named(title);
-    let mut report = Report { server, db, text: String::new(), buffers: OnceCell::new() };
+    let mut report =
+        Report { server: census.server, census, text: String::new(), buffers: OnceCell::new() };
     for (title, write) in SECTIONS.into_iter().filter(|(title, _)| is_wanted(title)) {
         let gap = if report.text.is_empty() { "" } else { "\r\n" };
         report.text += &format!("{gap}# {title}\r\n");

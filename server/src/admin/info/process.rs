@@ -27,7 +27,7 @@ pub fn server(report: &mut Report<'_, '_>) {
     report.field("process_id", std::process::id());
     report.field("run_id", &server.run_id);
     report.field("tcp_port", config.port);
-    report.field("server_time_usec", report.db.now() * 1000);
+    report.field("server_time_usec", report.census.now * 1000);
     report.field("uptime_in_seconds", uptime);
     report.field("uptime_in_days", uptime / 86_400);
     report.field("hz", TICKS_PER_SECOND);

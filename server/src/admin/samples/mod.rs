@@ -3,6 +3,7 @@
 
 pub(super) mod latency;
 mod memory;
+mod watchdog;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Mutex;
@@ -21,6 +22,7 @@ pub struct Samples {
     /// The oldest is first.
     traffic: Mutex<VecDeque<(Instant, [u64; 3])>>,
     memory: memory::Notes,
+    pub watchdog: watchdog::Watchdog,
     ram_hits: Mutex<u64>,
     /// Once CONFIG SET has changed what the flags said.
     latency: Mutex<Option<latency::Tracking>>,
@@ -37,6 +39,7 @@ pub struct Rates {
 impl Samples {
     pub fn tick(&self, server: &Server) {
         self.memory.tick(&server.budget);
+        self.watchdog.tick(&server.stats);
         // The totals are read under the lock, so that none from before a reset outlives it.
         let mut traffic = lock(&self.traffic);
         if traffic.len() > WINDOW {

@@ -288,7 +288,6 @@ impl Batch {
         }
         if let Task::Steps(steps) = task {
             steps.needs_owner |= server.sharing.is_on() && !step.command.reads_only_values();
-            steps.has_scan |= matches!(step.command.run, Run::Cursor(_));
             steps.steps.push(step);
         }
         index

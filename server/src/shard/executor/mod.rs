@@ -1,11 +1,15 @@
 //! Runs the parts that reach one shard, in their order wherever that could show.
 
+mod stalls;
 mod upkeep;
+mod whole_shard;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use shale_engine::internal::{Io, Millis, Pace};
+
+use stalls::{Progress, Stalled};
 
 use super::ShardId;
 use super::claims::{Claims, Ticket};
@@ -17,6 +21,7 @@ use super::part::{Part, Task};
 use super::steps::Step;
 use super::store::Store;
 use crate::server::Server;
+use crate::stats::{Inventory, Wait};
 
 const MAX_WAITING_FOR_VISIT: usize = 4;
 
@@ -42,7 +47,14 @@ pub struct Executor {
     /// Parts behind an earlier claim on one of their keys.
     waiting: BTreeMap<Ticket, Box<Part>>,
     /// Parts that hold their keys and wait for memory, the disk or a snapshot.
-    stalled: BTreeMap<Ticket, Box<Part>>,
+    stalled: BTreeMap<Ticket, Stalled>,
+    /// Each with the last claim that it waits for.
+    barriers: VecDeque<(Ticket, Box<Part>)>,
+    /// The claims up to this one count as slow.
+    slow_up_to: Ticket,
+    /// The time of the last part that had the whole shard. Those that gave way run no earlier.
+    overtaken_at: Millis,
+    progress: Progress,
     /// Messages for the core to send.
     pub sent: Vec<(ShardId, Message)>,
     /// Whether [`Executor::maintain`] should be called soon.
@@ -51,8 +63,6 @@ pub struct Executor {
     pub io: Vec<Io>,
     /// Whether [`Executor::absorb_transfers`] should be called.
     pub has_transfers: bool,
-    /// Whether [`Executor::retry_stalled`] should be called.
-    pub is_relieved: bool,
     /// Upkeep that found the store away.
     owed: Option<Pace>,
 }
@@ -71,7 +81,10 @@ impl Executor {
             stalled: BTreeMap::new(),
             io: Vec::new(),
             has_transfers: false,
-            is_relieved: false,
+            barriers: VecDeque::new(),
+            slow_up_to: 0,
+            overtaken_at: 0,
+            progress: Progress::default(),
             sent: Vec::new(),
             has_chores: false,
             owed: None,
@@ -114,6 +127,7 @@ impl Executor {
     }
 
     pub fn release(&mut self, mut release: Release) {
+        debug_assert!(self.store.is_some(), "no store is lent past a firm claim");
         self.store.iter_mut().for_each(|store| release.write_back(store));
         self.claims.release(release.ticket);
         self.settle();
@@ -128,7 +142,7 @@ impl Executor {
         self.store = Some(store);
         // Pleas that came while it was away went unanswered.
         self.has_chores |= self.server.budget.has_waiters();
-        self.has_transfers = true;
+        (self.has_transfers, self.progress.has_moved) = (true, true);
         self.settle();
         // Under a stream of scripts it is at home for no longer than this.
         if (!self.backlog.is_empty() || self.owed.is_some())
@@ -137,6 +151,11 @@ impl Executor {
             self.set_horizon(None);
             self.owed = self.maintain_store(pace).then_some(Pace::Turn);
             self.settle();
+        }
+        // The parts that gave way get their chance before the next loan.
+        if !self.stalled.is_empty() {
+            self.store.iter_mut().for_each(|store| self.has_chores |= store.engine.absorb_io());
+            self.retry_stalled();
         }
         self.advance();
     }
@@ -150,7 +169,7 @@ impl Executor {
         for mut part in std::mem::take(&mut self.backlog) {
             if is_total || part.origin.is_only_part {
                 part.refuse(&error, &self.server.stats[self.runner]);
-                self.sent.push((part.origin.core, Message::Done(part)));
+                self.send_back(part);
             } else {
                 self.backlog.push_back(part);
             }
@@ -166,7 +185,7 @@ impl Executor {
                 if let Some(store) = self.store.as_mut().filter(|store| store.engine.has_tier()) {
                     part.read_ahead(&mut store.engine, &self.server.hasher);
                 }
-                self.waiting.insert(self.claims.enqueue(keys), part);
+                self.waiting.insert(self.claims.enqueue(keys, !part.can_give_way()), part);
                 return self.settle();
             }
         }
@@ -174,10 +193,21 @@ impl Executor {
     }
 
     #[inline]
-    fn run(&mut self, mut part: Box<Part>, ticket: Option<Ticket>) {
+    fn run(&mut self, part: Box<Part>, ticket: Option<Ticket>) {
+        // Upkeep reclaims for it, tries it again and lets it sleep.
+        self.has_chores |= self.attempt(part, ticket).is_some_and(Wait::is_for_room);
+    }
+
+    /// Runs a part as far as it gets, and says what it then waits for.
+    #[inline]
+    fn attempt(&mut self, mut part: Box<Part>, ticket: Option<Ticket>) -> Option<Wait> {
+        if ticket.is_some() {
+            part.now = part.now.max(self.overtaken_at);
+        }
         self.set_horizon(ticket.map(|_| part.now));
         if self.store.as_ref().is_some_and(|it| it.engine.is_capturing()) && !self.preserve(&part) {
-            return self.stall(part, ticket);
+            self.stall(part, ticket, Wait::Snapshot);
+            return Some(Wait::Snapshot);
         }
         let context = Context {
             server: &self.server,
@@ -200,6 +230,14 @@ impl Executor {
                 (*loan, self.borrower) = (store.take(), part.origin.core);
                 Ok(())
             }
+            (Task::Count(_, inventory), _, Some(store)) => {
+                *inventory = Some(Box::new(Inventory::of(&store.engine)));
+                Ok(())
+            }
+            (Task::Barrier, ..) => {
+                self.raise_barrier(part);
+                return None;
+            }
             _ => {
                 unreachable!("parts are sent with their requests, and start when the store is home")
             }
@@ -207,29 +245,29 @@ impl Executor {
         if let Some(Store { engine, is_dirty, .. }) = self.store.as_deref_mut() {
             if result.is_ok() {
                 part.orders.iter_mut().for_each(|it| it.fill(engine, &self.server.sharing));
-            } else {
-                // The end of a transfer brings a retry. Other waits have to keep asking.
-                self.has_chores |= !engine.is_loading(&mut part.hold) && !engine.awaits_disk();
             }
             *is_dirty |= engine.release(result.is_ok().then_some(&mut part.hold));
         }
         self.settle();
         if result.is_err() {
-            return self.stall(part, ticket);
+            let wait = self.wait_of(&mut part);
+            self.stall(part, ticket, wait);
+            return Some(wait);
         }
         match &mut part.task {
             Task::Claim(claim) if claim.holds => {
-                claim.ticket = ticket.unwrap_or_else(|| self.claims.enqueue(claim.keys()));
+                claim.ticket = ticket.unwrap_or_else(|| self.claims.enqueue(claim.keys(), true));
             }
             _ => ticket.into_iter().for_each(|ticket| self.claims.release(ticket)),
         }
-        part.requests = None;
-        self.sent.push((part.origin.core, Message::Done(part)));
+        self.send_back(part);
+        None
     }
 
-    fn stall(&mut self, part: Box<Part>, ticket: Option<Ticket>) {
-        let ticket = ticket.unwrap_or_else(|| self.claims.enqueue(part.keys(&self.server.hasher)));
-        self.stalled.insert(ticket, part);
+    #[inline]
+    fn send_back(&mut self, mut part: Box<Part>) {
+        part.requests = None;
+        self.sent.push((part.origin.core, Message::Done(part)));
     }
 
     /// Says whether a snapshot has what it needs of a part's keys. If not, the end of a transfer or
@@ -251,13 +289,9 @@ impl Executor {
                     self.run(part, Some(ticket));
                 }
             }
-            let can_start = |part: &Part| !part.needs_whole_shard() || self.claims.is_empty();
-            if self.store.is_none() || !self.backlog.front().is_some_and(|part| can_start(part)) {
-                return;
-            }
-            if let Some(part) = self.backlog.pop_front() {
-                self.start(part);
-            }
+            self.lift_barriers();
+            let Some(part) = self.next_of_backlog() else { return };
+            self.start(part);
         }
     }
 
@@ -266,38 +300,12 @@ impl Executor {
     #[inline]
     fn set_horizon(&mut self, retried: Option<Millis>) {
         let unrun = (!self.has_run_all()).then(|| {
-            [self.backlog.front(), self.waiting.values().next(), self.stalled.values().next()]
+            let stalled = self.stalled.values().next().map(|it| &it.part);
+            [self.backlog.front(), self.waiting.values().next(), stalled]
         });
         let oldest = unrun.and_then(|parts| {
             parts.into_iter().flatten().map(|part| part.now).chain(retried).min()
         });
         self.store.iter_mut().for_each(|store| store.engine.set_horizon(oldest));
-    }
-
-    pub fn retry_stalled(&mut self) {
-        let Some(Store { engine, .. }) = self.store.as_deref_mut() else { return };
-        // Parts that still lack memory afterwards will have asked again.
-        engine.stop_waiting();
-        let ready = self
-            .stalled
-            .iter_mut()
-            .filter_map(|(&ticket, part)| (!engine.is_loading(&mut part.hold)).then_some(ticket));
-        for ticket in ready.collect::<Vec<_>>() {
-            if let Some(part) = self.stalled.remove(&ticket) {
-                self.run(part, Some(ticket));
-            }
-        }
-        self.advance();
-    }
-
-    /// Takes in what the SSD tier's transfers have brought, and runs the parts that waited for it.
-    pub fn absorb_transfers(&mut self) {
-        self.has_transfers = false;
-        if let Some(store) = self.store.as_mut().filter(|store| store.engine.has_tier()) {
-            self.has_chores |= store.engine.absorb_io() || store.engine.is_capturing();
-            store.is_dirty = true;
-            self.settle();
-            self.retry_stalled();
-        }
     }
 }

@@ -19,20 +19,18 @@ impl Executor {
         loans: impl Iterator<Item = &'a mut Store>,
     ) {
         self.set_horizon(None);
-        let (before, mut has_more) = (self.server.budget.used(), false);
+        let mut has_more = false;
         for loan in loans.filter(|_| !self.server.is_loading()) {
             loan.engine.set_horizon(Some(now));
-            loan.engine.maintain(Pace::Turn);
             // Its owner cannot see what it asks for.
-            loan.engine.perform_io();
-            has_more = true;
+            has_more |= loan.engine.maintain(Pace::Turn) | loan.engine.perform_io();
+            self.sent.extend(loan.engine.take_plea().map(|shard| (shard, Message::Plea)));
         }
         self.store.iter_mut().for_each(|store| store.engine.set_time(now));
         has_more |= self.maintain_store(pace);
-        let budget = &self.server.budget;
-        if budget.has_waiters() && (has_more || budget.used() != before) {
-            let others = (0..self.server.shards()).filter(|&shard| shard != self.id);
-            self.sent.extend(others.map(|shard| (shard, Message::Relief)));
+        if pace == Pace::Tick {
+            self.age_claims();
+            self.report_progress();
         }
         self.has_chores = has_more;
         self.settle();
@@ -69,7 +67,12 @@ impl Executor {
     /// Takes up another shard's plea to reclaim memory, or passes it on to where the store is.
     pub fn plead(&mut self) {
         self.has_chores = true;
-        if self.store.is_none() && self.borrower != self.id {
+        self.call_on_borrower();
+    }
+
+    /// Asks for upkeep where the store is, if it is away and a write waits for memory.
+    pub(super) fn call_on_borrower(&mut self) {
+        if self.store.is_none() && self.server.budget.has_waiters() {
             self.sent.push((self.borrower, Message::Chores));
         }
     }

@@ -1,6 +1,5 @@
 //! What commands do with a whole database. To the client of a cluster node that is one shard.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use shale_engine::internal::{Db, DbStats, Kind, Shard, wall_clock};
@@ -10,6 +9,8 @@ use crate::clients::Door;
 use crate::cluster::Slot;
 use crate::config::MAX_SHARDS;
 use crate::server::{Server, slot};
+use crate::shard::Census;
+use crate::stats::Inventory;
 
 /// The most reads from the SSD that a scan with all shards blocks for.
 const MAX_NAMES_READ: usize = 256;
@@ -103,18 +104,19 @@ impl<'a> Keyspace<'a> {
         self.stores.iter_mut().for_each(|store| store.engine.reset_stats());
     }
 
-    pub fn shards(&self) -> impl Iterator<Item = &Shard> + Clone {
+    pub(super) fn shards(&self) -> impl Iterator<Item = &Shard> + Clone {
         self.stores.iter().map(|store| &store.engine)
     }
 
-    pub fn size(&self, db: Db) -> DbStats {
+    fn size(&self, db: Db) -> DbStats {
         let sizes = self.stores[self.visible()].iter().map(|store| store.engine.db_stats(db));
         sizes.fold(DbStats::default(), |sum, it| sum + it)
     }
 
-    /// The databases that have keys.
-    pub fn sizes(&self) -> BTreeMap<Db, DbStats> {
-        DbStats::totals(self.stores[self.visible()].iter().flat_map(|it| it.engine.db_sizes()))
+    /// The keyspace must have all the client's stores.
+    pub fn census(&self) -> Census<'a> {
+        let (node, shards) = (self.door().node(), self.shards().map(Inventory::of).collect());
+        Census { server: self.server, now: self.now, db: self.db, node, shards }
     }
 
     /// Where the number that a client has given points.
@@ -122,14 +124,16 @@ impl<'a> Keyspace<'a> {
         if number == 0 { Cursor::start(self.door().node()) } else { number.into() }
     }
 
-    /// Whether this command can go on with a scan, or must hand the cursor back.
-    pub fn reaches(&mut self, cursor: Cursor) -> bool {
+    /// Whether this command can go on with a scan, or must hand the cursor back. It always takes its
+    /// first step, or a scan might never end.
+    pub fn reaches(&mut self, cursor: Cursor, is_first: bool) -> bool {
         let (db, is_beyond) = (self.db, cursor.shard >= self.server.shards());
         let Some(store) = self.store_at(cursor) else { return is_beyond };
         let reads = store.engine.reads_to_scan(db, cursor.position);
-        self.names_read += reads;
+        self.names_read = reads + if is_first { 0 } else { self.names_read };
         // At its own shard a scan has had its names loaded. With all shards lent, none can work anyway.
-        self.names_read <= if self.shortage == Shortage::Wait { 0 } else { MAX_NAMES_READ }
+        is_first
+            || self.names_read <= if self.shortage == Shortage::Wait { 0 } else { MAX_NAMES_READ }
     }
 
     fn store_at(&mut self, cursor: Cursor) -> Option<&mut Store> {

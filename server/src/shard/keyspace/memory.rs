@@ -1,7 +1,7 @@
 //! How commands ask for memory. They do so before they change anything, since after
 //! [`Error::Wait`] they are run again.
 
-use shale_engine::internal::{Room, Shard, Value};
+use shale_engine::internal::{Room, Value};
 
 use super::{Keyspace, Store};
 use crate::commands::{Error, OUT_OF_MEMORY, Result};
@@ -18,7 +18,7 @@ const PROMISE_FROM: usize = 256 << 10;
 pub enum Shortage {
     /// Reclaims, and returns [`Error::Wait`] if that was not enough yet.
     Wait,
-    /// Goes ahead if enough can be reclaimed afterwards. The owners of the data do that.
+    /// Goes ahead if enough can be reclaimed afterwards, or on lent stores within the overdraft.
     Trust {
         /// The memory that the stores had when the job began.
         baseline: usize,
@@ -78,31 +78,55 @@ impl Keyspace<'_> {
 
     /// Grants memory that is reclaimed afterwards.
     fn trust(&mut self, bytes: usize) -> Result {
-        if self.stores[0].is_scratch() && !self.is_trustworthy(bytes) {
-            // What the job itself has removed is still counted.
-            drop(self.stores[0].engine.take_garbage());
-        }
-        if self.is_trustworthy(bytes) { Ok(()) } else { Err(OUT_OF_MEMORY) }
-    }
-
-    fn is_trustworthy(&self, bytes: usize) -> bool {
         let budget = &self.server.budget;
-        let Shortage::Trust { baseline } = self.shortage else { return budget.might_hold(bytes) };
-        // Nothing is evicted during a job, so all that it adds must fit at once.
-        let total =
-            bytes + self.shards().map(Shard::memory).sum::<usize>().saturating_sub(baseline);
-        total <= budget.limit()
-            && budget.might_hold(if self.stores[0].is_scratch() { total } else { bytes })
+        let is_granted = match self.shortage {
+            Shortage::Wait => budget.might_hold(bytes),
+            Shortage::Trust { baseline } if self.stores[0].is_scratch() => {
+                self.could_write_back(bytes, baseline) || {
+                    // What the job itself has removed is still counted.
+                    drop(self.stores[0].engine.take_garbage());
+                    self.could_write_back(bytes, baseline)
+                }
+            }
+            Shortage::Trust { .. } => {
+                self.stays_within_overdraft(bytes) && budget.might_hold(bytes)
+            }
+        };
+        if is_granted { Ok(()) } else { Err(OUT_OF_MEMORY) }
     }
 
-    /// Asks for no more than the size of the request. If that was admitted beforehand, the
-    /// command may have to wait but is not refused.
+    /// A scratch store evicts nothing, so all that a job adds to it must fit at once.
+    fn could_write_back(&self, bytes: usize, baseline: usize) -> bool {
+        let total = bytes + self.stores[0].engine.memory().saturating_sub(baseline);
+        total <= self.server.budget.limit() && self.server.budget.might_hold(total)
+    }
+
+    /// Makes sure of that on lent stores, as far as they can.
+    fn stays_within_overdraft(&mut self, bytes: usize) -> bool {
+        let budget = &self.server.budget;
+        // A blocked client is served under its lock, and moves no more than an element.
+        budget.could_overdraw(bytes) || self.is_serving || {
+            self.reclaim(bytes, 0);
+            budget.could_overdraw(bytes)
+        }
+    }
+
+    /// Asks for no more than the size of the request. If that was admitted beforehand, the command
+    /// may have to wait, and is refused only if a job on lent stores has used up the overdraft.
     #[inline(always)]
     pub fn reserve_request(&mut self, bytes: usize) -> Result {
         match self.reserve(bytes) {
-            Err(Error::Fixed(_)) if self.is_admitted => Ok(()),
+            Err(Error::Fixed(_)) if self.is_admitted && !self.is_overdrawn(bytes) => Ok(()),
             result => result,
         }
+    }
+
+    /// Elsewhere all that is admitted is one request, whose size was known.
+    #[cold]
+    fn is_overdrawn(&self, bytes: usize) -> bool {
+        self.shortage != Shortage::Wait
+            && !self.stores[0].is_scratch()
+            && !self.server.budget.could_overdraw(bytes)
     }
 
     /// Asks for what a value from the request needs beyond the one that it replaces.

@@ -4,6 +4,7 @@ mod blocking;
 mod databases;
 mod memory;
 mod observers;
+mod reclaiming;
 mod scripts;
 mod snapshots;
 mod streams;
@@ -13,6 +14,7 @@ pub use blocking::Extent;
 pub use databases::Cursor;
 pub use memory::Shortage;
 pub use observers::Audience;
+pub use reclaiming::Suspend;
 use shale_engine::internal::{
     Collection, Contents, Db, Entry, Key, KeyHasher, Kind, Millis, Record, Shard, Value,
 };
@@ -47,7 +49,7 @@ pub struct Keyspace<'a> {
     /// Whether the size of the request has been granted already, as for all of a transaction.
     pub(super) is_admitted: bool,
     db: Db,
-    /// How many reads from the SSD the current command has blocked for, to list keys.
+    /// How many reads from the SSD the current scan has blocked for.
     names_read: usize,
     /// A key whose hash is known already.
     hashed: Key<'a>,
@@ -61,7 +63,7 @@ pub struct Keyspace<'a> {
     is_serving: bool,
     is_in_script: bool,
     is_confined: bool,
-    pause: Option<&'a dyn Fn()>,
+    pause: Option<&'a dyn Fn(Suspend)>,
 }
 
 /// Where and when commands run.
@@ -126,7 +128,7 @@ impl<'a> Keyspace<'a> {
     #[inline]
     pub(super) fn select(&mut self, db: Db, key: Option<Key<'a>>) {
         self.end_promise();
-        (self.db, self.names_read) = (db, 0);
+        self.db = db;
         self.hashed = key.unwrap_or(self.hashed);
     }
 

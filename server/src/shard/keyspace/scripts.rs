@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use shale_engine::internal::Db;
 
-use super::Keyspace;
+use super::{Keyspace, Suspend};
 use crate::acl::{Context, User};
 use crate::clients::Source;
 use crate::commands::{Command, Error, Result};
@@ -13,7 +13,7 @@ use crate::protocol::{Args, Reply};
 
 impl<'a> Keyspace<'a> {
     /// Makes it the keyspace of a loan's scripts.
-    pub(in crate::shard) fn lent(mut self, is_confined: bool, pause: &'a dyn Fn()) -> Self {
+    pub(in crate::shard) fn lent(mut self, is_confined: bool, pause: &'a dyn Fn(Suspend)) -> Self {
         (self.is_confined, self.pause) = (is_confined, Some(pause));
         self
     }
@@ -101,6 +101,13 @@ impl<'a> Keyspace<'a> {
 
     /// Lets the core do a turn of its other work, during which another script may run on it.
     pub fn pause(&mut self) {
-        self.pause.inspect(|pause| pause());
+        // Writes at other shards may need memory that only these stores can give. An ordinary script
+        // makes them wait rather than lose a key.
+        if self.server.budget.has_waiters()
+            && (self.server.folder.is_some() || self.server.scripts.busy().is_some())
+        {
+            self.reclaim_slice();
+        }
+        self.pause.inspect(|pause| pause(Suspend::Turn));
     }
 }

@@ -4,10 +4,9 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::Mutex;
 
-use shale_engine::internal::{Device, Geometry};
+use shale_engine::internal::Device;
 
-/// Enough for all of a plan's data, and little enough that segments are emptied and used again.
-pub const GEOMETRY: Geometry = Geometry { segment_size: 16 << 10, segments: 128 };
+pub const SEGMENT_SIZE: usize = 16 << 10;
 
 /// By segment.
 #[derive(Default)]
@@ -19,14 +18,14 @@ impl Device for Disk {
     }
 
     fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        let start = offset % GEOMETRY.segment_size as u64;
+        let start = offset % SEGMENT_SIZE as u64;
         let segment = &self.0.lock().unwrap()[&(offset - start)];
         buffer.copy_from_slice(&segment[start as usize..][..buffer.len()]);
         Ok(())
     }
 
     fn write(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        assert_eq!(bytes.len(), GEOMETRY.segment_size, "segments are written whole");
+        assert_eq!(bytes.len(), SEGMENT_SIZE, "segments are written whole");
         self.0.lock().unwrap().insert(offset, bytes.into());
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! Runs the real sessions, cores and shards on one thread, under a seeded scheduler, and checks
-//! that some order of the commands, one after another, explains every reply.
+//! that some order of the commands, one after another, explains every reply, that all work ends
+//! and that no wait spins.
 //!
 //! `SIMULATION_SEEDS=17..18 cargo test -p shale-server simulation` repeats a failure, and a longer
 //! range searches further.
@@ -8,6 +9,7 @@ mod checker;
 mod disk;
 mod model;
 mod plan;
+mod pressure;
 mod snapshots;
 mod world;
 
@@ -19,6 +21,7 @@ use plan::Plan;
 use world::Coverage;
 
 const SEEDS: Range<u64> = 0..3000;
+const SEEDS_UNDER_PRESSURE: Range<u64> = 0..600;
 
 /// Names the seed when anything panics, be it a check or the code under test.
 struct Blame(u64);
@@ -31,26 +34,29 @@ impl Drop for Blame {
     }
 }
 
-fn simulate(seed: u64) -> Coverage {
-    let _blame = Blame(seed);
-    let plan = Plan::new(seed);
-    let (history, coverage) = world::run(&plan);
-    if let Err(report) = checker::check(&history, plan.evicts) {
-        panic!("seed {seed} ({}): no order explains the replies\n{report}", plan.flags);
+fn simulate(plan: &Plan) -> Coverage {
+    let _blame = Blame(plan.seed);
+    let (history, coverage) = world::run(plan);
+    // The model knows of no full memory, nor of lists that are evicted under blocked clients.
+    let is_refused = history.iter().flatten().any(|event| event.reply.contains("OOM"));
+    let has_model = plan.overdraft.is_none() || !is_refused && !plan.has_apps;
+    if has_model && let Err(report) = checker::check(&history, plan.evicts) {
+        panic!("seed {} ({}): no order explains the replies\n{report}", plan.seed, plan.flags);
     }
     coverage
 }
 
-#[test]
-fn every_history_is_that_of_one_command_at_a_time() {
+/// Runs the plans of some seeds. Each of the events that `is_due` picks must happen often.
+fn explore(seeds: Range<u64>, plan: fn(u64) -> Plan, is_due: fn(&str) -> bool) {
     let chosen = std::env::var("SIMULATION_SEEDS").ok().map(|range| {
         let (first, end) = range.split_once("..").expect("a range, such as 17..18");
         first.parse().unwrap()..end.parse().unwrap()
     });
     let mut total = Coverage::new();
-    let seeds = Mutex::new(chosen.clone().unwrap_or(SEEDS));
+    let seeds = Mutex::new(chosen.clone().unwrap_or(seeds));
     let work = || {
-        std::iter::from_fn(|| seeds.lock().unwrap().next()).flat_map(simulate).collect::<Vec<_>>()
+        let seeds = std::iter::from_fn(|| seeds.lock().unwrap().next());
+        seeds.flat_map(|seed| simulate(&plan(seed))).collect::<Vec<_>>()
     };
     let counts =
         thread::scope(|scope| [scope.spawn(work), scope.spawn(work)].map(|it| it.join().unwrap()));
@@ -58,8 +64,23 @@ fn every_history_is_that_of_one_command_at_a_time() {
         *total.entry(event).or_default() += count;
     }
     // A simulation that never gets to the hard cases would pass too.
-    assert!(chosen.is_some() || total.values().all(|&count| count >= 500), "{total:?}");
+    let is_covered = total.iter().all(|(event, &count)| count >= 500 || !is_due(event));
+    assert!(chosen.is_some() || is_covered, "{total:?}");
     println!("{total:?}");
+}
+
+fn needs_pressure(event: &str) -> bool {
+    ["refused for memory", "turned away by the write limit"].contains(&event)
+}
+
+#[test]
+fn every_history_is_that_of_one_command_at_a_time() {
+    explore(SEEDS, Plan::new, |event| !needs_pressure(event));
+}
+
+#[test]
+fn all_work_ends_when_memory_runs_out() {
+    explore(SEEDS_UNDER_PRESSURE, Plan::under_pressure, needs_pressure);
 }
 
 #[test]

@@ -6,8 +6,10 @@ use fastrand::Rng;
 pub type Pipeline = Vec<String>;
 
 pub const KEYS: [&str; 5] = ["a", "b", "c", "d", "{a}e"];
-/// The keys that start with this take up memory, and are never read.
+/// The keys that start with this take up memory, and their values are never checked.
 pub const BALLAST: &str = "ballast";
+/// The same for those that may have deadlines.
+pub const EXPIRING: &str = "ballast:";
 
 /// Runs the commands in its arguments, each ended by `;`. `SPIN` makes it long enough to pause.
 const SCRIPT: &str = "local replies, words = {}, {} for _, word in ipairs(ARGV) do \
@@ -19,18 +21,35 @@ pub fn is_blocking(request: &str) -> bool {
     request.starts_with("BL")
 }
 
+/// A script that makes `calls`. `declared` is the number of its keys, and those.
+pub fn eval(header: &str, declared: &str, calls: &str) -> String {
+    format!("EVAL {header}{} {declared} {calls}", SCRIPT.replace(' ', "\t"))
+}
+
+#[derive(Clone, Copy)]
+pub struct Tier {
+    pub segments: usize,
+    pub write_limit: Option<u64>,
+}
+
 pub struct Plan {
     pub seed: u64,
     pub shards: usize,
     pub flags: String,
     pub evicts: bool,
-    /// Whether the shards have a tier, which then takes all that RAM evicts.
-    pub has_tier: bool,
+    /// In place of the usual one, which is many times a plan's memory.
+    pub overdraft: Option<usize>,
+    pub tier: Option<Tier>,
+    pub snapshots: usize,
+    /// Whether transfers and snapshots go on only when the cores rest, which shows a wait that spins.
+    pub has_slow_disk: bool,
     /// Whether clients use lists, blocking commands and scripts.
     pub has_apps: bool,
     /// With a small one, some parts of a run go by mail and others do not.
     pub max_visit: usize,
     pub clients: Vec<Vec<Pipeline>>,
+    /// The clients that use ballast alone, and whose replies no model explains.
+    pub load: Vec<Vec<Pipeline>>,
 }
 
 struct Author {
@@ -67,10 +86,11 @@ impl Plan {
         // Copies are made only of keys that are read far more than they are written.
         let mut clients: Vec<_> = (0..rng.usize(2..=3)).map(|_| author.client(30, 3)).collect();
         clients.extend((0..rng.usize(1..=3)).map(|_| author.client(8, 60)));
+        let mut load = Vec::new();
         if evicts {
             let mut ballast =
                 |n| vec![format!("SET {BALLAST}{n} {}", "x".repeat(rng.usize(..memory / 5)))];
-            clients.push((0..30).map(&mut ballast).collect());
+            load.push((0..30).map(&mut ballast).collect());
         }
         if has_tier {
             // These make others wait for memory, and push records out of the write buffers.
@@ -78,11 +98,30 @@ impl Plan {
             let ballast = [format!("DEL {BALLAST}"), set].map(|request| vec![request]);
             let filler =
                 |n| vec![format!("SET {BALLAST}{} {}", n % 8, "x".repeat(rng.usize(..memory / 8)))];
-            clients.push(ballast.iter().cycle().take(12).cloned().collect());
-            clients.push((0..30).map(filler).collect());
+            load.push(ballast.iter().cycle().take(12).cloned().collect());
+            load.push((0..30).map(filler).collect());
         }
         let max_visit = if has_tier { 0 } else { rng.choice([0, 1, 3, 128]).unwrap() };
-        Self { max_visit, seed, shards, flags, evicts, has_tier, has_apps, clients }
+        Self {
+            seed,
+            shards,
+            flags,
+            evicts,
+            overdraft: None,
+            // It takes all of the data, and is small enough that segments are emptied and used again.
+            tier: has_tier.then_some(Tier { segments: 128, write_limit: None }),
+            snapshots: if seed.is_multiple_of(9) { 5 } else { 0 },
+            has_slow_disk: seed % 7 < 2,
+            has_apps,
+            max_visit,
+            clients,
+            load,
+        }
+    }
+
+    /// Whether its clients would notice ballast.
+    pub fn counts_keys(&self) -> bool {
+        self.clients.iter().flatten().flatten().any(|request| request == "DBSIZE")
     }
 }
 
@@ -159,7 +198,7 @@ impl Author {
             1 => format!("RPUSH {a} {value} ; {spin}LLEN {a} ; RPUSH {b} {value} ;"),
             _ => format!("RPUSH {a} {value} ; {spin}LPOP {b} ; LLEN {a} ;"),
         };
-        format!("EVAL {header}{} {declared} {calls}", SCRIPT.replace(' ', "\t"))
+        eval(&header, &declared, &calls)
     }
 
     fn key(&mut self) -> &'static str {

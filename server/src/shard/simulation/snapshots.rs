@@ -9,9 +9,8 @@ use std::task::{Context, Poll, Waker};
 use fastrand::Rng;
 use shale_engine::internal::{Backlog, Db, Entry, Millis, Parcel, Shard, Sink};
 
-use super::plan::BALLAST;
+use super::plan::{BALLAST, EXPIRING};
 use crate::rdb::{self, Writer};
-use crate::shard::part::Part;
 use crate::shard::{Core, Message};
 
 /// With each key its deadline and its value.
@@ -49,8 +48,8 @@ impl Sink for SharedTray {
 
 enum Stage<'a> {
     Idle,
-    Borrowing(Pin<Box<dyn Future<Output = Keys> + 'a>>),
-    Receiving { expected: Keys, received: Keys },
+    Borrowing(Pin<Box<dyn Future<Output = Option<Keys>> + 'a>>),
+    Receiving { expected: Option<Keys>, received: Keys },
 }
 
 pub struct Saver<'a> {
@@ -112,28 +111,33 @@ impl<'a> Saver<'a> {
         }
         self.core.server.inboxes.iter().for_each(|inbox| _ = inbox.send([Message::Chores]));
         if tray.senders == 0 {
-            // One that has expired meanwhile may be missing.
-            expected
-                .retain(|name, (deadline, _)| deadline.is_none() || received.contains_key(name));
-            assert!(expected == received, "a snapshot is not of its moment");
-            self.keys_checked += received.len() as u64;
+            if let Some(expected) = expected {
+                // One that has expired meanwhile may be missing.
+                expected.retain(|name, (deadline, _)| {
+                    deadline.is_none() || received.contains_key(name)
+                });
+                assert!(expected == received, "a snapshot is not of its moment");
+                self.keys_checked += received.len() as u64;
+            }
             self.stage = Stage::Idle;
         }
     }
 }
 
-async fn begin(core: &Core, tray: SharedTray) -> Keys {
-    let (mut parts, mut keys) = (Part::loans(0..core.server.shards(), false), Keys::new());
-    core.exchange(&mut parts, &Arc::default()).await;
-    let (mut stores, now) = Part::stores(parts);
+/// Gives the keys that should arrive, unless reading them has evicted some.
+async fn begin(core: &Core, tray: SharedTray) -> Option<Keys> {
+    let ((mut stores, now), mut keys) = (core.borrow_stores(false).await, Keys::new());
     tray.0.lock().unwrap().senders = stores.len();
+    let mut is_whole = true;
     for store in &mut stores {
         store.engine.set_time(now);
+        let evicted = store.engine.stats().evicted;
         list(&mut store.engine, &mut keys);
+        is_whole &= store.engine.stats().evicted == evicted;
         store.engine.begin_capture(now, Box::new(tray.clone()));
     }
     core.give_back(stores);
-    keys
+    is_whole.then_some(keys)
 }
 
 fn list(shard: &mut Shard, keys: &mut Keys) {
@@ -150,10 +154,11 @@ fn list(shard: &mut Shard, keys: &mut Keys) {
 
 /// Ballast is known by its name alone, so that it can stay on the SSD.
 fn describe<'a>(key: &[u8], find: impl FnOnce() -> Option<Entry<'a>>) -> (Option<Millis>, Vec<u8>) {
-    if key.starts_with(BALLAST.as_bytes()) {
-        return (None, Vec::new());
-    }
-    let (entry, mut output) = (find().unwrap(), Writer::default());
+    // Any deadline will do for it, to say that it may expire.
+    let Some(entry) = (!key.starts_with(BALLAST.as_bytes())).then(find).flatten() else {
+        return (key.starts_with(EXPIRING.as_bytes()).then_some(0), Vec::new());
+    };
+    let mut output = Writer::default();
     rdb::save(entry, &mut output).unwrap();
     // The order of a large set may change on its way through the SSD.
     let mut bytes = output.into_bytes();

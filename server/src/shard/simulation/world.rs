@@ -10,12 +10,12 @@ use std::sync::{Arc, mpsc};
 use std::task::{Context, Poll, Wake, Waker};
 
 use fastrand::Rng;
-use shale_engine::internal::{Io, KeyHasher, Pace, Shard};
+use shale_engine::internal::{Geometry, Io, KeyHasher, Pace, Shard};
 
 use super::checker::{Event, History, Moment};
 use super::disk::{self, Disk};
 use super::model::AWAIT;
-use super::plan::{BALLAST, KEYS, Pipeline, Plan, is_blocking};
+use super::plan::{KEYS, Pipeline, Plan, Tier, is_blocking};
 use super::snapshots::Saver;
 use crate::clients::{Mail, Peer};
 use crate::config::Config;
@@ -23,8 +23,13 @@ use crate::protocol::{Reply, Requests};
 use crate::server::Server;
 use crate::shard::{Control, Core, Inbox, Message, Session, Signal};
 
-/// A pipeline that takes more steps than this is starving.
+/// Cores that take more steps than this with no reply or transfer are spinning.
 const PATIENCE: usize = 20_000;
+/// A pipeline that takes more steps than this is starving. Under pressure it may take 20 times that.
+const MAX_WAIT: usize = 20_000;
+/// Under pressure a wait may end by the clock, after so many ticks at most.
+const MAX_IDLE_TICKS: usize = 30;
+const TICK: u64 = 100;
 
 /// How often each of the rarer things happened.
 pub type Coverage = BTreeMap<&'static str, u64>;
@@ -75,6 +80,7 @@ struct Client<'a> {
     /// Set some steps before its session finds out.
     has_hung_up: Arc<Flag>,
     events: Vec<Event>,
+    is_load: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -89,7 +95,9 @@ enum Action {
 struct World<'a> {
     rng: Rng,
     step: usize,
-    has_tier: bool,
+    plan: &'a Plan,
+    /// Since the last reply.
+    idle_ticks: usize,
     workers: Vec<Worker<'a>>,
     clients: Vec<Client<'a>>,
     saver: Saver<'a>,
@@ -110,13 +118,15 @@ pub fn run(plan: &Plan) -> (History, Coverage) {
         max_visit: plan.max_visit,
         ..server
     });
+    plan.overdraft.inspect(|&bytes| server.budget.set_overdraft(bytes));
     let cores = (0..plan.shards).map(|id| Core::new(id, server.clone(), None, || NOW.get()));
     let cores: Vec<_> = cores.map(Result::unwrap).collect();
     let mut rng = Rng::with_seed(!plan.seed);
     let workers = cores.iter().zip(bells).map(|(core, bell)| {
         let (speed, disk) = (rng.choice([1, 5, 20, 20]).unwrap(), Arc::new(Disk::default()));
-        if plan.has_tier {
-            core.with_engine(|engine| engine.attach_tier(disk.clone(), disk::GEOMETRY, None));
+        if let Some(Tier { segments, write_limit }) = plan.tier {
+            let geometry = Geometry { segment_size: disk::SEGMENT_SIZE, segments };
+            core.with_engine(|engine| engine.attach_tier(disk.clone(), geometry, write_limit));
         }
         Worker { core, bell, stage: Stage::Between, speed, disk, transfers: Vec::new() }
     });
@@ -124,27 +134,31 @@ pub fn run(plan: &Plan) -> (History, Coverage) {
     let mut world = World {
         rng,
         step: 0,
-        has_tier: plan.has_tier,
+        plan,
+        idle_ticks: 0,
         workers,
         clients: Vec::new(),
-        saver: Saver::new(&cores[0], if plan.seed.is_multiple_of(9) { 5 } else { 0 }),
+        saver: Saver::new(&cores[0], plan.snapshots),
         is_saver_woken: Arc::default(),
         dropped_in_transaction: 0,
         woken: 0,
         dropped_while_blocked: 0,
     };
-    for script in &plan.clients {
-        let core = world.rng.usize(..plan.shards);
-        world.connect(core, script.clone());
+    for (scripts, is_load) in [(&plan.clients, false), (&plan.load, true)] {
+        for script in scripts {
+            let core = world.rng.usize(..plan.shards);
+            world.connect(core, script.clone(), is_load);
+        }
     }
     world.run_until_quiet();
     // A copy that outlived its key shows as a value that comes and goes from core to core.
     for core in (0..plan.shards).chain(0..plan.shards) {
-        world.connect(core, KEYS.map(|key| vec![format!("GET {key}")]).into());
+        world.connect(core, KEYS.map(|key| vec![format!("GET {key}")]).into(), false);
         world.run_until_quiet();
     }
     let coverage = world.coverage(&server);
-    (world.clients.into_iter().map(|client| client.events).collect(), coverage)
+    let checked = world.clients.into_iter().filter(|client| !client.is_load);
+    (checked.map(|client| client.events).collect(), coverage)
 }
 
 fn take(signal: &Signal) -> bool {
@@ -156,7 +170,7 @@ fn is_set(signal: &Signal) -> bool {
 }
 
 impl<'a> World<'a> {
-    fn connect(&mut self, core: usize, script: Vec<Pipeline>) {
+    fn connect(&mut self, core: usize, script: Vec<Pipeline>, is_load: bool) {
         let has_hung_up = Arc::new(Flag::default());
         let flag = has_hung_up.clone();
         let peer = Peer { has_hung_up: Box::new(move || flag.0.load(Relaxed)), ..Peer::default() };
@@ -169,6 +183,7 @@ impl<'a> World<'a> {
             is_woken,
             has_hung_up,
             events: Vec::new(),
+            is_load,
         });
     }
 
@@ -177,7 +192,7 @@ impl<'a> World<'a> {
     }
 
     fn run_until_quiet(&mut self) {
-        let mut last_answer = self.step;
+        let (mut last_answer, mut last_transfer) = (self.step, self.step);
         while let Some(action) = self.choose().or_else(|| self.let_time_pass()) {
             self.step += 1;
             match action {
@@ -186,7 +201,10 @@ impl<'a> World<'a> {
                     take(&self.workers[core].core.wants_upkeep);
                     self.workers[core].core.maintain(Pace::Turn);
                 }
-                Action::Transfer(core) => self.transfer(core),
+                Action::Transfer(core) => {
+                    self.transfer(core);
+                    last_transfer = self.step;
+                }
                 Action::Save => {
                     last_answer = if self.saver.is_idle() { self.step } else { last_answer };
                     self.is_saver_woken.0.store(false, Relaxed);
@@ -194,10 +212,12 @@ impl<'a> World<'a> {
                 }
                 Action::Serve(client) => {
                     self.serve(client);
-                    last_answer = self.step;
+                    (last_answer, self.idle_ticks) = (self.step, 0);
                 }
             }
-            assert!(self.step - last_answer < PATIENCE, "the cores never come to rest");
+            let is_spinning = self.step - last_answer.max(last_transfer) >= PATIENCE;
+            assert!(!is_spinning, "the cores never come to rest");
+            assert!(self.step - last_answer < 20 * MAX_WAIT, "the transfers never end");
             let worker = &self.workers[self.rng.usize(..self.workers.len())];
             match self.rng.u8(..100) {
                 0 | 1 => NOW.set(NOW.get() + 1),
@@ -212,7 +232,8 @@ impl<'a> World<'a> {
                 // The few keys of a plan would otherwise be too hot to leave RAM.
                 3..12
                     if worker.stage == Stage::Between
-                        && self.has_tier
+                        && self.plan.tier.is_some()
+                        && self.plan.overdraft.is_none()
                         && last_answer + 20 > self.step =>
                 {
                     worker.core.maintain(Pace::Turn);
@@ -227,11 +248,21 @@ impl<'a> World<'a> {
         assert!(self.saver.is_idle(), "a snapshot never ends");
     }
 
-    /// When all is quiet, a blocked client's core gets a tick.
+    /// When all is quiet, a blocked client's core gets a tick. Under pressure, all cores then do.
     fn let_time_pass(&mut self) -> Option<Action> {
-        let client = self.clients.iter().find(|it| matches!(it.activity, Activity::Blocked(..)))?;
-        NOW.set(NOW.get() + 1);
-        Some(Action::Pump(client.core))
+        let blocked = self.clients.iter().find(|it| matches!(it.activity, Activity::Blocked(..)));
+        if let Some(client) = blocked {
+            NOW.set(NOW.get() + 1);
+            return Some(Action::Pump(client.core));
+        }
+        let is_done = self.clients.iter().all(|it| matches!(it.activity, Activity::Gone));
+        if is_done || self.plan.overdraft.is_none() || self.idle_ticks == MAX_IDLE_TICKS {
+            return None;
+        }
+        self.idle_ticks += 1;
+        NOW.set(NOW.get() + TICK);
+        self.workers.iter().for_each(|worker| worker.core.maintain(Pace::Tick));
+        Some(Action::Pump(0))
     }
 
     fn choose(&mut self) -> Option<Action> {
@@ -254,7 +285,8 @@ impl<'a> World<'a> {
         }
         for (id, client) in self.clients.iter().enumerate() {
             if let Activity::Running(_, pipeline, sent) = &client.activity {
-                assert!(self.step - sent.step < PATIENCE, "{:.50} is starving", pipeline[0]);
+                let limit = if self.plan.overdraft.is_some() { 20 * MAX_WAIT } else { MAX_WAIT };
+                assert!(self.step - sent.step < limit, "{:.50} is starving", pipeline[0]);
             }
             let worker = &self.workers[client.core];
             if client.is_woken.0.load(Relaxed) && worker.stage == Stage::Between {
@@ -265,6 +297,11 @@ impl<'a> World<'a> {
             && self.saver.can_go_on(self.is_saver_woken.0.load(Relaxed))
         {
             ready.push((Action::Save, 2));
+        }
+        let is_of_disk =
+            |(action, _): &(_, _)| matches!(action, Action::Transfer(_) | Action::Save);
+        if self.plan.has_slow_disk && !ready.iter().all(is_of_disk) {
+            ready.retain(|it| !is_of_disk(it));
         }
         let mut point = self.rng.u32(..ready.iter().map(|it| it.1).sum::<u32>().max(1));
         let chosen =
@@ -381,6 +418,8 @@ impl<'a> World<'a> {
             ("broken watches", count("EXEC", |reply| reply == "*-1\r\n")),
             ("scripts", count("EVAL", |reply| reply.starts_with('*'))),
             ("timeouts", count(AWAIT, |reply| reply == "*-1\r\n")),
+            ("refused for memory", count("", |reply| reply.starts_with("-OOM"))),
+            ("turned away by the write limit", tiers().map(|stats| stats.turned_away).sum()),
             ("woken", self.woken),
             ("keys in snapshots", self.saver.keys_checked),
             ("dropped while blocked", self.dropped_while_blocked),
@@ -405,7 +444,8 @@ impl Client<'_> {
             if is_blocking(&request) && reply != "+QUEUED\r\n" {
                 self.events.push(Event { request, reply: String::new(), sent, answered });
                 self.events.push(Event { request: AWAIT.into(), reply, sent, answered });
-            } else if !request[3..].trim_start().starts_with(BALLAST) {
+            } else {
+                let request = if self.is_load { String::new() } else { request };
                 self.events.push(Event { request, reply, sent, answered });
             }
         }
