@@ -143,6 +143,7 @@ impl Builder {
             shard.set_time((self.clock)());
             shard.restore(volume, |_| true, drop)?;
             folder.begin_run()?;
+            folder.reserve_images(self.max_memory);
         }
         Ok(Cache { shard, folder, clock: self.clock, now: 0, last_tick: 0 })
     }

@@ -216,15 +216,15 @@ impl Shard {
         // No work may follow: a full tier would compact the last segment, and open another.
         self.tier.iter_mut().for_each(|tier| tier.seal());
         while self.perform_io() || self.await_transfer() {}
+        let unwritten = self.tier.as_mut().map(|tier| tier.take_unwritten()).unwrap_or_default();
+        let unwritten = unwritten.iter().map(|it| (it.id, &it.key[..], it.record.entry()));
         let Some(tier) = &self.tier else { return Ok(()) };
-        if !tier.is_all_written() {
-            return Err(failed(&volume.path)(io::Error::other("a segment could not be written")));
-        }
         // Not in hash order, in which they would crowd the next index.
         let items = self.segments.pages().flat_map(|page| self.items_in(page));
         let items = items.map(|it| {
             (Id { db: it.db(), hash: self.hash_of(&it) }, self.key_of(&it), self.entry(&it))
         });
-        tier.write_image(volume, &self.numbering, items.filter(|&(id, ..)| !tier.has_record(id)))
+        let items = items.filter(|&(id, ..)| !tier.has_record(id));
+        tier.write_image(volume, &self.numbering, unwritten.chain(items))
     }
 }

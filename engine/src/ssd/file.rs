@@ -76,6 +76,18 @@ impl SegmentFile {
             result => Ok(result?),
         }
     }
+
+    /// Gives the room of `segments` back to the file system.
+    pub(super) fn release(&self, segments: &[usize], geometry: Geometry) -> io::Result<()> {
+        let (flags, size) =
+            (FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, geometry.segment_size as u64);
+        for run in segments.chunk_by(|a, b| a + 1 == *b) {
+            let start = Self::START + run[0] as u64 * size;
+            rustix::fs::fallocate(&self.file, flags, start, run.len() as u64 * size)?;
+        }
+        // A file system with a journal frees the blocks only with its next commit.
+        self.file.sync_all()
+    }
 }
 
 impl Device for SegmentFile {

@@ -3,6 +3,8 @@
 //! An *image* makes a segment file readable. It is written last at a stop, and removed before the
 //! next run takes a write, so whatever an image describes is current.
 
+mod reserve;
+
 use std::fs::{self, File, OpenOptions};
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
@@ -94,7 +96,7 @@ pub(crate) fn failed(path: &Path) -> impl Fn(io::Error) -> Error {
 }
 
 /// Makes a file that appears whole or not at all, and only its owner can read.
-pub(super) fn create(path: &Path, fill: impl FnOnce(&File) -> io::Result<()>) -> Result<(), Error> {
+fn create(path: &Path, fill: impl FnOnce(&File) -> io::Result<()>) -> Result<(), Error> {
     let unfinished = path.with_extension(UNFINISHED);
     let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&unfinished);
     let file = file.map_err(failed(&unfinished))?;
@@ -225,6 +227,7 @@ impl Folder {
         let [high, low] = [0, 1].map(|half| u128::from(RandomState::new().hash_one(half)));
         let (dir, shards) = (self.dir.clone(), domains.len());
         self.is_new = true;
+        self.remove_reserves();
         let path = |shard| dir.join(format!("shale-{generation}-{shard}.{SEGMENTS}"));
         let result = (0..shards).try_for_each(|shard| {
             let (seed, domain) = (high << 64 | low, domains[shard]);

@@ -3,6 +3,8 @@
 use std::io::{self, Read, Write};
 
 const MAX_FRAME: usize = 256 << 10;
+/// The frames that are written are smaller, since a full disk loses the last one whole.
+pub(super) const FRAME: usize = 32 << 10;
 
 /// A frame's checksum goes on from the one before, so frames cannot change places.
 pub(super) struct FrameWriter<W> {
@@ -17,8 +19,8 @@ impl<W: Write> FrameWriter<W> {
     }
 
     pub fn bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
-        for piece in bytes.chunks(MAX_FRAME) {
-            if self.frame.len() + piece.len() > MAX_FRAME {
+        for piece in bytes.chunks(FRAME) {
+            if self.frame.len() + piece.len() > FRAME {
                 self.end_frame()?;
             }
             self.frame.extend_from_slice(piece);

@@ -7,12 +7,13 @@ use std::io::{self, Read, Write};
 use std::path::Path;
 
 use super::catalog::Pieced;
-use super::folder::{Volume, create};
+use super::folder::{Volume, failed};
 use super::frames::{FrameReader, FrameWriter, damaged};
 use super::header::{self, Header};
 use super::place::Place;
 use super::record::{form_bits, form_from};
-use super::{Geometry, Id, Loaded, Tier};
+use super::space::State;
+use super::{Geometry, Goal, Id, Loaded, Tier};
 use crate::Error;
 use crate::numbering::{MAX_DATABASES, Numbering};
 use crate::value::{Decoder, Encoder, Entry, Layout, MAX_LEN};
@@ -48,16 +49,44 @@ fn layout_numbers(Layout { form, deadline, key_len, value_len }: Layout) -> [u64
 }
 
 impl Tier {
-    /// All its segments must have been written. `items` are by the numbers that items record.
+    /// Forgets the records of segments that could not be written, and returns the items that RAM
+    /// lacks among them. No transfer may follow.
+    pub fn take_unwritten(&mut self) -> Vec<Loaded> {
+        if self.is_all_written() {
+            return Vec::new();
+        }
+        tracing::warn!("a segment could not be written, so its keys go into the image");
+        let is_unwritten = |place: &Place| {
+            !place.is_in_pieces()
+                && self.writer.buffered(self.catalog.space.number_of(*place)).is_some()
+        };
+        let mut ids = Vec::new();
+        for (db, table) in (0..=u8::MAX).zip(&self.catalog.tables) {
+            let whole = table.index.slots_from(0).filter(|(_, place)| is_unwritten(place));
+            let pieced = table.pieced.iter().filter(|(_, it)| it.pieces.iter().any(is_unwritten));
+            let hashes = whole.map(|(hash, _)| hash).chain(pieced.map(|(&hash, _)| hash));
+            ids.extend(hashes.map(|hash| Id { db, hash }));
+        }
+        let take = |id| {
+            let item = self.is_only_here(id).then(|| self.load_now(id, Goal::Item)).flatten();
+            self.remove(id);
+            item
+        };
+        ids.into_iter().filter_map(take).collect()
+    }
+
+    /// Follows [`Tier::take_unwritten`]. `items` are by the numbers that items record.
     pub fn write_image<'a>(
         &self,
         volume: &Volume,
         numbering: &Numbering,
         items: impl Iterator<Item = (Id, &'a [u8], Entry<'a>)>,
     ) -> Result<(), Error> {
-        create(&volume.image_path(), |mut file| {
-            self.queue.device.sync()?;
-            file.write_all(&volume.header.encode(header::IMAGE))?;
+        // If this fails, the records' checksums tell the next start which of them are lost.
+        let synced = self.queue.device.sync().map_err(failed(&volume.path));
+        let space = &self.catalog.space;
+        let free = (0..space.count()).filter(|&it| space.get(it).state == State::Free);
+        let written = volume.create_image(free.collect(), |file| {
             let mut out = FrameWriter::new(file);
             out.numbers(&[numbering.prefix().len() as u64])?;
             numbering.prefix().iter().try_for_each(|&number| out.numbers(&[number.into()]))?;
@@ -80,10 +109,11 @@ impl Tier {
             }
             out.numbers(&[END, 0])?;
             out.end_frame()
-        })
+        });
+        written.and(synced)
     }
 
-    fn write_catalog(&self, out: &mut FrameWriter<&File>) -> io::Result<()> {
+    fn write_catalog(&self, out: &mut FrameWriter<impl Write>) -> io::Result<()> {
         let space = &self.catalog.space;
         for (number, it) in space.in_use().map(|number| (number, space.get(number))) {
             out.numbers(&[SEGMENT, 0, number as u64, it.serial, it.opened_at, it.end.into()])?;

@@ -114,14 +114,12 @@ fn serve(mut config: Config) -> Result<(), StartError> {
     let mut drain = Drain::start(&server, &listeners);
     let will_save = server.snapshots.saves_at_stop(saving)
         || server.folder.is_some() && saving != Saving::Nothing;
-    let saved = match drain.finish_requests(will_save) {
-        Ok(true) => save(&server, saving),
-        unfinished => {
-            server.snapshots.call_off();
-            unfinished.map(drop)
-        }
-    };
+    let finished = drain.finish_requests(will_save);
+    let saved = matches!(finished, Ok(true)).then(|| save(&server, saving));
+    server.snapshots.call_off();
     drain.deliver_replies();
+    // A worker may never come back from a command that has not finished.
+    let Some(saved) = saved else { return finished.map(drop) };
     saved?;
     broadcast(&server, || Control::Exit);
     // A worker that panicked has ended the process already.
@@ -135,7 +133,8 @@ fn save(server: &Arc<Server>, saving: Saving) -> Result<(), StartError> {
     let quiet_since = wall_clock();
     let dumped = snapshots::finish(server, saving);
     if let Some(folder) = server.folder.as_ref().filter(|_| saving != Saving::Nothing) {
-        storage::save(server, folder, quiet_since)?;
+        let has_dump = dumped.is_ok() && server.snapshots.saves_at_stop(saving);
+        storage::save(server, folder, quiet_since, has_dump)?;
     }
     dumped
 }

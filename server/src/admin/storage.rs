@@ -50,6 +50,8 @@ pub fn load_all(
         let noted = server.loading.keep_time_of_images(&server.config);
         noted.map_err(StartError::cannot(format!("write in {:?}", server.config.dir)))?;
         folder.begin_run().map_err(StartError::Storage)?;
+        folder.reserve_images(server.budget.limit());
+        loading::reserve_note_of_stop(&server.config);
     }
     let keys: usize = stores.iter().map(|store| store.engine.keys()).sum();
     take_stores(server)?;
@@ -179,18 +181,27 @@ fn take_stores(server: &Server) -> Result<Vec<Box<Store>>, StartError> {
 }
 
 /// The workers must still be running, to finish the transfers that they have begun. The last
-/// client left at `quiet_since`.
-pub fn save(server: &Server, folder: &Folder, quiet_since: Millis) -> Result<(), StartError> {
+/// request ended at `quiet_since`. With `has_dump`, a snapshot has been saved since.
+pub fn save(
+    server: &Server,
+    folder: &Folder,
+    quiet_since: Millis,
+    has_dump: bool,
+) -> Result<(), StartError> {
     let (mut stores, started) = (take_stores(server)?, Instant::now());
     let keys: usize = stores.iter().map(|store| store.engine.keys()).sum();
     info!("saving {keys} keys");
-    let results: Vec<_> = loading::with_note_of_stop(&server.config, quiet_since, || {
-        thread::scope(|scope| {
+    let results = loading::with_note_of_stop(&server.config, quiet_since, || {
+        let results: Vec<_> = thread::scope(|scope| {
             let pairs = stores.iter_mut().zip(&folder.volumes);
             let threads: Vec<_> =
                 pairs.map(|(store, volume)| scope.spawn(|| store.engine.save(volume))).collect();
             threads.into_iter().map(|thread| joined(thread.join())).collect()
-        })
+        });
+        if has_dump && results.iter().any(Result::is_err) {
+            folder.remove_images();
+        }
+        results
     });
     // The process is about to end, which frees them faster.
     std::mem::forget(stores);

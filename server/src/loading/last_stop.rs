@@ -107,11 +107,20 @@ impl LastStop {
             Some((Age::Same, fingerprint)) => format!(" same {fingerprint}"),
             Some((_, fingerprint)) => format!(" older {fingerprint}"),
         };
-        let mut file = File::create(dir.join(UNFINISHED))?;
-        file.write_all(format!("{HEADER}{}{dump}\n", self.time).as_bytes())?;
+        let line = format!("{HEADER}{}{dump}\n", self.time);
+        // Emptying it first would give up its room.
+        let mut file =
+            File::options().write(true).create(true).truncate(false).open(dir.join(UNFINISHED))?;
+        file.write_all(line.as_bytes())?;
+        file.set_len(line.len() as u64)?;
         file.sync_all()?;
         fs::rename(dir.join(UNFINISHED), dir.join(NAME))?;
         File::open(dir)?.sync_all()
+    }
+
+    /// Takes a block of the disk for the next [`LastStop::write`], if there is one.
+    pub fn reserve(dir: &Path) {
+        let _ = fs::write(dir.join(UNFINISHED), "\n");
     }
 
     /// As far as that is possible.

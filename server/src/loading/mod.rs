@@ -103,7 +103,9 @@ impl Loading {
 
     /// Goes before the images are removed, so that an older dump cannot come back after a crash.
     pub fn keep_time_of_images(&self, config: &Config) -> io::Result<()> {
-        self.unnoted_stop.as_ref().map_or(Ok(()), |stop| stop.write(&config.dir))
+        let noted = self.unnoted_stop.as_ref().map_or(Ok(()), |stop| stop.write(&config.dir));
+        // Without a dump, a full disk is no reason not to start.
+        if self.path.exists() { noted } else { Ok(()) }
     }
 
     /// Its fields in the Persistence section of INFO, while it goes on.
@@ -134,7 +136,12 @@ impl Loading {
     }
 }
 
-/// Has `save` write the images, and notes when. The last client left at `quiet_since`.
+/// Keeps room for the note of the next stop, in case the disk is full by then.
+pub fn reserve_note_of_stop(config: &Config) {
+    LastStop::reserve(&config.dir);
+}
+
+/// Has `save` write the images, and notes when. The last request ended at `quiet_since`.
 pub fn with_note_of_stop<T>(config: &Config, quiet_since: Millis, save: impl FnOnce() -> T) -> T {
     let (dir, earlier) = (&config.dir, LastStop::read(&config.dir));
     let dump = open(&dump_path(config), config.maxmemory).ok().flatten();

@@ -3,6 +3,7 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, Stdio};
+use std::time::Duration;
 
 use shale_tests::{Client, Server, free_port};
 use tempfile::TempDir;
@@ -75,6 +76,8 @@ impl Doors {
             }
             Door::Unix => {
                 let socket = UnixStream::connect(self.sockets.path().join("socket")).unwrap();
+                let patience = Some(Duration::from_secs(60));
+                socket.set_read_timeout(patience).and(socket.set_write_timeout(patience)).unwrap();
                 link(Box::new(socket.try_clone().unwrap()), Box::new(socket), None)
             }
             Door::Tls => {

@@ -125,7 +125,7 @@ fn stop_on_a_full_disk(mut server: Server, size: usize) {
 
 #[test]
 fn a_stop_that_can_write_no_image_counts_as_a_crash() {
-    for size in [0, 4096] {
+    for size in [0, 100] {
         let folder = with_image();
         fs::write(folder.dump(), dump(-3600, "ancient")).unwrap();
         let server = folder.start(TIER);

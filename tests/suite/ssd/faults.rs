@@ -1,5 +1,7 @@
 //! Damaged files, full disks, and folders that are not this server's.
 
+mod full_disk;
+
 use std::fs::{self, OpenOptions};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -102,7 +104,7 @@ fn damage_to_a_stopped_shards_files_loses_no_other_shards_keys() {
 #[test]
 fn a_full_disk_loses_nothing_that_may_not_be_evicted_and_writes_go_on_after_it() {
     let disk = Disk::new();
-    let mut server = disk.start("--maxmemory-policy noeviction");
+    let server = disk.start("--maxmemory-policy noeviction");
     let mut client = server.client();
     limit_files(&server, "1000000");
     let replies = for_keys(&mut client, 0..KEYS, |key| format!("SET k{key} {}", value(key, 0)));
@@ -117,12 +119,27 @@ fn a_full_disk_loses_nothing_that_may_not_be_evicted_and_writes_go_on_after_it()
         replies.iter().all(|reply| *reply == "+OK")
     });
     assert_eq!(count_intact(&mut client, 0..KEYS, 1), KEYS);
+}
 
-    fill(&mut client, 0..100, 2);
-    limit_files(&server, "1000000");
-    server.signal("TERM");
-    assert!(!server.wait().success() && server.log().contains("could not be written"));
-    assert_eq!(count_intact(&mut disk.start("").client(), 0..100, 2), 0);
+#[test]
+fn the_keys_of_segments_that_cannot_be_written_at_a_stop_go_into_the_image() {
+    let disk = Disk::new();
+    let server = disk.start("--shards 1 --maxmemory 4mb --maxmemory-policy noeviction");
+    let mut client = server.client();
+    fill(&mut client, 0..KEYS, 0);
+    // The image fits under this, and no further segment does.
+    limit_files(&server, "8000000");
+    assert!(client.run("SETRANGE in-pieces 40000 x").integer().is_some());
+    let more = KEYS..KEYS + 6000;
+    let replies =
+        for_keys(&mut client, more.clone(), |key| format!("SET k{key} {}", value(key, 0)));
+    let stored = replies.iter().filter(|&reply| *reply == "+OK").count();
+    assert!(stored < more.len() && stop(server).contains("could not be written"));
+    let server = disk.start("--shards 1 --maxmemory 4mb");
+    let mut client = server.client();
+    assert_eq!(count_intact(&mut client, 0..more.end, 0), KEYS + stored);
+    assert_eq!(client.run("STRLEN in-pieces"), ":40001");
+    assert_eq!(client.info("ssd_errors"), 0);
 }
 
 #[test]
@@ -171,7 +188,7 @@ fn files_of_another_program_or_a_newer_version_are_left_untouched() {
             .collect::<Vec<_>>()
     };
     for path in [&disk.files("ssd")[3], &disk.files("image")[3]] {
-        for (offset, cause) in [(0, "not one of shale's files"), (8, "its format is version 7")] {
+        for (offset, cause) in [(0, "not one of shale's files"), (9, "its format is version 10")] {
             flip_bit(path, offset);
             let (before, message) = (contents(), refusal(&disk, "", ""));
             assert!(
