@@ -94,6 +94,10 @@ impl Outlet {
         sys::unread_bytes(self.client.peer.descriptor)
     }
 
+    pub fn undelivered_bytes(&self) -> usize {
+        sys::undelivered_bytes(self.client.peer.descriptor)
+    }
+
     /// Waits for a read, unless the connection is ending and has nothing left to read.
     #[inline]
     pub fn unless_ended<T>(

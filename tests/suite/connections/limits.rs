@@ -153,9 +153,8 @@ fn a_client_that_reads_nothing_can_be_seen_and_killed_even_once_it_has_stopped_s
 #[test]
 fn a_client_with_300_mb_unread_stays_for_as_long_as_it_sends() {
     let server = Server::start("");
-    let (mut admin, mut client) = (server.client(), server.client());
-    admin.call(["SET", "large", &"v".repeat(1 << 20)]);
-    client.send("GET large\r\n".repeat(300));
+    let mut admin = server.client();
+    let mut client = client_at_the_output_limit(&server, &mut admin);
     // Seven seconds, where five of silence would close it.
     for _ in 0..28 {
         assert!(admin.run("BLPOP clock 0.25").is_null());
@@ -163,6 +162,43 @@ fn a_client_with_300_mb_unread_stays_for_as_long_as_it_sends() {
     }
     (0..300).for_each(|_| assert_eq!(client.reply().bytes().len(), 1 << 20));
     (1..=28).for_each(|n| assert_eq!(client.reply().integer(), Some(n)));
+}
+
+/// Asks for 300 MB, and reads nothing.
+fn client_at_the_output_limit(server: &Server, admin: &mut Client) -> Client {
+    let mut client = server.client();
+    admin.call(["SET", "large", &"v".repeat(1 << 20)]);
+    let id = id_of(&mut client);
+    client.send("GET large\r\n".repeat(300));
+    eventually("its requests wait", || {
+        field(&line_of(admin, id), "omem").parse::<usize>().unwrap() > 240 << 20
+    });
+    client
+}
+
+#[test]
+fn a_client_with_300_mb_unread_stays_while_it_is_blocked_in_a_write() {
+    let server = Server::start("--shards 1 --enable-debug-command yes");
+    let mut admin = server.client();
+    let mut client = client_at_the_output_limit(&server, &mut admin);
+    // The worker reads nothing meanwhile, and the pipeline is more than the sockets hold.
+    admin.send("DEBUG SLEEP 6\r\n");
+    client.send(encode(["SET", "k", &"v".repeat(10_000)]).repeat(3000));
+    assert_eq!(admin.reply(), "+OK");
+    (0..300).for_each(|_| assert_eq!(client.reply().bytes().len(), 1 << 20));
+    (0..3000).for_each(|_| assert_eq!(client.reply(), "+OK"));
+}
+
+#[test]
+fn a_client_with_300_mb_unread_stays_while_it_reads_too_slowly_to_end_a_write() {
+    let server = Server::start("");
+    let mut admin = server.client();
+    let client = client_at_the_output_limit(&server, &mut admin);
+    for _ in 0..28 {
+        assert!(admin.run("BLPOP clock 0.25").is_null());
+        client.socket().read_exact(&mut [0; 32 << 10]).unwrap();
+    }
+    assert_eq!(admin.info("client_output_buffer_limit_disconnections"), 0);
 }
 
 #[test]

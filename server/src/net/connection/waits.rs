@@ -112,15 +112,18 @@ impl Connection<'_> {
 /// client has stalled.
 async fn relief(outlet: &Outlet, activity: &Activity, worker: &Worker) -> bool {
     let (output, mut last_progress) = (&outlet.output, Instant::now());
-    let mut seen = (output.backlog(), activity.input.get());
+    // A write ends only once the socket has much room, so the kernel sees a slow reader sooner.
+    let look = || (output.backlog(), outlet.undelivered_bytes(), activity.input.get());
+    let mut seen = look();
     while output.backlog() >= OUTPUT_LIMIT && !output.is_broken() && !outlet.is_cut_off.get() {
         monoio::select! {
             () = output.progress.wait() => {}
             () = worker.ticks.next() => {}
         }
-        // Many clients send a whole pipeline before they read.
-        let now = (output.backlog(), activity.input.get());
-        if std::mem::replace(&mut seen, now) != now {
+        // Many clients send a whole pipeline before they read. One whose input is still in the
+        // socket may be blocked in a write, and is waiting for this worker.
+        let now = look();
+        if std::mem::replace(&mut seen, now) != now || outlet.unread_bytes() > 0 {
             last_progress = Instant::now();
         } else if last_progress.elapsed() > STALL_LIMIT {
             return false;
