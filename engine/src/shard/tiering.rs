@@ -332,10 +332,12 @@ impl Shard {
         // It may be the turn of another shard, whose store the same job has.
         while !self.budget.could_overdraw(cost) && self.evict_out_of_turn() {}
         let tier = self.tier.as_mut()?;
-        let loaded =
-            tier.contains(id, now).ne(&Some(false)).then(|| tier.load_now(id, Goal::Item))??;
-        tier.stats.hits += 1;
-        self.promote(loaded);
+        // One of those transfers may have brought the key.
+        if tier.contains(id, now) != Some(false) {
+            let loaded = tier.load_now(id, Goal::Item)?;
+            tier.stats.hits += 1;
+            self.promote(loaded);
+        }
         self.search(db, key)
     }
 
