@@ -8,7 +8,7 @@ use crate::expiry::Millis;
 use crate::heap::{Garbage, SHED_BYTES};
 use crate::item::Item;
 use crate::pool::{Address, Pool};
-use crate::segment::LEVELS;
+use crate::segment::{LEVELS, Queue};
 use crate::sleepers::Outlook;
 
 /// The work of one call, about 0.2 ms. The last segment may take it over that.
@@ -339,8 +339,11 @@ impl Shard {
         self.policy.prepare(&mut self.pool, &self.segments, keys);
         let (queue, _) = self.policy.front(&self.segments, stage);
         let Some(page) = self.segments.oldest(queue) else { return SLICE };
+        let held = self.segments.weight(Queue::Held);
         let effort = self.evict(page, ruthless);
-        self.reclaim.evictions += u64::from(!self.is_held_up);
+        // Each retry of a waiting command sets its keys aside anew, which is no progress.
+        let has_set_aside = self.segments.weight(Queue::Held) > held;
+        self.reclaim.evictions += u64::from(!self.is_held_up && !has_set_aside);
         effort
     }
 

@@ -174,6 +174,7 @@ impl Tier {
         let context = (&mut self.catalog.space, &mut self.queue, self.now);
         let place = self.writer.append(record, is_survivor, context)?;
         self.intake.spend(place.size(), self.clock);
+        self.reclaim.note_intake(if is_survivor { 0 } else { place.size() });
         Some(place)
     }
 

@@ -31,11 +31,17 @@ pub(super) struct Reclaim {
     spare: Option<BytesMut>,
     /// Whether the last search found that no segment would give any room.
     is_futile: bool,
+    /// The bytes that were moved because commands hold them, less the new bytes taken in since.
+    spared: u64,
 }
 
 impl Reclaim {
     pub fn try_again(&mut self) {
         self.is_futile = false;
+    }
+
+    pub fn note_intake(&mut self, bytes: usize) {
+        self.spared = self.spared.saturating_sub(bytes as u64);
     }
 
     pub fn is_sorting(&self) -> bool {
@@ -166,13 +172,15 @@ impl Tier {
         let Some((nth, old)) = live else { return true };
         let space = &self.catalog.space;
         let (was_read, name) = (space.was_read(old), (!record.is_piece).then_some(record.key));
+        let is_due = evicts && !was_read && !space.is_protected(old);
         if record.deadline.is_some_and(|deadline| self.now > deadline) {
             self.lose_named(id, Loss::Expired, name);
-        } else if evicts && !was_read && !space.is_protected(old) && !self.is_in_use(id) {
+        } else if is_due && !self.is_in_use(id) {
             self.rescue(id, record);
             self.lose_named(id, Loss::Evicted, name);
         } else {
             let Some(new) = self.append(record, true) else { return false };
+            self.reclaim.spared += if is_due { new.size() as u64 } else { 0 };
             // Eviction uses a second chance up, and compaction does not.
             let mark = if was_read && !evicts { self.catalog.space.mark_at(new) } else { 0 };
             match nth {
@@ -183,7 +191,9 @@ impl Tier {
         true
     }
 
+    /// Held keys are spared for one lap. Their commands may be waiting for the room that they take.
     fn is_in_use(&self, id: Id) -> bool {
-        self.spilling() == Some(id) || self.holds.covers(id.hash)
+        self.spilling() == Some(id)
+            || self.holds.covers(id.hash) && self.reclaim.spared < self.catalog.space.live
     }
 }
