@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Acquire};
 use std::sync::{Arc, Mutex, OnceLock, Weak, mpsc};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crc::{CRC_16_XMODEM, Crc, Table};
 use shale_engine::internal::{
@@ -43,6 +43,8 @@ pub struct Server {
     pub executors: Box<[OnceLock<Weak<Mutex<Executor>>>]>,
     /// The most commands that a core runs for another shard at a time.
     pub max_visit: usize,
+    /// The time between two pauses of a script.
+    pub script_turn: Duration,
     pub lobby: Lobby,
     /// One for each shard.
     pub stats: Box<[Stats]>,
@@ -119,6 +121,7 @@ impl Server {
             folder,
             executors: inboxes.iter().map(|_| OnceLock::new()).collect(),
             max_visit: MAX_VISIT,
+            script_turn: crate::scripts::TURN,
             lobby: Lobby::default(),
             stats: inboxes.iter().map(|_| Stats::default()).collect(),
             clients: Clients::new(inboxes.len()),

@@ -28,7 +28,7 @@ pub use header::LibraryHeader;
 pub use interpreter::{
     NO_FUNCTION, NO_SCRIPT, Named, declares_no_writes, examine, keeps_to_keys, load_script, run,
 };
-pub use run::Invocation;
+pub use run::{Invocation, TURN};
 pub use running::Style;
 
 use crate::commands::Error;

@@ -20,7 +20,7 @@ use crate::shard::Keyspace;
 use crate::stats::Stats;
 
 /// The time between two pauses, and about as much in units of work, which are Lua instructions.
-const TURN: Duration = Duration::from_micros(500);
+pub const TURN: Duration = Duration::from_micros(500);
 const WORK_PER_TURN: usize = 100_000;
 /// A run that has looked at the clock once goes by it, and looks again after this much work.
 const WORK_PER_LOOK: usize = 2_000;
@@ -185,7 +185,8 @@ impl<'r, 'k> Run<'r, 'k> {
     pub fn on_tick(&mut self, stack: &mut Stack<'_>) -> Outcome {
         self.ticks += 1;
         if self.ticks > UNTIMED_TICKS
-            && self.turn_start.get_or_insert_with(Instant::now).elapsed() >= TURN
+            && self.turn_start.get_or_insert_with(Instant::now).elapsed()
+                >= self.db.server().script_turn
         {
             self.scratch.work = WORK_PER_TURN;
             self.work(stack, 0);
@@ -243,8 +244,8 @@ impl<'r, 'k> Run<'r, 'k> {
     #[cold]
     fn pause_if_due(&mut self) {
         self.scratch.work = WORK_PER_TURN - WORK_PER_LOOK;
-        let turn = self.turn_start.map_or(TURN, |start| start.elapsed());
-        if turn < TURN {
+        let turn = self.turn_start.map_or(Duration::ZERO, |start| start.elapsed());
+        if self.turn_start.is_some() && turn < self.db.server().script_turn {
             return;
         }
         self.tick = if turn > LATE_TURN { SHORT_TICK } else { TICK.min(self.tick * 2) };

@@ -85,8 +85,9 @@ fn all_work_ends_when_memory_runs_out() {
 
 #[test]
 fn a_seed_gives_the_same_history_each_time() {
-    // How often a long script pauses depends on the real clock.
-    for plan in (0..30).map(Plan::new).filter(|plan| !plan.has_apps) {
+    // How often a long script pauses depends on the real clock, except under pressure.
+    let ordinary = (0..30).map(Plan::new).filter(|plan| !plan.has_apps);
+    for plan in ordinary.chain((0..6).map(Plan::under_pressure)) {
         assert_eq!(world::run(&plan), world::run(&plan));
     }
 }

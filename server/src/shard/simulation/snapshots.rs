@@ -116,7 +116,12 @@ impl<'a> Saver<'a> {
                 expected.retain(|name, (deadline, _)| {
                     deadline.is_none() || received.contains_key(name)
                 });
-                assert!(expected == received, "a snapshot is not of its moment");
+                let mut names = expected.keys().chain(received.keys());
+                if let Some(name) = names.find(|&it| expected.get(it) != received.get(it)) {
+                    let (key, had, has) =
+                        (name.1.escape_ascii(), expected.get(name), received.get(name));
+                    panic!("a snapshot is not of its moment: {key} was {had:?}, and is {has:?}");
+                }
                 self.keys_checked += received.len() as u64;
             }
             self.stage = Stage::Idle;

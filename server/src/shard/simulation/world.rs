@@ -8,6 +8,7 @@ use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::task::{Context, Poll, Wake, Waker};
+use std::time::Duration;
 
 use fastrand::Rng;
 use shale_engine::internal::{Geometry, Io, KeyHasher, Pace, Shard};
@@ -107,8 +108,15 @@ struct World<'a> {
     dropped_while_blocked: u64,
 }
 
+/// Lua's states belong to their thread, and one that an earlier plan has used would pause elsewhere.
 pub fn run(plan: &Plan) -> (History, Coverage) {
+    let outcome = std::thread::scope(|scope| scope.spawn(|| run_on_this_thread(plan)).join());
+    outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+fn run_on_this_thread(plan: &Plan) -> (History, Coverage) {
     NOW.set(1_000_000);
+    fastrand::seed(plan.seed);
     let bells: Vec<Arc<Flag>> = (0..plan.shards).map(|_| Arc::default()).collect();
     let inboxes = bells.iter().cloned().map(|bell| Inbox::new(move || bell.wake_by_ref()));
     let config = Config::from_args(format!("shale {}", plan.flags).split(' ').map(Into::into));
@@ -116,6 +124,8 @@ pub fn run(plan: &Plan) -> (History, Coverage) {
     let server = Arc::new(Server {
         hasher: KeyHasher::with_seed(plan.seed),
         max_visit: plan.max_visit,
+        // Under pressure a script pauses once, and then only for memory, so that seeds repeat.
+        script_turn: plan.overdraft.map_or(server.script_turn, |_| Duration::MAX),
         ..server
     });
     plan.overdraft.inspect(|&bytes| server.budget.set_overdraft(bytes));
