@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::budget::Budget;
 use crate::key::Key;
-use crate::value::{Blob, Collection, Label, Owned};
+use crate::value::{Blob, Collection, Cost, Label, Owned, Progress};
 
 pub(crate) type HeapId = u32;
 
@@ -14,6 +14,10 @@ const ENTRY_OVERHEAD: usize = 160;
 pub(crate) const SHED_BYTES: usize = 1 << 20;
 /// The same for a collection, whose many small blocks take longer.
 const SHED_COLLECTION_BYTES: usize = 64 << 10;
+/// The work of one step of defragmenting, about 0.1 ms if most blocks that move free a page.
+const DEFRAG_STEP: Cost = 32 << 10;
+/// Passing an id that is not in use.
+const VACANCY_COST: Cost = 16;
 
 pub(crate) struct HeapEntry {
     pub key: Blob,
@@ -60,12 +64,15 @@ pub struct Garbage(Vec<Dying>);
 
 pub(crate) struct Heap {
     budget: Arc<Budget>,
-    entries: Vec<Option<HeapEntry>>,
+    /// Boxed, since a place stays as long as any later one is in use.
+    entries: Vec<Option<Box<HeapEntry>>>,
     vacant: Vec<HeapId>,
     dying: Vec<Dying>,
     /// The part of `charged` that is for `dying`.
     pub dying_bytes: usize,
     charged: usize,
+    /// The entry that defragmenting has come to, and how far in its value.
+    defrag: (usize, Progress),
 }
 
 impl Heap {
@@ -77,6 +84,7 @@ impl Heap {
             dying: Vec::new(),
             dying_bytes: 0,
             charged: 0,
+            defrag: Default::default(),
         }
     }
 
@@ -102,7 +110,7 @@ impl Heap {
             self.entries.push(None);
             self.entries.len() as HeapId - 1
         });
-        self.entries[id as usize] = Some(entry);
+        self.entries[id as usize] = Some(Box::new(entry));
         id
     }
 
@@ -193,6 +201,29 @@ impl Heap {
         self.recharge(before, after);
         self.dying_bytes -= before - after;
         self.dying.extend(has_more.then_some(dying));
+        true
+    }
+
+    /// Moves some keys and values to new allocations, and says whether the pass over them goes on.
+    pub fn defragment(&mut self) -> bool {
+        let mut cost = 0;
+        while cost < DEFRAG_STEP {
+            let (id, progress) = &mut self.defrag;
+            let Some(entry) = self.entries.get_mut(*id) else {
+                self.defrag = Default::default();
+                return false;
+            };
+            let (spent, is_done) =
+                entry.as_mut().map_or((VACANCY_COST, true), |it| it.value.defragment(progress));
+            cost += spent;
+            if is_done {
+                if let Some(mut old) = entry.take() {
+                    cost += old.key.defragment();
+                    *entry = Some(Box::new(*old));
+                }
+                self.defrag = (*id + 1, Progress::default());
+            }
+        }
         true
     }
 

@@ -29,6 +29,9 @@ impl Fixture {
             while it.step < STEPS {
                 step(&mut it, &mut model);
                 it.shard.maintain(Pace::Turn);
+                if it.step.is_multiple_of(8) {
+                    it.shard.defragment();
+                }
                 it.step += 1;
             }
             it.shard.remove(0, it.shard.hasher().key(b"k"));

@@ -149,6 +149,9 @@ fn a_stream_agrees_with_its_model_and_is_freed_in_steps() {
                 }
                 shared.inspect(|_| model.check_all(stream));
             });
+            if step % 8 == 0 {
+                shard.defragment();
+            }
         }
         let size = edit(&mut shard, |stream| stream.size()).0;
         shard.remove(0, key);

@@ -18,7 +18,9 @@ use crate::loading::Loading;
 use crate::memcached::Memcached;
 use crate::net::Tls;
 use crate::scripts::Scripts;
-use crate::shard::{Control, Executor, Inbox, Lobby, MAX_VISIT, Message, ShardId, Sharing, Store};
+use crate::shard::{
+    Control, Defrag, Executor, Inbox, Lobby, MAX_VISIT, Message, ShardId, Sharing, Store,
+};
 use crate::snapshots::Snapshots;
 use crate::stats::{Counter, SlowLog, Stats};
 
@@ -29,6 +31,7 @@ pub struct Server {
     /// It has the current `maxmemory`, where `config` has the first.
     pub budget: Arc<Budget>,
     pub policy: CurrentPolicy,
+    pub defrag: Defrag,
     pub hasher: KeyHasher,
     pub sharing: Sharing,
     /// With an SSD tier.
@@ -115,6 +118,7 @@ impl Server {
             sharing: Sharing::new(&config, inboxes.len(), &budget),
             budget,
             policy: CurrentPolicy::new(config.maxmemory_policy),
+            defrag: Defrag::new(shards),
             hasher: folder.as_ref().map_or_else(KeyHasher::default, |it| it.hasher.clone()),
             is_loading: (folder.is_some() || loading.source().is_some()).into(),
             loading,

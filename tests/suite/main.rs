@@ -33,6 +33,7 @@ mod long_scripts;
 mod lua_libraries;
 mod memory;
 mod overdraft;
+mod overhead;
 mod progress;
 mod protocol;
 mod pubsub;

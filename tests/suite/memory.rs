@@ -209,7 +209,9 @@ fn holes_in_the_allocator_s_pages_count_against_the_limit() {
     let mut client = server.client();
     let count = fill(&mut client, "k", 10_000, 110 * MIB, "");
     client.pipeline((0..count).step_by(2).map(|id| format!("DEL k{id}")));
-    eventually("they are charged", || client.info("used_memory") > 70 * MIB);
+    eventually("they are charged or closed", || {
+        server.memory("VmRSS") < client.info("used_memory") + 24 * MIB
+    });
     fill(&mut client, "small", 1000, 70 * MIB, "");
     eventually("it is within the limit", || server.memory("VmRSS") < (128 + 24) * MIB);
 }

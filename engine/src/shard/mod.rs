@@ -192,6 +192,11 @@ impl Shard {
         self.segments.evictable() + self.segments.kept()
     }
 
+    /// Moves a few large values to new allocations, and says whether the pass over them goes on.
+    pub fn defragment(&mut self) -> bool {
+        self.heap.defragment()
+    }
+
     fn resident_memory(&self) -> usize {
         self.pool.charged() + self.heap.charged()
     }

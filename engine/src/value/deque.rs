@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use super::defrag::{Cost, reallocate, reallocate_deque};
 use super::run::{Pairs, Run, packed_len};
 
 const MAX_ITEMS: usize = 64;
@@ -181,6 +182,12 @@ impl Deque {
             self.drop_blocks(kept..changed.end);
         }
         self.renumber(changed.start..kept);
+    }
+
+    /// Moves a block to a new allocation, if there is one of that index.
+    pub fn defragment(&mut self, index: usize) -> Option<Cost> {
+        let cost = reallocate(&mut self.blocks.get_mut(index)?.run.bytes);
+        Some(cost + if index == 0 { reallocate_deque(&mut self.blocks) } else { 0 })
     }
 
     /// Frees one block of a list that is no longer used, and says whether there was one.

@@ -11,6 +11,7 @@
 mod codec;
 mod collection;
 mod decoder;
+mod defrag;
 mod deque;
 mod label;
 mod list;
@@ -28,6 +29,7 @@ use std::sync::Arc;
 pub(crate) use codec::{Encoder, Form, Layout};
 pub use collection::{Collection, Contents};
 pub(crate) use decoder::Decoder;
+pub(crate) use defrag::{Cost, Progress};
 pub use label::Label;
 pub use list::{List, ListMut};
 pub use map::{Map, MapMut};

@@ -2,11 +2,12 @@
 
 use std::ops::Deref;
 
+use super::defrag::{Cost, reallocate};
 use super::size_class;
 use crate::heap::SHED_BYTES;
 
 /// From this size on, an allocation has pages of its own.
-const OWN_PAGES_FROM: usize = 16 << 10;
+pub(super) const OWN_PAGES_FROM: usize = 16 << 10;
 
 /// Bytes on the heap.
 #[derive(Default)]
@@ -78,6 +79,10 @@ impl Blob {
                 shale_numa::discard(piece);
             }
         }
+    }
+
+    pub(crate) fn defragment(&mut self) -> Cost {
+        reallocate(&mut self.0)
     }
 
     /// Gives up the last `len` bytes and their pages, and says whether any are left.

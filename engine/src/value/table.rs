@@ -4,6 +4,7 @@
 
 use std::sync::LazyLock;
 
+use super::defrag::{Cost, reallocate, reallocate_box};
 use super::run::{Pair, Run, packed_len};
 use crate::key::KeyHasher;
 
@@ -199,11 +200,31 @@ impl Table {
     }
 
     fn pop(&mut self) -> Option<Bucket> {
-        let last = self.chunks.last_mut()?.pop()?;
+        let chunk = self.chunks.last_mut()?;
+        let last = chunk.pop()?;
+        if chunk.len() < chunk.capacity() / 4 {
+            chunk.shrink_to(chunk.len() * 2);
+        }
         self.chunks.pop_if(|chunk| chunk.is_empty());
         self.buckets -= 1;
         self.size -= last.size();
         Some(last)
+    }
+
+    /// Moves a bucket's runs to new allocations, if there is one of that index.
+    pub fn defragment(&mut self, index: usize) -> Option<Cost> {
+        let mut cost = if index == 0 { reallocate(&mut self.chunks) } else { 0 };
+        let chunk = self.chunks.get_mut(index / CHUNK)?;
+        if index.is_multiple_of(CHUNK) {
+            cost += reallocate(chunk);
+        }
+        let mut link = chunk.get_mut(index % CHUNK)?;
+        loop {
+            cost += reallocate(&mut link.run.bytes);
+            let Some(next) = &mut link.next else { return Some(cost) };
+            cost += reallocate_box(next);
+            link = next;
+        }
     }
 
     /// Frees one bucket of a table that is no longer used, and says whether there was one.

@@ -3,6 +3,7 @@
 
 use std::ops::Range;
 
+use super::defrag::{Cost, reallocate};
 use super::run::{Pair, Pairs, Run};
 use super::sorted_set::{Scored, scored};
 
@@ -105,6 +106,29 @@ impl Node {
         *size -= children.drain(start..start + emptied).map(|child| child.size()).sum::<usize>();
         merge_if_thin(children, touched + 1, size);
         merge_if_thin(children, touched, size);
+    }
+
+    /// Moves the leaf that holds `rank` to a new allocation, with the branches and bounds that
+    /// begin at that rank. Also returns how many members the leaf has from there on.
+    fn defragment(&mut self, mut rank: usize) -> (Cost, usize) {
+        let children = match self {
+            Self::Leaf(run) => return (reallocate(&mut run.bytes), run.len - rank),
+            Self::Branch(children) => children,
+        };
+        let mut cost = if rank == 0 { reallocate(children) } else { 0 };
+        let mut index = 0;
+        while children[index].len <= rank {
+            rank -= children[index].len;
+            index += 1;
+        }
+        let child = &mut children[index];
+        if rank == 0 {
+            let mut member = std::mem::take(&mut child.member).into_vec();
+            cost += reallocate(&mut member);
+            child.member = member.into();
+        }
+        let (below, members) = child.node.defragment(rank);
+        (cost + below, members)
     }
 
     /// Frees the last leaf, and says whether the node is empty now.
@@ -232,6 +256,13 @@ impl Tree {
             self.size -= CHILD_SIZE + only.member.len();
             self.root = only.node;
         }
+    }
+
+    /// Moves the leaf that holds `rank`, if there is one, and sets `rank` past it.
+    pub fn defragment(&mut self, rank: &mut usize) -> Option<Cost> {
+        let (cost, members) = (*rank < self.len).then(|| self.root.defragment(*rank))?;
+        *rank += members;
+        Some(cost)
     }
 
     /// Frees one leaf of a tree that is no longer used, and says whether there are more.

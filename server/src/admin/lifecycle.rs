@@ -9,7 +9,7 @@ use shale_engine::internal::wall_clock;
 use shale_numa::{Placement, Topology};
 use tracing::{error, info, warn};
 
-use super::fragmentation::Fragmentation;
+use super::memory::MemoryWatch;
 use super::pidfile::Pidfile;
 use super::stop::Drain;
 use super::supervisor::Supervisor;
@@ -99,11 +99,11 @@ fn serve(mut config: Config) -> Result<(), StartError> {
     info!("ready to accept connections on {listeners}");
     supervisor.ready();
 
-    let mut fragmentation = Fragmentation::default();
+    let mut memory = MemoryWatch::default();
     let Stop { reason, saving } = loop {
         server.samples.tick(&server);
         snapshots::tick(&server);
-        fragmentation.charge(&server.budget);
+        memory.tick(&server);
         match stop_requests.recv_timeout(TICK) {
             Ok(stop) => break stop,
             Err(_) => broadcast(&server, || Control::Tick),

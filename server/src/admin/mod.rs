@@ -1,11 +1,11 @@
 //! Starting, watching and stopping the server.
 
 mod descriptors;
-mod fragmentation;
 pub mod http;
 mod info;
 mod lifecycle;
 mod logging;
+mod memory;
 mod pidfile;
 mod samples;
 mod settings;

@@ -27,6 +27,7 @@ mod borrowing;
 mod census;
 mod claims;
 mod core;
+mod defrag;
 mod executor;
 mod fetch;
 mod gather;
@@ -58,6 +59,7 @@ mod watches;
 
 pub use self::core::Core;
 pub use census::Census;
+pub use defrag::Defrag;
 pub use executor::Executor;
 pub use keyspace::{Cursor, Keyspace};
 pub use loans::Lobby;

@@ -1,12 +1,14 @@
 //! The allocator, and the few system calls that no safe library covers.
 #![allow(unsafe_code)]
 
+mod allocator;
 mod process;
 mod sockets;
 
 use std::os::fd::{FromRawFd, OwnedFd};
 use std::time::Duration;
 
+pub use allocator::*;
 pub use process::*;
 pub use sockets::*;
 
@@ -59,14 +61,3 @@ pub fn cpu_time() -> (Duration, Duration) {
         |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
     (duration(usage.ru_utime), duration(usage.ru_stime))
 }
-
-/// The fuzzing build does without, since it frees all for each input and would spend its time on that.
-#[cfg(not(fuzzing))]
-#[global_allocator]
-static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
-
-/// jemalloc's settings: freed pages go back to the kernel at once, so that resident memory is what
-/// the budget counts. glibc's allocator cannot be made to do that.
-// SAFETY: jemalloc declares this symbol as a weak pointer to a C string, for programs to define.
-#[unsafe(export_name = "_rjem_malloc_conf")]
-static ALLOCATOR_SETTINGS: &[u8; 44] = b"dirty_decay_ms:0,muzzy_decay_ms:0,thp:never\0";

@@ -53,7 +53,7 @@ pub struct Group {
     pub last_id: StreamId,
     /// How many entries were ever added up to that one, if it is known.
     pub entries_read: Option<u64>,
-    pending: Ordered<StreamId, Pending>,
+    pub(super) pending: Ordered<StreamId, Pending>,
     pub(super) consumers: Ordered<Name, Consumer>,
     /// What the consumers and their names take beyond their places in `consumers`.
     consumer_sizes: usize,

@@ -4,6 +4,7 @@
 
 mod block;
 mod codec;
+mod defrag;
 mod group;
 mod id;
 mod log;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 
 pub use block::{BlockLimits, StreamEntry};
 pub(super) use codec::Cursor;
+pub(super) use defrag::Progress;
 pub use group::{Consumer, Delivery, Group, Pending};
 pub use id::StreamId;
 pub use log::{Log, Marks, Threshold, Trim};

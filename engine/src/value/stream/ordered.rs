@@ -4,6 +4,7 @@ use std::borrow::Borrow;
 use std::collections::VecDeque;
 
 use super::{size_class, twin};
+use crate::value::defrag::{Cost, reallocate, reallocate_deque};
 
 const MAX_CHUNK: usize = 64;
 
@@ -169,6 +170,21 @@ impl<K: Ord, V> Ordered<K, V> {
         }
         self.slots = self.slots + pairs.capacity() - before;
         result
+    }
+
+    /// The first value at or after a position, which may be outdated, and the position after it.
+    pub fn value_from(&mut self, mut at: Position) -> Option<(&mut V, Position)> {
+        if at.index >= self.chunks.get(at.chunk)?.len() {
+            at = Position { chunk: at.chunk + 1, index: 0 };
+        }
+        let (_, value) = self.chunks.get_mut(at.chunk)?.get_mut(at.index)?;
+        Some((value, Position { index: at.index + 1, ..at }))
+    }
+
+    /// Moves a chunk to a new allocation, if there is one of that number.
+    pub fn defragment(&mut self, chunk: usize) -> Option<Cost> {
+        let cost = reallocate(self.chunks.get_mut(chunk)?);
+        Some(cost + if chunk == 0 { reallocate_deque(&mut self.chunks) } else { 0 })
     }
 
     /// Frees one chunk, and says whether there was one.

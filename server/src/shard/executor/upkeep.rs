@@ -60,7 +60,8 @@ impl Executor {
                 return store.engine.advance_capture();
             }
         }
-        let has_more = store.engine.maintain(pace);
+        let has_more =
+            store.engine.maintain(pace) || self.server.defrag.advance(self.id, &mut store.engine);
         store.engine.advance_capture() || has_more
     }
 

@@ -1,0 +1,71 @@
+//! Memory that holds no data: the holes that deletes leave among large values, and the workers.
+
+use fastrand::Rng;
+use shale_tests::{Client, Server, eventually};
+
+use crate::memory::MIB;
+
+const TOTAL: usize = 48 * MIB;
+
+/// Adds elements of `size` and removes nine in ten at random. In the commands `#` stands for an
+/// element's number, and `@` for its text. `read` gives an element's text, or 1.
+fn thin_out(flags: &str, size: usize, [add, remove, read]: [&str; 3]) {
+    let server = Server::start(&format!("--maxmemory 120mb --maxmemory-policy noeviction {flags}"));
+    let (mut client, mut rng) = (server.client(), Rng::with_seed(1));
+    let (used, resident) = (client.info("used_memory"), server.memory("VmRSS"));
+    let send = |client: &mut Client, template: &str, ids: &[usize]| {
+        let command =
+            |id| template.replace('#', &format!("{id}")).replace('@', &format!("{id:0size$}"));
+        let replies =
+            ids.chunks(MIB / 4 / size).flat_map(|it| client.pipeline(it.iter().map(command)));
+        let replies: Vec<_> = replies.map(|reply| reply.to_string()).collect();
+        assert_eq!(replies.iter().find(|reply| reply.starts_with('-')), None);
+        replies
+    };
+    let ids: Vec<_> = (1..=TOTAL / size).collect();
+    let (kept, gone): (Vec<_>, Vec<_>) = ids.iter().partition(|_| rng.u8(..10) == 0);
+    send(&mut client, add, &ids);
+    send(&mut client, remove, &gone);
+    eventually("memory is returned", || {
+        client.info("used_memory") < used + TOTAL / 4
+            && server.memory("VmRSS") < resident + TOTAL / 2
+    });
+    for (id, reply) in kept.iter().zip(send(&mut client, read, &kept)) {
+        assert!(reply.contains(&format!("{id:0size$}")) || reply == ":1", "element {id}");
+    }
+}
+
+#[test]
+fn memory_comes_back_from_a_hash() {
+    thin_out("", 600, ["HSET k # @", "HDEL k #", "HGET k #"]);
+}
+
+#[test]
+fn memory_comes_back_from_a_set() {
+    thin_out("", 400, ["SADD k x@", "SREM k x@", "SISMEMBER k x@"]);
+}
+
+#[test]
+fn memory_comes_back_from_a_sorted_set() {
+    thin_out("", 1500, ["ZADD k # @", "ZREM k @", "ZRANGEBYSCORE k # #"]);
+}
+
+#[test]
+fn memory_comes_back_from_a_list() {
+    thin_out("", 3400, ["RPUSH k @", "LREM k 1 @", "LPOP k"]);
+}
+
+#[test]
+fn memory_comes_back_from_a_stream() {
+    thin_out("", 3400, ["XADD k # f @", "XDEL k #", "XRANGE k # #"]);
+}
+
+#[test]
+fn memory_comes_back_from_many_streams() {
+    thin_out("", 3000, ["XADD k# 1 f @", "DEL k#", "XRANGE k# - +"]);
+}
+
+#[test]
+fn memory_comes_back_from_strings_too_large_for_a_segment() {
+    thin_out("--shards 32", 3400, ["SET k# @", "DEL k#", "GET k#"]);
+}
