@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize, fence};
 
 use crate::Error;
-use crate::eviction::Stage;
+use crate::eviction::{Balance, Front, Order, Stage};
 use crate::expiry::Millis;
 use crate::limits::Limits;
 use crate::pool::arena_size;
@@ -44,15 +44,6 @@ pub(crate) enum Giver {
     /// Nothing may be evicted, but the request fits in the gaps.
     Unneeded,
     Nobody,
-}
-
-/// A shard's queue for one [`Stage`], as the other shards see it.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Front {
-    /// The bytes that eviction may free.
-    pub weight: usize,
-    /// When its oldest segment was last written, by [`Budget::clock`].
-    pub stamp: u64,
 }
 
 /// What a shard tells the others about its memory.
@@ -116,6 +107,7 @@ pub struct Budget {
     /// The commands that need more keys in RAM than their shards allow.
     pub(crate) turns: Arc<Turns>,
     pub(crate) savings: Arc<Savings>,
+    pub(crate) balance: Balance,
     sleepers: Sleepers,
     notices: Box<[Notice]>,
 }
@@ -143,6 +135,7 @@ impl Budget {
             promised: AtomicUsize::new(0),
             on_loan: AtomicUsize::new(0),
             turns: Arc::default(),
+            balance: Balance::default(),
             sleepers: Sleepers::new(shards),
             savings: Arc::new(Savings::new(shards * page_size)),
             notices: (0..shards)
@@ -398,8 +391,23 @@ impl Budget {
         self.limits.mark() / 8 * 7
     }
 
-    fn weight(&self, stage: Stage) -> usize {
-        self.total(|notice| &notice.weights[stage as usize])
+    /// The share of the evictable memory that S3-FIFO's small queue has adapted to.
+    pub fn small_queue_share(&self) -> f64 {
+        self.balance.share()
+    }
+
+    /// Follows a lookup of a key that RAM lacks.
+    #[inline]
+    pub fn note_miss(&self, hash: u64) {
+        self.balance.note_miss(hash);
+    }
+
+    /// By shard.
+    pub(crate) fn fronts(&self, stage: Stage) -> impl Iterator<Item = Front> {
+        self.notices.iter().map(move |notice| Front {
+            weight: notice.weights[stage as usize].load(Relaxed),
+            stamp: notice.stamps[stage as usize].load(Relaxed),
+        })
     }
 
     fn total(&self, field: impl Fn(&Notice) -> &AtomicUsize) -> usize {
@@ -427,9 +435,8 @@ impl Budget {
 
     /// Picks who frees memory for `bytes`, once `asker` has no garbage of its own.
     ///
-    /// Garbage anywhere goes before any live key. After that the shards' queues act as one: the
-    /// totals pick the stage, and the shard with that stage's oldest segment evicts.
-    pub(crate) fn giver(&self, asker: usize, bytes: usize, now: Millis, probation: f64) -> Giver {
+    /// Garbage anywhere goes before any live key. After that `order` decides.
+    pub(crate) fn giver(&self, asker: usize, bytes: usize, now: Millis, order: Order) -> Giver {
         if bytes > self.limits.mark() {
             return Giver::Nobody;
         }
@@ -448,19 +455,9 @@ impl Budget {
             }
             fence(Acquire);
         }
-        let [new, settled] = Stage::ALL.map(|stage| self.weight(stage));
-        let is_over = new as f64 > (new + settled) as f64 * probation;
-        let (stage, clock) =
-            (if is_over { Stage::Probation } else { Stage::Settled }, self.clock());
-        let age = |shard: usize| {
-            let Notice { weights, stamps, .. } = &self.notices[shard];
-            let stamp = stamps[stage as usize].load(Relaxed);
-            (weights[stage as usize].load(Relaxed) > 0).then(|| clock.saturating_sub(stamp))
-        };
-        match shards.filter_map(|shard| Some((age(shard)?, shard))).max() {
-            // Nearly the oldest will do, which spares a message.
-            Some((oldest, _)) if age(asker) >= Some(oldest - oldest / 8) => Giver::Asker(stage),
-            Some((_, shard)) => Giver::Peer(shard),
+        match order.choose(asker, |stage| self.fronts(stage)) {
+            Some((shard, stage)) if shard == asker => Giver::Asker(stage),
+            Some((shard, _)) => Giver::Peer(shard),
             None => Giver::Unneeded,
         }
     }

@@ -59,6 +59,11 @@ impl Deadlines {
         Self { earliest, ripe, unsurveyed: 0 }
     }
 
+    /// The deadline that a sixteenth of the items do not outlive.
+    pub fn ripe(self) -> Millis {
+        self.ripe
+    }
+
     #[inline]
     pub fn with(self, deadline: Millis, items: u32) -> Self {
         let earliest = self.earliest.min(deadline);
@@ -94,6 +99,11 @@ impl Schedule {
 
     pub fn ripe(&self, now: Millis) -> Option<Page> {
         due(&self.by_ripeness, now)
+    }
+
+    /// The segments with the times at which they are ripe, soonest first.
+    pub fn by_ripeness(&self) -> impl Iterator<Item = (Millis, Page)> {
+        self.by_ripeness.iter().copied()
     }
 
     pub fn with_stragglers(&self, now: Millis) -> Option<Page> {

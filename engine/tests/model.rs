@@ -72,10 +72,14 @@ impl World {
     }
 
     fn make_room(&mut self, owner: usize, bytes: usize) -> bool {
-        for _ in 0..10_000 {
+        for attempt in 1..10_000 {
             let room = self.shards[owner].make_room(bytes);
             if let Some(peer) = self.shards[owner].take_plea() {
                 self.shards[peer].maintain(Pace::Turn);
+            }
+            // A plea is not repeated, since each shard has upkeep of its own.
+            if attempt % 16 == 0 {
+                self.shards.iter_mut().for_each(|shard| _ = shard.maintain(Pace::Turn));
             }
             if room != Room::Busy {
                 self.shards[owner].stop_waiting();
@@ -95,7 +99,7 @@ impl World {
         let expected = model.get(key).filter(|(_, at)| at.is_none_or(|at| self.now <= at));
         let may_be_lost = expected.is_some_and(|(_, deadline)| match self.may_lose {
             Evictable::All => true,
-            Evictable::Volatile => deadline.is_some(),
+            Evictable::Volatile | Evictable::NearestDeadline => deadline.is_some(),
             _ => false,
         });
         assert!(actual.as_ref() == expected || (actual.is_none() && may_be_lost), "key {key:?}");
@@ -245,7 +249,7 @@ fn data_that_fits_is_never_lost() {
 
 #[test]
 fn under_eviction_a_value_is_right_or_absent() {
-    for eviction in [Eviction::S3Fifo, Eviction::Sieve, Eviction::Fifo] {
+    for eviction in [Eviction::S3Fifo, Eviction::Sieve, Eviction::Fifo, Eviction::Lru] {
         for seed in 0..3 {
             let tuning = Tuning { eviction, ..Tuning::default() };
             let mut world = World::new(seed, 1 << 20, 40_000, tuning, Evictable::All);
@@ -258,27 +262,30 @@ fn under_eviction_a_value_is_right_or_absent() {
 
 #[test]
 fn keys_that_may_not_be_evicted_stay_and_writes_are_refused() {
-    for evictable in [Evictable::Volatile, Evictable::Nothing] {
+    for evictable in [Evictable::Volatile, Evictable::NearestDeadline, Evictable::Nothing] {
         for seed in 0..3 {
             let tuning = Tuning { evictable, ..Tuning::default() };
             let mut world = World::new(seed, 1 << 20, 40_000, tuning, evictable);
             world.run(150_000);
             assert!(world.refusals > 0);
-            assert_eq!(world.evicted() > 0, evictable == Evictable::Volatile);
+            assert_eq!(world.evicted() > 0, evictable != Evictable::Nothing);
         }
     }
 }
 
 #[test]
 fn changes_of_limit_and_policy_lose_only_the_keys_that_may_go_by_then() {
-    let rules = [Evictable::All, Evictable::Volatile, Evictable::Nothing];
-    for (seed, eviction) in (0..).zip([Eviction::S3Fifo, Eviction::Sieve, Eviction::Fifo]) {
+    let rules =
+        [Evictable::All, Evictable::Volatile, Evictable::NearestDeadline, Evictable::Nothing];
+    for (seed, eviction) in
+        (0..).zip([Eviction::S3Fifo, Eviction::Sieve, Eviction::Fifo, Eviction::Lru])
+    {
         let tuning = Tuning { eviction, ..Tuning::default() };
         let mut world = World::new(seed, 2 << 20, 6000, tuning, Evictable::All);
         world.advance(0);
         for _ in 0..40 {
             let limit = [1, 100 << 10, 300 << 10, 2 << 20][world.rng.usize(..4)];
-            let rule = rules[world.rng.usize(..3)];
+            let rule = rules[world.rng.usize(..rules.len())];
             world.retune(limit, rule);
             let refusals = world.refusals;
             (0..world.rng.usize(..4000)).for_each(|_| world.step());

@@ -19,7 +19,7 @@ use crate::vitals::Vitals;
 
 const CLIENTS: usize = 8;
 const POLICIES: [&str; 4] = ["allkeys-lru", "volatile-lru", "volatile-ttl", "noeviction"];
-const ORDERS: [&str; 3] = ["s3fifo", "sieve", "fifo"];
+const ORDERS: [&str; 4] = ["s3fifo", "sieve", "fifo", "lru"];
 
 /// Each word of one letter is filled in by [`word`]. A key `u` only ever has a whole value `v`.
 const MIX: &[&str] = &[

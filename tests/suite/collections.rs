@@ -44,10 +44,7 @@ fn answers_that_are_new_in_7_2_or_depend_on_order() {
         ("COMMAND GETKEYS SORT a BY store STORE b", "*[a, b]"),
         ("COMMAND GETKEYS LMPOP 3 a LEFT", "-ERR Invalid arguments specified for command"),
         ("OBJECT REFCOUNT s", ":1"),
-        (
-            "OBJECT IDLETIME s",
-            "-ERR idle time not tracked: this server counts uses, not their times",
-        ),
+        ("OBJECT IDLETIME s", ":0"),
     ];
     for (request, expected) in cases {
         assert_eq!(client.run(request), expected, "{request}");

@@ -26,6 +26,7 @@ mod databases;
 mod differential;
 mod dump;
 mod encoded;
+mod eviction;
 mod large_values;
 mod lifecycle;
 mod limits;

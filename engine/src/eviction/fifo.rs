@@ -12,7 +12,9 @@ impl Policy for Fifo {
     }
 
     fn front(&self, segments: &Segments, stage: Stage) -> (Queue, usize) {
-        (Queue::Main, if stage == Stage::Settled { segments.weight(Queue::Main) } else { 0 })
+        // Only eviction by deadline leaves anything in the small queue.
+        let queue = if stage == Stage::Probation { Queue::Small } else { Queue::Main };
+        (queue, segments.weight(queue))
     }
 
     fn judge(&mut self, _: &mut Pool, _: Queue, _hash: u64, _frequency: u8) -> Verdict {

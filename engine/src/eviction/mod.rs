@@ -1,10 +1,16 @@
 //! Which items go when memory is short. A policy names a queue, and gives a verdict on each item
 //! of that queue's oldest segment; the shard does the moving.
 
+mod balance;
 mod fifo;
 mod ghost;
+mod lru;
+mod order;
 mod s3fifo;
 mod sieve;
+
+pub(crate) use balance::Balance;
+pub(crate) use order::{Front, Order, tolerance};
 
 use crate::expiry::Millis;
 use crate::pool::Pool;
@@ -15,12 +21,15 @@ use crate::segment::{Queue, Segments};
 #[non_exhaustive]
 pub enum Eviction {
     /// S3-FIFO: a new key must be used again soon to stay. Scans do not displace the working set.
+    /// The time that new keys get grows when they are missed just after their eviction.
     #[default]
     S3Fifo,
     /// SIEVE: a hand passes from old keys to new and takes those unused since its last pass.
     Sieve,
     /// The oldest key goes, however much it is used.
     Fifo,
+    /// Nearly the least recently used key goes, however often it was used before.
+    Lru,
 }
 
 /// Which keys may be evicted.
@@ -34,6 +43,9 @@ pub enum Evictable {
     Volatile,
     /// None: when memory is full, writes fail.
     Nothing,
+    /// Only keys with a time to live, and those nearest to their deadline first. The [`Eviction`]
+    /// then only decides what moves to an SSD tier.
+    NearestDeadline,
 }
 
 /// All the settings of eviction.
@@ -41,8 +53,8 @@ pub enum Evictable {
 pub struct Tuning {
     pub eviction: Eviction,
     pub evictable: Evictable,
-    /// S3-FIFO's small queue, as a share of the evictable memory.
-    pub small_ratio: f64,
+    /// S3-FIFO's small queue, as a share of the evictable memory. `None` lets it adapt.
+    pub small_ratio: Option<f64>,
     /// How many evicted keys S3-FIFO remembers, as a share of the cached ones.
     pub ghost_ratio: f64,
 }
@@ -52,13 +64,14 @@ impl Default for Tuning {
         Self {
             eviction: Eviction::default(),
             evictable: Evictable::default(),
-            small_ratio: 0.1,
+            small_ratio: None,
             ghost_ratio: 0.9,
         }
     }
 }
 
-/// Eviction takes from probation while that holds more than its share of all shards' items.
+/// Eviction takes from probation while that holds more than its share of all shards' items, and
+/// the settled ones have been looked at lately.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Stage {
     Probation,
@@ -102,7 +115,13 @@ impl Tuning {
             Eviction::S3Fifo => Box::new(s3fifo::S3Fifo::new(self.ghost_ratio)),
             Eviction::Sieve => Box::new(sieve::Sieve::default()),
             Eviction::Fifo => Box::new(fifo::Fifo),
+            Eviction::Lru => Box::new(lru::Lru),
         }
+    }
+
+    /// The share of the evictable memory that probation may keep, unless that adapts.
+    pub(crate) fn fixed_share(&self) -> Option<f64> {
+        if self.eviction == Eviction::S3Fifo { self.small_ratio } else { Some(0.0) }
     }
 }
 
@@ -112,7 +131,7 @@ impl Evictable {
     pub fn covers(self, deadline: Option<Millis>) -> bool {
         match self {
             Self::All => true,
-            Self::Volatile => deadline.is_some(),
+            Self::Volatile | Self::NearestDeadline => deadline.is_some(),
             Self::Nothing => false,
         }
     }

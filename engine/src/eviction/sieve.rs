@@ -1,7 +1,8 @@
 //! SIEVE (Zhang et al., NSDI 2024), as two queues with the hand between them.
 //!
 //! New items join the queue ahead of the hand, and survivors the one behind it, in their order.
-//! When nothing is left ahead, the hand starts over: the queues swap roles.
+//! When nothing is left ahead, the hand starts over: the queues swap roles. A stream of new keys
+//! can put that off for good, so the queue behind is the settled stage, whose idle keys age out.
 
 use super::{Policy, Stage, Verdict};
 use crate::pool::Pool;
@@ -29,7 +30,9 @@ impl Policy for Sieve {
     }
 
     fn front(&self, segments: &Segments, stage: Stage) -> (Queue, usize) {
-        (self.next_ahead(segments), if stage == Stage::Settled { segments.evictable() } else { 0 })
+        let ahead = self.next_ahead(segments);
+        let queue = if stage == Stage::Probation { ahead } else { other(ahead) };
+        (queue, segments.weight(queue))
     }
 
     fn prepare(&mut self, _: &mut Pool, segments: &Segments, _keys: usize) {

@@ -35,6 +35,10 @@ impl<const N: usize> Lists<N> {
         self.links[page as usize].newer
     }
 
+    pub fn older(&self, page: Page) -> Option<Page> {
+        self.links[page as usize].older
+    }
+
     pub fn push(&mut self, list: usize, page: Page) {
         if self.links.len() <= page as usize {
             self.links.resize(page as usize + 1, Link::default());

@@ -3,11 +3,13 @@
 //! Each queue has an open segment for each expiry class, which items are appended to. A segment's
 //! place in its queue is that of its newest item, so no item is evicted ahead of its turn.
 
+mod dates;
 mod list;
 mod refile;
 
 use std::ops::Range;
 
+use dates::Dates;
 use list::Lists;
 use refile::Tally;
 
@@ -70,6 +72,7 @@ pub(crate) struct Segment {
     live: usize,
     heap: usize,
     deadlines: Deadlines,
+    dates: Dates,
 }
 
 impl Segment {
@@ -80,6 +83,16 @@ impl Segment {
 
     pub fn may_have(&self, db: u8) -> bool {
         self.databases.contains(db)
+    }
+
+    /// Whether it takes items, and has taken one since that time of the budget's clock.
+    pub fn is_open_since(&self, clock: u64) -> bool {
+        self.open_for.is_some() && self.stamp >= clock
+    }
+
+    /// The deadline that a sixteenth of its items do not outlive, or an earlier one.
+    pub fn ripe(&self) -> Millis {
+        self.deadlines.ripe()
     }
 
     /// Whether it can be freed without a look at its items.
@@ -116,6 +129,8 @@ pub(crate) struct Segments {
     /// The sum of those weights.
     pub flushed_weight: usize,
     pub schedule: Schedule,
+    /// The budget's clock when the items were last [dated](Segments::date).
+    dated_at: u64,
 }
 
 impl Segments {
@@ -133,6 +148,7 @@ impl Segments {
             flushed: Vec::new(),
             flushed_weight: 0,
             schedule: Schedule::default(),
+            dated_at: 0,
         }
     }
 
@@ -278,9 +294,14 @@ impl Segments {
             segment.live -= item.bytes;
             segment.heap -= item.heap;
             if segment.items == 0 {
-                (segment.end, segment.filled) = (0, 0);
+                (segment.end, segment.filled, segment.dates) = (0, 0, Dates::default());
             }
         });
+    }
+
+    /// Stops counting `heap` bytes that have left a closed segment as its garbage.
+    pub fn write_off(&mut self, page: Page, heap: usize) {
+        self.change(page, |it| it.filled = it.filled.saturating_sub(heap / HEAP_DISCOUNT));
     }
 
     /// Records that an item changed size where it is.

@@ -3,6 +3,7 @@
 mod capture;
 mod databases;
 mod edit;
+mod evicting;
 mod listing;
 mod lookahead;
 mod notices;

@@ -1,6 +1,7 @@
 //! Finding keys.
 
 use super::{Db, Found, Shard};
+use crate::expiry::Millis;
 use crate::item::Item;
 use crate::key::Key;
 use crate::pool::Address;
@@ -34,11 +35,21 @@ impl Shard {
         Some((footprint.bytes + footprint.heap + size_of::<u64>(), slot.frequency))
     }
 
+    /// How long a key has gone unused, at least. Uses are only counted, so after one it is 0.
+    pub fn idle_time(&mut self, db: Db, key: Key<'_>) -> Option<Millis> {
+        let Found { item, slot } = self.find(db, key)?;
+        let age = self.segments.age(&self.pool, item.address, self.now);
+        Some(if slot.frequency == 0 { age } else { 0 })
+    }
+
     /// Whether a key exists. That seldom takes a read, even if the key is on the SSD.
     #[inline]
     pub fn contains(&mut self, db: Db, key: Key<'_>) -> bool {
         if self.find_resident(db, key).is_some() {
             return true;
+        }
+        if !self.has_tier() {
+            self.budget.note_miss(key.hash);
         }
         let stored = self
             .tier
@@ -56,7 +67,10 @@ impl Shard {
     #[inline(always)]
     pub(super) fn find(&mut self, db: Db, key: Key<'_>) -> Option<Found> {
         let found = match self.search(db, key) {
-            None if self.has_tier() => self.fault(db, key),
+            None => {
+                self.budget.note_miss(key.hash);
+                if self.has_tier() { self.fault(db, key) } else { None }
+            }
             found => found,
         };
         self.unless_expired(found?)

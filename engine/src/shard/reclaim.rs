@@ -2,21 +2,21 @@
 
 use super::walk::{Effort, PAGE_EFFORT};
 use super::{Shard, hash_of};
-use crate::budget::{Front, Giver, Report, Room};
+use crate::budget::{Giver, Report, Room};
 use crate::eviction::{Evictable, Stage};
 use crate::expiry::Millis;
 use crate::heap::{Garbage, SHED_BYTES};
 use crate::item::Item;
 use crate::pool::{Address, Pool};
-use crate::segment::{LEVELS, Queue};
+use crate::segment::LEVELS;
 use crate::sleepers::Outlook;
 
 /// The work of one call, about 0.2 ms. The last segment may take it over that.
-const SLICE: Effort = 8192;
+pub(super) const SLICE: Effort = 8192;
 /// What one tick spends on expired items that are too few to make their segment ripe.
 const STRAGGLER_EFFORT: Effort = 16384;
 /// Moving a segment to another queue.
-const REFILE_EFFORT: Effort = 8;
+pub(super) const REFILE_EFFORT: Effort = 8;
 
 /// Whether a call of [`Shard::maintain`] follows other work, or the clock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +44,7 @@ pub(super) struct State {
     /// The last plea that was passed on since the last tick.
     pleaded: Option<Plea>,
     /// How often a segment was evicted from without being held up. Second chances are progress too.
-    evictions: u64,
+    pub evictions: u64,
     straggler_effort: Effort,
     /// The shard's size at the last tick, and whether the tick before saw the same.
     size_at_tick: (usize, usize),
@@ -201,6 +201,7 @@ impl Shard {
 
     fn tick(&mut self) {
         self.timely_tier().into_iter().for_each(|tier| tier.tick());
+        self.segments.date(&self.pool, self.now);
         let size = (self.keys(), self.memory());
         self.reclaim.is_quiet = std::mem::replace(&mut self.reclaim.size_at_tick, size) == size;
         (self.reclaim.straggler_effort, self.reclaim.pleaded) = (STRAGGLER_EFFORT, None);
@@ -220,9 +221,9 @@ impl Shard {
                 continue;
             }
             self.publish();
-            match self.budget.giver(self.id, bytes, self.now, self.tuning.small_ratio) {
+            match self.budget.giver(self.id, bytes, self.now, self.order()) {
                 Giver::Asker(stage) => {
-                    effort += self.evict_oldest(stage, false);
+                    effort += self.evict_next(stage, false);
                     if self.is_held_up {
                         let Some(spent) = self.work_on_tier() else { break };
                         effort += spent;
@@ -231,7 +232,7 @@ impl Shard {
                         && !self.budget.fits(bytes)
                     {
                         // When every item is in use, second chances could go on for a whole lap.
-                        self.evict_oldest(stage, true);
+                        self.evict_next(stage, true);
                     }
                 }
                 Giver::Peer(shard) => {
@@ -325,34 +326,8 @@ impl Shard {
         (is_useless && self.policy.forget(&mut self.pool)).then_some(PAGE_EFFORT)
     }
 
-    /// Evicts the oldest segment of each queue, however much its items are used.
-    pub fn squeeze(&mut self) {
-        Stage::ALL.into_iter().for_each(|stage| _ = self.evict_oldest(stage, true));
-    }
-
-    fn evict_oldest(&mut self, stage: Stage, ruthless: bool) -> Effort {
-        if self.segments.is_refiling() {
-            self.segments.refile();
-            return REFILE_EFFORT;
-        }
-        let keys = self.resident_keys();
-        self.policy.prepare(&mut self.pool, &self.segments, keys);
-        let (queue, _) = self.policy.front(&self.segments, stage);
-        let Some(page) = self.segments.oldest(queue) else { return SLICE };
-        let held = self.segments.weight(Queue::Held);
-        let effort = self.evict(page, ruthless);
-        // Each retry of a waiting command sets its keys aside anew, which is no progress.
-        let has_set_aside = self.segments.weight(Queue::Held) > held;
-        self.reclaim.evictions += u64::from(!self.is_held_up && !has_set_aside);
-        effort
-    }
-
     pub(super) fn publish(&self) {
-        let fronts = Stage::ALL.map(|stage| {
-            let (queue, weight) = self.policy.front(&self.segments, stage);
-            let stamp = self.segments.oldest(queue).map_or(0, |page| self.segments.get(page).stamp);
-            Front { weight, stamp }
-        });
+        let fronts = self.fronts();
         let has_garbage = self.has_garbage(self.min_level_under_pressure());
         let tidy_at = match self.segments.schedule.ripe_at() {
             _ if has_garbage => 0,

@@ -309,6 +309,7 @@ impl Shard {
     }
 
     fn promote(&mut self, Loaded { id, key, record }: Loaded) {
+        self.budget.note_miss(id.hash);
         let mut entry = record.entry();
         if self.is_packable(Key { bytes: &key, hash: id.hash }, entry.value.bytes().len())
             && let Value::Blob(blob) = entry.value

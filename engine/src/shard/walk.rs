@@ -75,7 +75,8 @@ impl Shard {
     pub(super) fn evict(&mut self, page: Page, ruthless: bool) -> Effort {
         self.segments.close(page);
         let (from, mut heap) = (self.segments.get(page).queue, 0);
-        self.walk(
+        let weight = self.segments.weight_of(page);
+        let effort = self.walk(
             page,
             |_| true,
             |shard, found, hash| {
@@ -83,18 +84,26 @@ impl Shard {
                     shard.is_held_up = !shard.set_aside(found);
                     return ControlFlow::Continue(());
                 }
-                let size = shard.footprint(&found.item).heap;
+                let size = shard.footprint(&found.item);
                 if let Verdict::Keep { queue, frequency } = shard.judge(found, hash, from, ruthless)
                     && shard.relocate(found, queue, frequency, found.item.deadline).is_ok()
                 {
                     return ControlFlow::Continue(());
                 }
                 shard.is_held_up = !shard.expel(found, hash);
-                heap += size;
+                if !shard.is_held_up {
+                    shard.note_eviction(hash, from, size.bytes + size.heap);
+                }
+                heap += size.heap;
                 let stops = shard.is_held_up || heap >= shard.pool.page_size();
                 if stops { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             },
-        )
+        );
+        // Compaction would move the rest from the end of the queue to its head.
+        if self.segments.get(page).items > 0 {
+            self.segments.write_off(page, weight.saturating_sub(self.segments.weight_of(page)));
+        }
+        effort
     }
 
     #[inline]
@@ -113,7 +122,7 @@ impl Shard {
 
     /// Takes an item out of its queue: to the tier, or for good. Returns false if that must wait.
     #[inline]
-    fn expel(&mut self, found @ Found { item, .. }: Found, hash: u64) -> bool {
+    pub(super) fn expel(&mut self, found @ Found { item, .. }: Found, hash: u64) -> bool {
         if self.has_tier() {
             let may_evict = self.tier.as_ref().is_some_and(|tier| tier.may_evict(item.deadline));
             match self.offer(found, hash) {

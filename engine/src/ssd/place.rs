@@ -87,6 +87,17 @@ impl Place {
         self.get(DEADLINE) != 0
     }
 
+    /// Its lifetime on a logarithmic scale, or 0 if it has none.
+    #[inline]
+    pub fn lifetime_code(self) -> u64 {
+        self.get(DEADLINE)
+    }
+
+    /// The longest lifetime that has this code.
+    pub fn longest_lifetime(code: u64) -> Option<Millis> {
+        Self(0).with(DEADLINE, code.min(MAX_CODE)).lifetime().map(|[_, most]| most)
+    }
+
     /// The least and the most that its lifetime can be.
     #[inline]
     pub fn lifetime(self) -> Option<[Millis; 2]> {

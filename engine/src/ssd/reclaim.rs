@@ -7,7 +7,7 @@ use bytes::BytesMut;
 use super::io::{Purpose, Transfer};
 use super::place::{Place, UNIT};
 use super::record::{DiskRecord, Seal};
-use super::space::{Choice, RESERVE, Space, State};
+use super::space::{Choice, RESERVE, Space, State, Toll};
 use super::{Id, Loss, Tier};
 use crate::shard::Effort;
 
@@ -17,8 +17,7 @@ const RECORD_EFFORT: Effort = 24;
 
 struct Victim {
     segment: usize,
-    /// Whether records that were not read go.
-    evicts: bool,
+    toll: Toll,
     /// Once it has been read.
     bytes: Option<BytesMut>,
     done: usize,
@@ -33,6 +32,9 @@ pub(super) struct Reclaim {
     is_futile: bool,
     /// The bytes that were moved because commands hold them, less the new bytes taken in since.
     spared: u64,
+    /// Whether the last victim had records that only stayed for being in use. By deadline, their
+    /// new segment would be the next victim for ever.
+    has_spared: bool,
 }
 
 impl Reclaim {
@@ -95,7 +97,8 @@ impl Tier {
         };
         let (mut effort, mut is_finished) = (0, true);
         for (offset, record) in records(&bytes, &self.catalog.space, victim.segment, victim.done) {
-            if effort >= STEP || record.is_some_and(|it| !self.judge(&it, offset, victim.evicts)) {
+            if effort >= STEP || record.is_some_and(|it| !self.judge(&it, offset, &mut victim.toll))
+            {
                 is_finished = false;
                 break;
             }
@@ -120,9 +123,10 @@ impl Tier {
             return None;
         }
         let must_evict = self.has_too_many_keys() && !self.catalog.space.is_low();
-        let (segment, evicts) = match self.catalog.space.choose(must_evict) {
-            Some(Choice::Compact(segment)) => (segment, false),
-            Some(Choice::Evict(segment)) if !self.is_preserving() => (segment, true),
+        let by_age = std::mem::take(&mut self.reclaim.has_spared);
+        let (segment, toll) = match self.catalog.space.choose(must_evict, by_age) {
+            Some(Choice::Empty(segment, toll @ Toll::Nothing)) => (segment, toll),
+            Some(Choice::Empty(segment, toll)) if !self.is_preserving() => (segment, toll),
             Some(Choice::NotYet) if !self.writer.is_failing() => return Some(STEP / 8),
             _ => {
                 self.reclaim.is_futile = true;
@@ -136,7 +140,7 @@ impl Tier {
         self.queue.ask(space.start(segment), Transfer::Read(buffer), Purpose::Empty);
         self.note_read(self.catalog.space.segment_size);
         self.reclaim.victim =
-            Some(Victim { segment, evicts, bytes: None, done: 0, is_damaged: false });
+            Some(Victim { segment, toll, bytes: None, done: 0, is_damaged: false });
         Some(STEP / 8)
     }
 
@@ -161,7 +165,7 @@ impl Tier {
     }
 
     /// Moves, drops or ignores a record. Returns false if moving it has to wait.
-    fn judge(&mut self, record: &DiskRecord<'_>, offset: u64, evicts: bool) -> bool {
+    fn judge(&mut self, record: &DiskRecord<'_>, offset: u64, toll: &mut Toll) -> bool {
         let hash = record.owner().unwrap_or_else(|| self.hasher.key(record.key).hash);
         let id = Id { db: record.db, hash };
         let is_here = |place: &Place| place.offset() == offset && !place.is_in_pieces();
@@ -172,17 +176,30 @@ impl Tier {
         let Some((nth, old)) = live else { return true };
         let space = &self.catalog.space;
         let (was_read, name) = (space.was_read(old), (!record.is_piece).then_some(record.key));
-        let is_due = evicts && !was_read && !space.is_protected(old);
+        let may_go = !space.is_protected(old);
+        let is_taken = may_go
+            && match *toll {
+                Toll::Nothing => false,
+                Toll::Unread => !was_read,
+                Toll::Due { cutoff, allowance } => {
+                    record.deadline <= Some(cutoff) || old.size() > allowance as usize
+                }
+            };
         if record.deadline.is_some_and(|deadline| self.now > deadline) {
             self.lose_named(id, Loss::Expired, name);
-        } else if is_due && !self.is_in_use(id) {
+        } else if is_taken && !self.is_in_use(id) {
             self.rescue(id, record);
             self.lose_named(id, Loss::Evicted, name);
         } else {
             let Some(new) = self.append(record, true) else { return false };
-            self.reclaim.spared += if is_due { new.size() as u64 } else { 0 };
+            self.reclaim.spared += if is_taken { new.size() as u64 } else { 0 };
+            self.reclaim.has_spared |= is_taken;
+            if may_go && let Toll::Due { allowance, .. } = toll {
+                *allowance = allowance.saturating_sub(old.size() as u32);
+            }
             // Eviction uses a second chance up, and compaction does not.
-            let mark = if was_read && !evicts { self.catalog.space.mark_at(new) } else { 0 };
+            let is_still_read = was_read && !matches!(toll, Toll::Unread);
+            let mark = if is_still_read { self.catalog.space.mark_at(new) } else { 0 };
             match nth {
                 Some(_) => self.catalog.put_piece(id, nth, new.marked(mark)),
                 None => self.catalog.put(id, new.marked(mark).in_ram(old.is_in_ram())),

@@ -41,12 +41,34 @@ pub(super) struct Segment {
     lasting: u32,
     /// The parts of `live` that were read, without and with a deadline.
     read: [u32; 2],
+    /// The sum of [`Place::lifetime_code`] over the bytes of `live`.
+    lifetimes: u64,
+}
+
+impl Segment {
+    /// The deadline of about the geometric mean of its records' lifetimes. One at least is due by it.
+    fn typical_deadline(&self) -> Option<Millis> {
+        let expiring = u64::from(self.live - self.lasting).max(1);
+        let lifetime = Place::longest_lifetime(self.lifetimes.div_ceil(expiring))?;
+        Some(self.opened_at.saturating_add(lifetime))
+    }
+}
+
+/// Which records go when a segment is emptied, of those that may.
+#[derive(Clone, Copy)]
+pub(super) enum Toll {
+    /// The segment has enough garbage that all can stay.
+    Nothing,
+    Unread,
+    /// Those that are due by `cutoff`, and all others once `allowance` bytes of them have stayed.
+    Due {
+        cutoff: Millis,
+        allowance: u32,
+    },
 }
 
 pub(super) enum Choice {
-    /// It has enough garbage that all its keys can stay.
-    Compact(usize),
-    Evict(usize),
+    Empty(usize, Toll),
     /// Ask again.
     NotYet,
 }
@@ -106,7 +128,7 @@ impl Space {
     fn protected(&self) -> u64 {
         match self.evictable {
             Evictable::All => 0,
-            Evictable::Volatile => self.lasting,
+            Evictable::Volatile | Evictable::NearestDeadline => self.lasting,
             Evictable::Nothing => self.live,
         }
     }
@@ -224,6 +246,8 @@ impl Space {
         let segment = &mut self.segments[number];
         segment.live = segment.live.wrapping_add_signed(bytes);
         self.live = self.live.wrapping_add_signed(bytes.into());
+        let lifetimes = place.lifetime_code() as i64 * i64::from(bytes);
+        segment.lifetimes = segment.lifetimes.wrapping_add_signed(lifetimes);
         if !place.expires() {
             segment.lasting = segment.lasting.wrapping_add_signed(bytes);
             self.lasting = self.lasting.wrapping_add_signed(bytes.into());
@@ -244,23 +268,27 @@ impl Space {
     }
 
     /// Picks a segment to empty, unless none would give any room. With `must_evict`, it is keys
-    /// that have to go, not garbage.
-    pub fn choose(&mut self, must_evict: bool) -> Option<Choice> {
-        let worthwhile = self.segment_size as u32 / 8 * 7;
+    /// that have to go, not garbage. With `by_age` the oldest goes under any policy.
+    pub fn choose(&mut self, must_evict: bool, by_age: bool) -> Option<Choice> {
+        let worthwhile = self.worthwhile();
+        self.searched = (self.searched + WINDOW) % self.count();
         if !must_evict {
-            let window =
-                (self.searched..).take(WINDOW.min(self.count())).map(|it| it % self.count());
-            let stored = window.filter(|&number| self.get(number).state == State::Stored);
-            let dirtiest = stored.min_by_key(|&number| self.get(number).live);
-            self.searched = (self.searched + WINDOW) % self.count();
+            let dirtiest = self.window().min_by_key(|&number| self.get(number).live);
             match dirtiest.filter(|&number| self.get(number).live <= worthwhile) {
-                Some(number) => return Some(Choice::Compact(number)),
+                Some(number) => return Some(Choice::Empty(number, Toll::Nothing)),
                 None if self.live <= self.comfortable() => return Some(Choice::NotYet),
                 None => {}
             }
         }
         if self.protected() == self.live || self.protected() > self.comfortable() {
             return None;
+        }
+        let by_deadline = self.evictable == Evictable::NearestDeadline;
+        if by_deadline
+            && !by_age
+            && let Some(nearest) = self.nearest()
+        {
+            return Some(nearest);
         }
         // A segment whose records are mostly in use gets its second chance without being copied.
         for _ in 0..WINDOW {
@@ -273,13 +301,44 @@ impl Space {
             let staying = match self.evictable {
                 Evictable::All => segment.read[0] + segment.read[1],
                 Evictable::Volatile => segment.lasting + segment.read[1],
+                Evictable::NearestDeadline => segment.lasting,
                 Evictable::Nothing => segment.live,
             };
             if segment.state == State::Stored && staying <= worthwhile && staying < segment.live {
-                return Some(Choice::Evict(entry.0 as usize));
+                let number = entry.0 as usize;
+                let toll = if by_deadline { self.toll_by(number, 0) } else { Toll::Unread };
+                return Some(Choice::Empty(number, toll));
             }
             (segment.mark, segment.read) = (segment.mark % 3 + 1, [0; 2]);
         }
         (!must_evict).then_some(Choice::NotYet)
+    }
+
+    /// The most that may stay of a segment that is emptied.
+    fn worthwhile(&self) -> u32 {
+        self.segment_size as u32 / 8 * 7
+    }
+
+    /// The stored segments that this search looks at.
+    fn window(&self) -> impl Iterator<Item = usize> {
+        let numbers = (self.searched..).take(WINDOW.min(self.count())).map(|it| it % self.count());
+        numbers.filter(|&number| self.get(number).state == State::Stored)
+    }
+
+    /// The segment with the nearest deadlines, which loses what is due before the next one.
+    fn nearest(&self) -> Option<Choice> {
+        let candidates = || {
+            let roomy = self.window().filter(|&it| self.get(it).lasting <= self.worthwhile());
+            roomy.filter_map(|number| Some((self.get(number).typical_deadline()?, number)))
+        };
+        let (_, number) = candidates().min()?;
+        let rival = candidates().filter(|&(_, other)| other != number).min();
+        Some(Choice::Empty(number, self.toll_by(number, rival.map_or(0, |(due, _)| due))))
+    }
+
+    fn toll_by(&self, number: usize, rival: Millis) -> Toll {
+        let segment = self.get(number);
+        let cutoff = segment.typical_deadline().unwrap_or(0).max(rival);
+        Toll::Due { cutoff, allowance: self.worthwhile() - segment.lasting }
     }
 }

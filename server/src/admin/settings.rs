@@ -16,6 +16,7 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
     let config = &server.config;
     let bind: Vec<_> = config.bind.iter().map(ToString::to_string).collect();
     let is_zero = server.tunables.get(Tunable::MaxmemoryIsZero) != 0;
+    let adapted = (server.budget.small_queue_share() * 1000.0).round() / 1000.0;
     let mut settings = vec![
         ("port", config.port.to_string()),
         ("bind", bind.join(" ")),
@@ -36,7 +37,7 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
         ("shards", server.shards().to_string()),
         ("io-backend", spelling(config.io_backend)),
         ("eviction", spelling(config.eviction)),
-        ("small-queue-ratio", config.small_queue_ratio.to_string()),
+        ("small-queue-ratio", config.small_queue_ratio.unwrap_or(adapted).to_string()),
         ("ghost-ratio", config.ghost_ratio.to_string()),
         ("replica-memory", config.replica_memory_under(server.budget.limit()).to_string()),
         ("miss-filter-bits", config.miss_filter_bits.to_string()),

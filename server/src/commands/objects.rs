@@ -27,7 +27,8 @@ pub const COMMANDS: &[Command] = &[Command::container(
             .about_storage()
             .doc("key", "Gives a key's recent uses, from 0 to 3, under an LFU policy."),
         object("object|idletime", idletime)
-            .doc("key", "An error, since times of use are not kept."),
+            .about_storage()
+            .doc("key", "Coarse: the seconds since a key was written, or 0 if it was used since."),
         help("object|help").is(&[], &[Category::Keyspace]),
     ],
 )
@@ -94,11 +95,13 @@ fn freq(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 }
 
 fn idletime(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    if db.exists(&args[2]) {
+    let seconds = db.idle_time(&args[2]).map(|millis| (millis / 1000) as usize);
+    if seconds.is_some() && matches!(db.server().policy.get(), AllkeysLfu | VolatileLfu) {
         return Err(Error::Fixed(
-            "ERR idle time not tracked: this server counts uses, not their times",
+            "ERR An LFU maxmemory policy is selected, idle time not tracked. Please note that \
+            when switching between policies at runtime LRU and LFU data will take some time to adjust.",
         ));
     }
-    reply.null();
+    reply.count_or_null(seconds);
     Ok(())
 }

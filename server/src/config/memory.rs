@@ -35,7 +35,8 @@ impl MaxmemoryPolicy {
         use MaxmemoryPolicy::*;
         match self {
             AllkeysLru | AllkeysLfu | AllkeysRandom => Evictable::All,
-            VolatileLru | VolatileLfu | VolatileRandom | VolatileTtl => Evictable::Volatile,
+            VolatileLru | VolatileLfu | VolatileRandom => Evictable::Volatile,
+            VolatileTtl => Evictable::NearestDeadline,
             Noeviction => Evictable::Nothing,
         }
     }

@@ -74,7 +74,7 @@ pub struct Config {
     pub maxmemory: usize,
 
     /// Which keys may be evicted: any (allkeys-*), those with a TTL (volatile-*) or none. The
-    /// order is set by --eviction
+    /// order is set by --eviction, but volatile-ttl goes by deadline
     #[arg(long, value_name = "POLICY", default_value = "allkeys-lru", ignore_case = true)]
     pub maxmemory_policy: MaxmemoryPolicy,
 
@@ -103,10 +103,9 @@ pub struct Config {
     #[arg(long, value_name = "ORDER", default_value = "s3fifo", ignore_case = true)]
     pub eviction: EvictionOrder,
 
-    /// S3-FIFO's queue for new keys, as a share of memory (0.01 to 0.99)
-    #[arg(long, value_name = "RATIO", default_value_t = Tuning::default().small_ratio)]
-    #[arg(value_parser = values::ratio(0.01..=0.99))]
-    pub small_queue_ratio: f64,
+    /// Fixes S3-FIFO's queue for new keys at a share of memory (0.01 to 0.99) [default: it adapts]
+    #[arg(long, value_name = "RATIO", value_parser = values::ratio(0.01..=0.99))]
+    pub small_queue_ratio: Option<f64>,
 
     /// How many evicted keys S3-FIFO remembers, as a share of the cached ones (0 to 2)
     #[arg(long, value_name = "RATIO", default_value_t = Tuning::default().ghost_ratio)]
@@ -225,6 +224,7 @@ pub enum EvictionOrder {
     S3fifo,
     Sieve,
     Fifo,
+    Lru,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -280,6 +280,7 @@ impl Config {
                 EvictionOrder::S3fifo => Eviction::S3Fifo,
                 EvictionOrder::Sieve => Eviction::Sieve,
                 EvictionOrder::Fifo => Eviction::Fifo,
+                EvictionOrder::Lru => Eviction::Lru,
             },
             evictable: self.maxmemory_policy.evictable(),
             small_ratio: self.small_queue_ratio,

@@ -291,6 +291,12 @@ impl<'a> Keyspace<'a> {
         store.engine.usage(db, key)
     }
 
+    /// How long a key has gone unused, at least.
+    pub fn idle_time(&mut self, key: &[u8]) -> Option<Millis> {
+        let (store, db, key) = self.locate(key);
+        store.engine.idle_time(db, key)
+    }
+
     pub fn server(&self) -> &'a Server {
         self.server
     }

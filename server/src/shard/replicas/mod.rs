@@ -187,7 +187,11 @@ impl Replicas {
     /// Reads a key of a part that was confirmed.
     #[inline(never)]
     pub fn read(&self, db: Db, key: Key<'_>) -> Option<&Record> {
-        self.copies.get(db, key)?.read()
+        let record = self.copies.get(db, key).and_then(Replica::read);
+        if record.is_none() {
+            self.server.budget.note_miss(key.hash);
+        }
+        record
     }
 
     /// Counts a part as answered, and takes its proofs.

@@ -11,6 +11,8 @@ pub const BALLAST: &str = "ballast";
 /// The same for those that may have deadlines.
 pub const EXPIRING: &str = "ballast:";
 
+pub const ORDERS: [&str; 5] = ["s3fifo", "s3fifo", "sieve", "fifo", "lru"];
+
 /// Runs the commands in its arguments, each ended by `;`. `SPIN` makes it long enough to pause.
 const SCRIPT: &str = "local replies, words = {}, {} for _, word in ipairs(ARGV) do \
     if word == ';' then replies[#replies + 1] = redis.pcall(unpack(words)) words = {} \
@@ -71,8 +73,11 @@ impl Plan {
         let memory = shards * 64 * shale_numa::page_size() * if evicts || has_tier { 1 } else { 8 };
         let replicas = rng.choice([0, 1024 * shards, memory / 8, memory / 8, memory / 8]).unwrap();
         let bits = rng.choice([0, 2, 12, 12]).unwrap();
-        let flags =
-            format!("--maxmemory {memory} --replica-memory {replicas} --miss-filter-bits {bits}");
+        let order = ORDERS[(seed % 11) as usize % ORDERS.len()];
+        let flags = format!(
+            "--maxmemory {memory} --replica-memory {replicas} --miss-filter-bits {bits} \
+             --eviction {order}"
+        );
         let (keys, has_deadlines) = (&KEYS[..rng.usize(2..=KEYS.len())], rng.u8(..3) == 0);
         let has_apps = !evicts && seed % 5 < 2;
         let mut author = Author {

@@ -3,11 +3,10 @@
 
 use fastrand::Rng;
 
-use super::plan::{EXPIRING, Pipeline, Plan, Tier, eval};
+use super::plan::{EXPIRING, ORDERS, Pipeline, Plan, Tier, eval};
 
 const POLICIES: [&str; 6] =
-    ["allkeys-lru", "allkeys-lru", "volatile-lru", "volatile-lru", "volatile-ttl", "noeviction"];
-const ORDERS: [&str; 4] = ["s3fifo", "s3fifo", "sieve", "fifo"];
+    ["allkeys-lru", "allkeys-lru", "volatile-lru", "volatile-ttl", "volatile-ttl", "noeviction"];
 
 /// Each word of one letter is filled in by [`Author::word`].
 const MIX: &[&str] = &[
@@ -84,7 +83,7 @@ impl Author {
 
     fn pipeline(&mut self) -> Pipeline {
         match self.rng.u8(..16) {
-            0 => (0..40).map(|_| self.fill_in("SET f w PX 100000")).collect(),
+            0 => (0..40).map(|_| self.fill_in("SET f w PX d")).collect(),
             1 => (0..40).map(|_| self.fill_in("STRLEN f")).collect(),
             2 | 3 => vec![self.script()],
             _ => self.rng.choice(MIX).unwrap().split(';').map(|it| self.fill_in(it)).collect(),
@@ -113,6 +112,7 @@ impl Author {
             "w" => "x".repeat(700),
             "n" => rng.usize(..*memory / 2).to_string(),
             "t" => rng.choice([5, 500, 1_000_000]).unwrap().to_string(),
+            "d" => rng.u32(100_000..400_000).to_string(),
             "c" => rng.u64(1..1 << 42).to_string(),
             "p" => rng.choice(POLICIES).unwrap().into(),
             "m" => (*memory / 4 * rng.usize(3..=4)).to_string(),
