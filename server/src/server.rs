@@ -13,7 +13,7 @@ use crate::acl::Acl;
 use crate::admin::{Samples, StartError};
 use crate::clients::Clients;
 use crate::cluster::{Cluster, SLOTS};
-use crate::config::{self, Config, CurrentPolicy, IoBackend, Tunable, Tunables};
+use crate::config::{self, Config, CurrentPolicy, IoBackend, Tunable, Tunables, Workers};
 use crate::loading::Loading;
 use crate::memcached::Memcached;
 use crate::net::Tls;
@@ -155,6 +155,10 @@ impl Server {
     #[inline]
     pub fn shards(&self) -> usize {
         self.inboxes.len()
+    }
+
+    pub fn workers(&self) -> Workers {
+        Workers::new(self.shards(), self.config.maxmemory)
     }
 
     /// Each shard owns a run of this machine's Redis Cluster slots. Any shard finds that the key

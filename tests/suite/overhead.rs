@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use shale_tests::{Client, Server, eventually};
 
-use crate::memory::MIB;
+use crate::memory::{MIB, fill};
 
 const TOTAL: usize = 48 * MIB;
 
@@ -68,4 +68,29 @@ fn memory_comes_back_from_many_streams() {
 #[test]
 fn memory_comes_back_from_strings_too_large_for_a_segment() {
     thin_out("--shards 32", 3400, ["SET k# @", "DEL k#", "GET k#"]);
+}
+
+#[test]
+fn resident_memory_stays_under_the_limit_with_many_shards() {
+    for (shards, limit) in [(128, 64), (9, 144)] {
+        let server = Server::start(&format!("--shards {shards} --maxmemory {limit}mb"));
+        let mut clients: Vec<_> = (0..shards).map(|_| server.client()).collect();
+        let each = limit * MIB / shards;
+        for (number, client) in clients.iter_mut().enumerate() {
+            assert_eq!(fill(client, &format!("{number}:"), 1000, each, ""), each / 1000);
+        }
+        assert!(clients[0].info("used_memory_dataset") > limit * MIB / 2);
+        drop(clients);
+        eventually("it is within the limit", || server.memory("VmRSS") < (limit + 24) * MIB);
+    }
+}
+
+#[test]
+fn a_limit_too_low_for_the_workers_leaves_room_for_data_and_is_logged() {
+    let server = Server::start("--shards 32 --maxmemory 64mb --maxmemory-policy noeviction");
+    let (mut client, warning) = (server.client(), "32 shards take 3 MiB for themselves");
+    assert!(client.info("used_memory") > 3 * MIB && !server.log().contains(warning));
+    assert_eq!(client.run("CONFIG SET maxmemory 4mb"), "+OK");
+    eventually("it is logged", || server.log().contains(warning));
+    assert_eq!(client.run("SET k v"), "+OK");
 }

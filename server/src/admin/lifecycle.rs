@@ -79,6 +79,7 @@ fn serve(mut config: Config) -> Result<(), StartError> {
     let (stop, stop_requests) = mpsc::channel();
     signals::watch(&config, stop.clone()).map_err(StartError::cannot("handle signals"))?;
     let server = Arc::new(Server::new(config, inboxes.into(), stop)?);
+    let mut memory = MemoryWatch::start(&server);
     http::start(&server)?;
     // Only with the ports and the folder taken, or a second start would replace the first one's.
     let _pidfile = Pidfile::create(&server.config.process.pidfile);
@@ -99,7 +100,6 @@ fn serve(mut config: Config) -> Result<(), StartError> {
     info!("ready to accept connections on {listeners}");
     supervisor.ready();
 
-    let mut memory = MemoryWatch::default();
     let Stop { reason, saving } = loop {
         server.samples.tick(&server);
         snapshots::tick(&server);

@@ -14,6 +14,7 @@ mod origins;
 mod process;
 mod tunables;
 mod values;
+mod workers;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -32,6 +33,7 @@ use shale_engine::internal::{MAX_DATABASES, Tuning};
 use shale_engine::{Eviction, SsdBackend};
 pub use tunables::{Changes, SETTINGS, Setting, Tunable, Tunables};
 pub use values::{BindAddress, integer, size, yes_or_no};
+pub use workers::Workers;
 
 use crate::admin::StartError;
 use crate::commands::table::names::Rename;

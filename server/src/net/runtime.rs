@@ -12,13 +12,15 @@ use crate::config::IoBackend;
 /// More operations than this are submitted in several calls, and the kernel keeps the completions
 /// that do not fit.
 const RING_ENTRIES: u32 = 1024;
+/// The least that monoio allows. Each entry takes 100 bytes.
+const LEAN_RING_ENTRIES: u32 = 256;
 
 type Runtime = FusionRuntime<IoUringDriver, LegacyDriver>;
 
 /// A runtime for the calling thread, and what it runs on.
-pub fn start(wanted: IoBackend) -> Result<(Runtime, IoBackend), StartError> {
+pub fn start(wanted: IoBackend, is_lean: bool) -> Result<(Runtime, IoBackend), StartError> {
     if wanted != IoBackend::Epoll {
-        match ring() {
+        match ring(if is_lean { LEAN_RING_ENTRIES } else { RING_ENTRIES }) {
             Ok(runtime) => return Ok((runtime, IoBackend::IoUring)),
             Err(error) if wanted == IoBackend::Auto => {
                 tracing::debug!("io_uring is unavailable: {error}")
@@ -31,10 +33,10 @@ pub fn start(wanted: IoBackend) -> Result<(Runtime, IoBackend), StartError> {
     Ok((runtime.into(), IoBackend::Epoll))
 }
 
-fn ring() -> io::Result<Runtime> {
+fn ring(entries: u32) -> io::Result<Runtime> {
     static TRIAL: LazyLock<io::Result<()>> = LazyLock::new(try_a_ring);
     TRIAL.as_ref().map_err(io::Error::other)?;
-    let builder = || RuntimeBuilder::<IoUringDriver>::new().with_entries(RING_ENTRIES);
+    let builder = || RuntimeBuilder::<IoUringDriver>::new().with_entries(entries);
     // Completions then run in batches when the worker asks for them, not as interruptions.
     let mut deferred = IoUring::builder();
     deferred.setup_single_issuer().setup_defer_taskrun();

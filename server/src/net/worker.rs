@@ -28,9 +28,13 @@ use crate::config::IoBackend;
 use crate::server::Server;
 use crate::shard::{Beat, Control, Core, ShardId};
 use crate::stats::Stats;
+use crate::sys;
 
 /// How long clients have at a stop for their requests to run, and to take the replies.
 pub const DRAIN_LIMIT: Duration = Duration::from_secs(5);
+
+/// The ticks after which a worker frees what it has kept for reuse.
+const TRIM_TICKS: u32 = 10;
 
 /// How a worker came to run.
 pub struct Started {
@@ -51,6 +55,7 @@ pub(super) struct Worker {
     pub scratch: RefCell<Vec<u8>>,
     draining_since: Cell<Option<Instant>>,
     patrol: Patrol,
+    ticks_since_trim: Cell<u32>,
     backend: IoBackend,
 }
 
@@ -63,18 +68,20 @@ pub fn start_worker(
 ) -> Result<(JoinHandle<()>, Started), StartError> {
     let (report, outcome) = mpsc::channel();
     let work = move || {
-        let is_pinned = placement.pin();
-        let result = runtime::start(server.config.io_backend).and_then(|(mut runtime, backend)| {
-            let core = Core::new(id, server, placement.node, wall_clock);
-            let worker =
-                Worker::new(core.map_err(StartError::cannot("reserve --maxmemory"))?, backend);
-            let result = runtime.block_on(
-                worker.run(bell, || drop(report.send(Ok(Started { backend, is_pinned })))),
-            );
-            // Reads are still in flight, and the process is about to end.
-            std::mem::forget(runtime);
-            result.map_err(StartError::cannot("start a worker"))
-        });
+        let (is_pinned, is_lean) = (placement.pin(), server.workers().are_lean);
+        sys::set_thread_cache(!is_lean);
+        let result =
+            runtime::start(server.config.io_backend, is_lean).and_then(|(mut runtime, backend)| {
+                let core = Core::new(id, server, placement.node, wall_clock);
+                let worker =
+                    Worker::new(core.map_err(StartError::cannot("reserve --maxmemory"))?, backend);
+                let result = runtime.block_on(
+                    worker.run(bell, || drop(report.send(Ok(Started { backend, is_pinned })))),
+                );
+                // Reads are still in flight, and the process is about to end.
+                std::mem::forget(runtime);
+                result.map_err(StartError::cannot("start a worker"))
+            });
         result.unwrap_or_else(|error| drop(report.send(Err(error))));
     };
     let thread = thread::Builder::new().name(format!("shard-{id}")).spawn(work);
@@ -97,6 +104,7 @@ impl Worker {
             scratch: RefCell::default(),
             draining_since: Cell::new(None),
             patrol: Patrol::default(),
+            ticks_since_trim: Cell::new(0),
             backend,
         })
     }
@@ -191,6 +199,11 @@ impl Worker {
         }
         self.buffers.release_one();
         self.scratch.take();
+        self.ticks_since_trim.set((self.ticks_since_trim.get() + 1) % TRIM_TICKS);
+        if self.ticks_since_trim.get() == 0 {
+            self.core.trim();
+            sys::empty_thread_cache();
+        }
         self.ticks.strike();
         self.turns.tick();
         self.crowd.tick();

@@ -143,6 +143,13 @@ impl Core {
         self.send([(self.id, Message::Transferred)]);
     }
 
+    /// Frees the empty queues to other cores, which all together grow with the square of the shards.
+    pub fn trim(&self) {
+        self.outbox.borrow_mut().trim();
+        self.outgoing.borrow_mut().iter_mut().for_each(Vec::shrink_to_fit);
+        self.incoming.take();
+    }
+
     /// Does a slice of upkeep. [`Core::wants_upkeep`] is notified if there is more.
     pub fn maintain(&self, pace: Pace) {
         let mut executor = self.own_executor();

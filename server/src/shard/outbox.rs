@@ -91,6 +91,10 @@ impl Outbox {
         self.len = 0;
     }
 
+    pub fn trim(&mut self) {
+        self.parts.iter_mut().for_each(Vec::shrink_to_fit);
+    }
+
     pub fn stayed(&mut self, shard: ShardId) -> &mut Vec<Box<Part>> {
         &mut self.parts[shard]
     }

@@ -19,3 +19,8 @@ pub fn set_thread_cache(is_on: bool) -> bool {
     // SAFETY: jemalloc's manual gives this setting the type `bool`, and the name ends with a NUL.
     unsafe { raw::update(b"thread.tcache.enabled\0", is_on) }.unwrap_or(is_on)
 }
+
+/// Frees the blocks that the calling thread has kept. jemalloc does that only while it allocates.
+pub fn empty_thread_cache() {
+    set_thread_cache(set_thread_cache(false));
+}
