@@ -19,12 +19,21 @@ const WORDS: &[&[u8]] = &[
     b"Og",
 ];
 
+/// Self-signed ones. The first has names of each kind, and constraints on them.
+const CERTIFICATES: [&[u8]; 3] = [
+    include_bytes!("../../../../tests/fixtures/certificates/ed25519.der"),
+    include_bytes!("../../../../tests/fixtures/certificates/p521.der"),
+    include_bytes!("../../../../tests/fixtures/certificates/pss.der"),
+];
+
 fn check(input: &[u8]) {
-    if let Some(certificate) = Certificate::parse(input) {
-        assert!(certificate.key_info_with_header.ends_with(certificate.key_info));
-        // The years 0 to 9999.
-        let times = -62_167_219_200..253_402_300_800;
-        assert!(certificate.validity.iter().all(|time| times.contains(time)));
+    if let Ok(certificate) = Certificate::parse(input) {
+        assert!(memchr::memmem::find(input, certificate.key_info()).is_some());
+        assert!(certificate.is_self_issued() || !certificate.is_root());
+        // A client's common name is one more name to keep to the constraints.
+        let keeps = |is_client| certificate.keeps_to_names_of(&certificate, is_client);
+        assert!(keeps(false) || !keeps(true));
+        let _ = (certificate.check_time(0), certificate.check_signature(&certificate));
     }
     if let Some((user, _)) = credentials(input) {
         assert!(!user.is_empty() && !user.contains(&b':'));
@@ -32,12 +41,9 @@ fn check(input: &[u8]) {
 }
 
 fn seeds() -> Vec<Vec<u8>> {
-    let sequence =
-        |parts: &[&[u8]]| [&[0x30, parts.concat().len() as u8], &*parts.concat()].concat();
-    let (name, times) =
-        (sequence(&[b"a"]), sequence(&[b"\x17\x0d240229120000Z\x18\x0f20991231235959Z"]));
-    let fields = sequence(&[b"\xa0\0\x02\x01\x01", &name, &name, &times, &name, &name]);
-    let certificate = sequence(&[&fields, &name, b"\x03\x02\0s"]);
-    assert!(Certificate::parse(&certificate).is_some());
-    vec![certificate, "Basic YTpiOg==".into()]
+    for der in CERTIFICATES {
+        let certificate = Certificate::parse(der).unwrap();
+        assert!(certificate.check_signature(&certificate).is_ok());
+    }
+    CERTIFICATES.into_iter().chain([&b"Basic YTpiOg=="[..]]).map(Vec::from).collect()
 }

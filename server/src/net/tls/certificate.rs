@@ -1,161 +1,196 @@
-//! Reads the fields that all versions of an X.509 certificate have.
+//! What one X.509 certificate says about itself, read as OpenSSL reads it for Redis.
 
-use rustls::pki_types::SignatureVerificationAlgorithm;
+use rustls::CertificateError;
+use x509_parser::asn1_rs::{FromDer, Oid, oid};
+use x509_parser::certificate::X509Certificate;
+use x509_parser::extensions::{
+    AuthorityKeyIdentifier, BasicConstraints, ExtendedKeyUsage, GeneralName, KeyIdentifier,
+    KeyUsage, NSCertType, NameConstraints, ParsedExtension, SubjectAlternativeName,
+};
+use x509_parser::x509::X509Version;
 
-const INTEGER: u8 = 0x02;
-const BIT_STRING: u8 = 0x03;
-const UTC_TIME: u8 = 0x17;
-const GENERALIZED_TIME: u8 = 0x18;
-const SEQUENCE: u8 = 0x30;
-const VERSION: u8 = 0xa0;
+use super::names::{self, Name};
+use super::signature::{self, PublicKey, Scheme};
 
-/// Each part is without its own tag and length, as in rustls's trust anchors, unless it says so.
+/// The extensions that bear on a client's chain. One that is damaged or repeated spoils a certificate.
+static CHECKED: [Oid<'static>; 9] = [
+    oid!(2.5.29.14),             // subjectKeyIdentifier
+    oid!(2.5.29.15),             // keyUsage
+    oid!(2.5.29.17),             // subjectAltName
+    oid!(2.5.29.19),             // basicConstraints
+    oid!(2.5.29.30),             // nameConstraints
+    oid!(2.5.29.31),             // crlDistributionPoints
+    oid!(2.5.29.35),             // authorityKeyIdentifier
+    oid!(2.5.29.37),             // extendedKeyUsage
+    oid!(2.16.840.1.113730.1.1), // nsCertType
+];
+/// Of those, the key identifiers may not be critical.
+const NEVER_CRITICAL: [Oid<'static>; 2] = [oid!(2.5.29.14), oid!(2.5.29.35)];
+/// These may be critical and have no effect, since Redis asks for no policy and no revocation check.
+const IGNORED: [Oid<'static>; 5] = [
+    oid!(2.5.29.32),            // certificatePolicies
+    oid!(2.5.29.33),            // policyMappings
+    oid!(2.5.29.36),            // policyConstraints
+    oid!(2.5.29.54),            // inhibitAnyPolicy
+    oid!(1.3.6.1.5.5.7.48.1.5), // OCSP's noCheck
+];
+const PROXY_INFO: Oid<'static> = oid!(1.3.6.1.5.5.7.1.14);
+
+/// Where in a chain a certificate stands.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Client,
+    Intermediate,
+    Root,
+}
+
 pub struct Certificate<'a> {
-    /// Then it has no extensions.
-    pub is_version_one: bool,
-    pub issuer: &'a [u8],
-    pub subject: &'a [u8],
-    /// In seconds since 1970.
-    pub validity: [i64; 2],
-    pub key_info: &'a [u8],
-    pub key_info_with_header: &'a [u8],
-    signed: &'a [u8],
-    algorithm: &'a [u8],
-    signature: &'a [u8],
+    pub x509: X509Certificate<'a>,
+    pub subject: Name,
+    pub issuer: Name,
+}
+
+/// Defines a method that finds the extension of one kind.
+macro_rules! extension {
+    ($method:ident: $kind:ident -> $contents:ty) => {
+        fn $method(&self) -> Option<&$contents> {
+            self.x509.extensions().iter().find_map(|it| match it.parsed_extension() {
+                ParsedExtension::$kind(contents) => Some(contents),
+                _ => None,
+            })
+        }
+    };
 }
 
 impl<'a> Certificate<'a> {
-    pub fn parse(der: &'a [u8]) -> Option<Self> {
-        let mut outer = Der(der);
-        let mut parts = Der(outer.take(SEQUENCE)?);
-        let (signed, fields) = parts.take_with_header(SEQUENCE)?;
-        let (algorithm, signature) = (parts.take(SEQUENCE)?, parts.take_bits()?);
-
-        let mut fields = Der(fields);
-        let is_version_one = fields.take(VERSION).is_none();
-        let (_serial, signed_algorithm) = (fields.take(INTEGER)?, fields.take(SEQUENCE)?);
-        let (issuer, mut times) = (fields.take(SEQUENCE)?, Der(fields.take(SEQUENCE)?));
-        let (validity, subject) =
-            ([times.take_time()?, times.take_time()?], fields.take(SEQUENCE)?);
-        let (key_info_with_header, key_info) = fields.take_with_header(SEQUENCE)?;
-        let has_more = [outer.0, parts.0, times.0].iter().any(|rest| !rest.is_empty())
-            || is_version_one && !fields.0.is_empty();
-        (signed_algorithm == algorithm && !has_more).then_some(Self {
-            is_version_one,
-            issuer,
-            subject,
-            validity,
-            key_info,
-            key_info_with_header,
-            signed,
-            algorithm,
-            signature,
-        })
-    }
-
-    pub fn is_signed_by(
-        &self,
-        key_info: &[u8],
-        algorithms: &[&dyn SignatureVerificationAlgorithm],
-    ) -> bool {
-        (algorithms.iter().filter(|it| *it.signature_alg_id() == *self.algorithm))
-            .any(|&algorithm| verifies(algorithm, key_info, self.signed, self.signature))
-    }
-}
-
-pub fn verifies(
-    algorithm: &dyn SignatureVerificationAlgorithm,
-    key_info: &[u8],
-    message: &[u8],
-    signature: &[u8],
-) -> bool {
-    let mut parts = Der(key_info);
-    parts.take(SEQUENCE) == Some(&algorithm.public_key_alg_id())
-        && parts
-            .take_bits()
-            .is_some_and(|key| algorithm.verify_signature(key, message, signature).is_ok())
-}
-
-/// What is left to read.
-struct Der<'a>(&'a [u8]);
-
-impl<'a> Der<'a> {
-    /// The next element and its contents, if it has that tag.
-    fn take_with_header(&mut self, tag: u8) -> Option<(&'a [u8], &'a [u8])> {
-        let (header, len) = match *self.0.strip_prefix(&[tag])? {
-            [len @ 0..=0x7f, ..] => (2, len.into()),
-            [0x81, len @ 0x80..=0xff, ..] => (3, len.into()),
-            [0x82, high @ 1..=0xff, low, ..] => (4, usize::from(u16::from_be_bytes([high, low]))),
-            _ => return None,
+    pub fn parse(der: &'a [u8]) -> Result<Self, CertificateError> {
+        let Ok(([], x509)) = X509Certificate::from_der(der) else {
+            return Err(CertificateError::BadEncoding);
         };
-        let element;
-        (element, self.0) = self.0.split_at_checked(header + len)?;
-        Some((element, &element[header..]))
+        Ok(Self { subject: Name::of(&x509.subject), issuer: Name::of(&x509.issuer), x509 })
     }
 
-    fn take(&mut self, tag: u8) -> Option<&'a [u8]> {
-        self.take_with_header(tag).map(|(_, contents)| contents)
+    extension!(basic_constraints: BasicConstraints -> BasicConstraints);
+    extension!(key_usage: KeyUsage -> KeyUsage);
+    extension!(extended_key_usage: ExtendedKeyUsage -> ExtendedKeyUsage<'a>);
+    extension!(netscape_type: NSCertType -> NSCertType);
+    extension!(key_id: SubjectKeyIdentifier -> KeyIdentifier<'a>);
+    extension!(issuer_id: AuthorityKeyIdentifier -> AuthorityKeyIdentifier<'a>);
+    extension!(alternative_names: SubjectAlternativeName -> SubjectAlternativeName<'a>);
+    extension!(name_constraints: NameConstraints -> NameConstraints<'a>);
+
+    /// Whether its names are among those that an authority may vouch for.
+    pub fn keeps_to_names_of(&self, authority: &Certificate<'_>, is_client: bool) -> bool {
+        let alternatives = self.alternative_names().map_or(&[][..], |it| &it.general_names);
+        let own = (&self.x509.subject, alternatives);
+        authority.name_constraints().is_none_or(|it| names::keep_to(it, own, is_client))
     }
 
-    /// A bit string of whole bytes.
-    fn take_bits(&mut self) -> Option<&'a [u8]> {
-        self.take(BIT_STRING)?.strip_prefix(&[0])
+    /// The encoded SubjectPublicKeyInfo.
+    pub fn key_info(&self) -> &'a [u8] {
+        self.x509.tbs_certificate.subject_pki.raw
     }
 
-    fn take_time(&mut self) -> Option<i64> {
-        let (century, text) = match self.take(UTC_TIME) {
-            Some(text) => (if *text.first()? < b'5' { 20 } else { 19 }, text),
-            None => {
-                let (century, text) = self.take(GENERALIZED_TIME)?.split_at_checked(2)?;
-                (two_digits(century)?, text)
+    pub fn key(&self) -> Result<PublicKey<'_>, CertificateError> {
+        PublicKey::of(&self.x509.subject_pki)
+    }
+
+    pub fn is_self_issued(&self) -> bool {
+        self.subject == self.issuer
+    }
+
+    /// Whether it names itself as its issuer. Its signature is not looked at.
+    pub fn is_root(&self) -> bool {
+        self.names_as_issuer(self)
+    }
+
+    /// Whether all that it says of its issuer fits `other`. Its signature is not looked at.
+    pub fn names_as_issuer(&self, other: &Certificate<'_>) -> bool {
+        let is_identified = |id: &AuthorityKeyIdentifier<'_>| {
+            let mut names = id.authority_cert_issuer.iter().flatten();
+            let grandparent = names.find_map(|name| match name {
+                GeneralName::DirectoryName(name) => Some(Name::of(name)),
+                _ => None,
+            });
+            id.key_identifier.as_ref().zip(other.key_id()).is_none_or(|(a, b)| a.0 == b.0)
+                && id.authority_cert_serial.is_none_or(|it| it == other.x509.raw_serial())
+                && grandparent.is_none_or(|name| name == other.issuer)
+        };
+        self.issuer == other.subject
+            && self.issuer_id().is_none_or(is_identified)
+            && signature::suits(&self.x509.signature_algorithm, &other.x509.subject_pki)
+    }
+
+    pub fn check_signature(&self, issuer: &Certificate<'_>) -> Result<(), CertificateError> {
+        let X509Certificate { tbs_certificate, signature_algorithm, signature_value, .. } =
+            &self.x509;
+        if tbs_certificate.signature != *signature_algorithm || signature_value.unused_bits != 0 {
+            return Err(CertificateError::BadSignature);
+        }
+        let scheme = Scheme::of_certificate(signature_algorithm)?;
+        issuer.key()?.verify(scheme, tbs_certificate.as_ref(), &signature_value.data)
+    }
+
+    /// `now` is in seconds since 1970.
+    pub fn check_time(&self, now: i64) -> Result<(), CertificateError> {
+        match &self.x509.validity {
+            validity if now < validity.not_before.timestamp() => Err(CertificateError::NotValidYet),
+            validity if now >= validity.not_after.timestamp() => Err(CertificateError::Expired),
+            _ => Ok(()),
+        }
+    }
+
+    /// How many intermediates may stand below it.
+    pub fn path_length(&self) -> usize {
+        let length = self.basic_constraints().and_then(|it| it.path_len_constraint);
+        length.map_or(usize::MAX, |length| length as usize)
+    }
+
+    /// Checks that its extensions are understood, and allow its role.
+    pub fn check_role(&self, role: Role) -> Result<(), CertificateError> {
+        self.check_extensions()?;
+        let is_allowed = self.extended_key_usage().is_none_or(|it| it.client_auth)
+            && match role {
+                Role::Client => self.may_be_client(),
+                _ => self.may_issue(role),
+            };
+        if is_allowed { Ok(()) } else { Err(CertificateError::InvalidPurpose) }
+    }
+
+    fn check_extensions(&self) -> Result<(), CertificateError> {
+        let mut is_seen = [false; CHECKED.len()];
+        for extension in self.x509.extensions() {
+            let (oid, checked) =
+                (&extension.oid, CHECKED.iter().position(|it| *it == extension.oid));
+            if let Some(index) = checked
+                && (std::mem::replace(&mut is_seen[index], true)
+                    || extension.parsed_extension().error().is_some())
+            {
+                return Err(CertificateError::BadEncoding);
             }
-        };
-        let numbers: Option<Vec<_>> = text.strip_suffix(b"Z")?.chunks(2).map(two_digits).collect();
-        let [year, month @ 1..=12, day @ 1..=31, hour, minute, second] = numbers?[..] else {
-            return None;
-        };
-        Some(
-            ((days_since_1970(century * 100 + year, month, day) * 24 + hour) * 60 + minute) * 60
-                + second,
-        )
-    }
-}
-
-fn two_digits(text: &[u8]) -> Option<i64> {
-    let [tens @ b'0'..=b'9', ones @ b'0'..=b'9'] = *text else { return None };
-    Some(i64::from((tens - b'0') * 10 + (ones - b'0')))
-}
-
-fn days_since_1970(year: i64, month: i64, day: i64) -> i64 {
-    // With years that start in March, a leap day is the last of its year.
-    let (year, month) = if month > 2 { (year, month - 3) } else { (year - 1, month + 9) };
-    let leap_days = year / 4 - year / 100 + year / 400;
-    year * 365 + leap_days + (153 * month + 2) / 5 + day - 719_469
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn time(tag: u8, text: &str) -> Option<i64> {
-        Der(&[&[tag, text.len() as u8], text.as_bytes()].concat()).take_time()
-    }
-
-    #[test]
-    fn times_count_from_1970_in_both_forms() {
-        assert_eq!(time(UTC_TIME, "700101000000Z"), Some(0));
-        assert_eq!(time(UTC_TIME, "240229235959Z"), Some(1_709_251_199));
-        assert_eq!(time(GENERALIZED_TIME, "21000301000000Z"), Some(4_107_542_400));
-        for text in ["", "Z", "240229235959", "241301000000Z", "2402292359Z", "24022923595+Z"] {
-            assert_eq!(time(UTC_TIME, text), None, "{text}");
+            let may_be_critical =
+                checked.is_some() && !NEVER_CRITICAL.contains(oid) || IGNORED.contains(oid);
+            if extension.critical && !may_be_critical || *oid == PROXY_INFO {
+                return Err(CertificateError::UnhandledCriticalExtension);
+            }
         }
+        Ok(())
     }
 
-    #[test]
-    fn an_element_that_is_cut_short_or_padded_is_not_read() {
-        for der in [&[SEQUENCE][..], &[SEQUENCE, 2, 0], &[SEQUENCE, 0x81, 1, 0], &[SEQUENCE, 0x80]]
-        {
-            assert_eq!(Der(der).take(SEQUENCE), None, "{der:?}");
-        }
+    fn may_be_client(&self) -> bool {
+        self.key_usage().is_none_or(|it| it.digital_signature() || it.key_agreement())
+            && self.netscape_type().is_none_or(|it| it.ssl_client())
+    }
+
+    fn may_issue(&self, role: Role) -> bool {
+        // A root may be older than basicConstraints, and show in another way what it is for.
+        let is_old_root = || {
+            role == Role::Root
+                && (self.x509.version == X509Version::V1
+                    || self.key_usage().is_some()
+                    || self.netscape_type().is_some_and(|it| it.ssl_ca()))
+        };
+        self.key_usage().is_none_or(|it| it.key_cert_sign())
+            && self.basic_constraints().map_or_else(is_old_root, |it| it.ca)
     }
 }

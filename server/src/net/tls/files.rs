@@ -5,13 +5,13 @@ use std::io::{self, Read};
 use std::path::Path;
 use std::sync::Arc;
 
-use rustls::RootCertStore;
 use rustls::crypto::ring::sign::any_supported_type;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SigningKey};
 
 use super::certificate::Certificate;
+use super::chain::Authorities;
 
 const MAX_FILE: u64 = 16 << 20;
 
@@ -38,7 +38,7 @@ pub struct Files {
 #[derive(Clone)]
 pub struct Credentials {
     pub identity: Arc<CertifiedKey>,
-    pub authorities: Arc<RootCertStore>,
+    pub authorities: Arc<Authorities>,
 }
 
 impl Files {
@@ -47,19 +47,25 @@ impl Files {
         let chain = required("tls-cert-file", &self.tls_cert_file, certificates)?;
         let key = required("tls-key-file", &self.tls_key_file, private_key)?;
         // rustls's own check cannot read certificates of version 1.
-        let certified = Certificate::parse(&chain[0]).map(|it| it.key_info_with_header);
+        let certified = Certificate::parse(&chain[0]).ok().map(|it| it.key_info());
         if certified.is_none() || certified != key.public_key().as_deref() {
             return Err(
                 "tls-key-file is not the key of the first certificate in tls-cert-file".into()
             );
         }
-        let mut authorities = RootCertStore::empty();
+        let mut authorities = Authorities::default();
         if !self.tls_ca_cert_file.is_empty() {
             required("tls-ca-cert-file", &self.tls_ca_cert_file, |it| trust(it, &mut authorities))?;
         }
         if !self.tls_ca_cert_dir.is_empty() {
             let folder = &self.tls_ca_cert_dir;
             required("tls-ca-cert-dir", folder, |it| trust_folder(it, &mut authorities))?;
+        }
+        if !authorities.is_empty() && !authorities.has_root() {
+            tracing::warn!(
+                "no client's certificate can be verified: tls-ca-cert-file or tls-ca-cert-dir \
+                must have the self-signed root, and not only intermediates"
+            );
         }
         let identity = Arc::new(CertifiedKey::new(chain, key));
         Ok(Credentials { identity, authorities: Arc::new(authorities) })
@@ -108,14 +114,13 @@ fn private_key(path: &Path) -> io::Result<Arc<dyn SigningKey>> {
     })
 }
 
-fn trust(path: &Path, authorities: &mut RootCertStore) -> io::Result<()> {
-    certificates(path)?
-        .into_iter()
-        .try_for_each(|certificate| authorities.add(certificate).map_err(io::Error::other))
+fn trust(path: &Path, authorities: &mut Authorities) -> io::Result<()> {
+    let added = certificates(path)?.into_iter().try_for_each(|it| authorities.add(it));
+    added.map_err(|_| io::Error::other("a certificate in it is damaged"))
 }
 
 /// Takes only the files that OpenSSL would, or a stray certificate there would become an authority.
-fn trust_folder(folder: &Path, authorities: &mut RootCertStore) -> io::Result<()> {
+fn trust_folder(folder: &Path, authorities: &mut Authorities) -> io::Result<()> {
     let mut is_empty = true;
     for entry in fs::read_dir(folder)? {
         let entry = entry?;

@@ -1,10 +1,13 @@
 //! TLS through rustls. Its settings hold from a connection's start, so a change spares those that exist.
 
 mod certificate;
+mod chain;
 mod channel;
 mod files;
+mod names;
 mod policy;
 mod sessions;
+mod signature;
 mod verifier;
 
 use std::sync::{Arc, RwLock};

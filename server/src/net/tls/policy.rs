@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::{ArgAction, ValueEnum};
-use rustls::crypto::{CryptoProvider, ring};
+use rustls::crypto::ring;
 use rustls::server::danger::ClientCertVerifier;
-use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
+use rustls::server::{NoClientAuth, NoServerSessionStorage};
 use rustls::sign::SingleCertAndKey;
 use rustls::{ServerConfig, SupportedCipherSuite, SupportedProtocolVersion, version};
 
@@ -64,11 +64,10 @@ impl Policy {
             provider.cipher_suites.retain(|suite| suite.tls13().is_none());
             provider.cipher_suites.extend(suites(&self.tls_ciphersuites)?);
         }
-        let provider = Arc::new(provider);
-        let mut config = ServerConfig::builder_with_provider(provider.clone())
+        let mut config = ServerConfig::builder_with_provider(Arc::new(provider))
             .with_protocol_versions(&versions(&self.tls_protocols)?)
             .map_err(|cause| cause.to_string())?
-            .with_client_cert_verifier(self.verifier(credentials, provider)?)
+            .with_client_cert_verifier(self.verifier(credentials)?)
             .with_cert_resolver(Arc::new(SingleCertAndKey::from(credentials.identity.clone())));
         config.ignore_client_order = self.tls_prefer_server_ciphers;
         config.send_tls13_tickets = self.tls_session_caching.into();
@@ -80,26 +79,16 @@ impl Policy {
         Ok(config)
     }
 
-    fn verifier(
-        &self,
-        credentials: &Credentials,
-        provider: Arc<CryptoProvider>,
-    ) -> Result<Arc<dyn ClientCertVerifier>, String> {
+    fn verifier(&self, credentials: &Credentials) -> Result<Arc<dyn ClientCertVerifier>, String> {
         let authorities = credentials.authorities.clone();
         if self.tls_auth_clients == AuthClients::No {
-            return Ok(WebPkiClientVerifier::no_client_auth());
+            return Ok(Arc::new(NoClientAuth));
         }
         if authorities.is_empty() {
             return Err("tls-auth-clients needs tls-ca-cert-file or tls-ca-cert-dir".into());
         }
-        let algorithms = provider.signature_verification_algorithms;
-        let mut builder =
-            WebPkiClientVerifier::builder_with_provider(authorities.clone(), provider);
-        if self.tls_auth_clients == AuthClients::Optional {
-            builder = builder.allow_unauthenticated();
-        }
-        let standard = builder.build().map_err(|cause| cause.to_string())?;
-        Ok(Arc::new(Verifier { standard, authorities, algorithms }))
+        let is_mandatory = self.tls_auth_clients == AuthClients::Yes;
+        Ok(Arc::new(Verifier { authorities, is_mandatory }))
     }
 }
 

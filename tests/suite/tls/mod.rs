@@ -1,5 +1,7 @@
 //! TLS, with certificates that openssl makes and clients that use OpenSSL.
 
+mod certificates;
+
 use std::fs::{self, File};
 use std::io::Read;
 use std::process::{Command, Stdio};
