@@ -237,6 +237,7 @@ impl Server {
     pub fn new_store(&self, id: ShardId, node: Option<usize>) -> std::io::Result<Box<Store>> {
         let mut shard = self.new_shard(id, self.budget.clone(), node)?;
         self.sharing.attach(id, &mut shard);
+        shard.keep_expired_while(self.clients.pause.flag());
         Ok(Store::new(shard))
     }
 

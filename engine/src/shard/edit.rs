@@ -161,7 +161,7 @@ impl Shard {
     /// alone, so it can be changed without a copy. Until it is [set](Shard::set) again or removed,
     /// the key must not be used; it keeps its place and its charge.
     pub fn lend(&mut self, db: Db, key: Key<'_>) -> Option<Record> {
-        let found = self.find(db, key)?;
+        let found = self.find_to_read(db, key)?;
         self.touch(found);
         let record = self.entry(&found.item).to_record();
         if let Some(heap_id) = found.item.heap_id(self.pool.bytes()) {

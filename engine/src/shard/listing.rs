@@ -141,6 +141,7 @@ impl Shard {
     }
 
     fn random_stored_key(&mut self, db: Db, mut random: impl FnMut() -> u32) -> Option<Vec<u8>> {
+        let may_expire = self.may_reads_expire();
         let (db, now, tier) = (self.number(db), self.now, self.tier.as_mut()?);
         for _ in 0..RANDOM_ATTEMPTS {
             if tier.db_stats(db).keys == 0 {
@@ -152,7 +153,8 @@ impl Shard {
             let (hash, _) = round.filter(|&(_, is_in_ram)| !is_in_ram).nth(rank)?;
             match tier.name(Id { db, hash }, now) {
                 Some((key, _)) => return Some(key.into()),
-                None => tier.note_expired(Id { db, hash }),
+                None if may_expire => tier.note_expired(Id { db, hash }),
+                None => {}
             }
         }
         // Most have expired. The index tells which surely have not, without a read.
@@ -169,8 +171,9 @@ impl Shard {
             if !item.is_expired(self.now) {
                 return Some(self.key_of(&item));
             }
-            let found = self.locate(item, self.hash_of(&item));
-            self.expire(found);
+            if self.may_reads_expire() {
+                self.expire(self.locate(item, self.hash_of(&item)));
+            }
         }
         let item = *self.sample(db, random(), |item| !item.is_expired(self.now)).first()?;
         Some(self.key_of(&item))

@@ -17,6 +17,7 @@ mod write;
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use databases::Database;
 pub use databases::DbStats;
@@ -89,6 +90,8 @@ pub struct Shard {
     losses: Vec<Loss>,
     /// The latest time by which background work may expire keys.
     expiry_cap: Millis,
+    /// While it is set, a read that finds a key expired leaves it in place.
+    keeps_expired: Arc<AtomicBool>,
     capture: Option<Box<capture::Capture>>,
     stats: Stats,
 }
@@ -127,6 +130,7 @@ impl Shard {
             names_losses: false,
             losses: Vec::new(),
             expiry_cap: Millis::MAX,
+            keeps_expired: Arc::default(),
             capture: None,
             stats: Stats::default(),
         })
@@ -154,6 +158,11 @@ impl Shard {
     /// Leaves expired keys for lookups to remove.
     pub fn pause_expiry(&mut self, is_paused: bool) {
         self.expiry_cap = if is_paused { self.now } else { Millis::MAX };
+    }
+
+    /// From now on, reads remove no expired key while `flag` is set. They still do not see it.
+    pub fn keep_expired_while(&mut self, flag: Arc<AtomicBool>) {
+        self.keeps_expired = flag;
     }
 
     pub fn now(&self) -> Millis {

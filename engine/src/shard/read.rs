@@ -1,5 +1,7 @@
 //! Finding keys.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use super::{Db, Found, Shard};
 use crate::expiry::Millis;
 use crate::item::Item;
@@ -21,7 +23,7 @@ impl Shard {
 
     #[inline(always)]
     pub fn look_up(&mut self, db: Db, key: Key<'_>, is_use: bool) -> Option<Entry<'_>> {
-        let found = self.find(db, key)?;
+        let found = self.find_to_read(db, key)?;
         if is_use {
             self.touch(found);
         }
@@ -30,14 +32,14 @@ impl Shard {
 
     /// The memory that a key takes with its slot, and how much it has been used, from 0 to 3.
     pub fn usage(&mut self, db: Db, key: Key<'_>) -> Option<(usize, u8)> {
-        let Found { item, slot } = self.find(db, key)?;
+        let Found { item, slot } = self.find_to_read(db, key)?;
         let footprint = self.footprint(&item);
         Some((footprint.bytes + footprint.heap + size_of::<u64>(), slot.frequency))
     }
 
     /// How long a key has gone unused, at least. Uses are only counted, so after one it is 0.
     pub fn idle_time(&mut self, db: Db, key: Key<'_>) -> Option<Millis> {
-        let Found { item, slot } = self.find(db, key)?;
+        let Found { item, slot } = self.find_to_read(db, key)?;
         let age = self.segments.age(&self.pool, item.address, self.now);
         Some(if slot.frequency == 0 { age } else { 0 })
     }
@@ -45,8 +47,8 @@ impl Shard {
     /// Whether a key exists. That seldom takes a read, even if the key is on the SSD.
     #[inline]
     pub fn contains(&mut self, db: Db, key: Key<'_>) -> bool {
-        if self.find_resident(db, key).is_some() {
-            return true;
+        if let Some(found) = self.search(db, key) {
+            return self.visible(found).is_some();
         }
         if !self.has_tier() {
             self.budget.note_miss(key.hash);
@@ -55,7 +57,7 @@ impl Shard {
             .tier
             .as_ref()
             .map_or(Some(false), |tier| tier.contains(self.id(db, key), self.now));
-        stored.unwrap_or_else(|| self.find(db, key).is_some())
+        stored.unwrap_or_else(|| self.find_to_read(db, key).is_some())
     }
 
     /// What RAM holds for a key, even if it has expired.
@@ -63,17 +65,45 @@ impl Shard {
         self.search(db, key).map(|found| self.entry(&found.item).value)
     }
 
-    /// Finds a live key, on the SSD too. An expired one is removed on the way.
+    /// Finds a live key for a write, on the SSD too. An expired one is removed on the way.
     #[inline(always)]
     pub(super) fn find(&mut self, db: Db, key: Key<'_>) -> Option<Found> {
-        let found = match self.search(db, key) {
+        let found = self.search_both_tiers(db, key)?;
+        self.unless_expired(found)
+    }
+
+    #[inline(always)]
+    pub(super) fn find_to_read(&mut self, db: Db, key: Key<'_>) -> Option<Found> {
+        let found = self.search_both_tiers(db, key)?;
+        self.visible(found)
+    }
+
+    #[inline(always)]
+    fn search_both_tiers(&mut self, db: Db, key: Key<'_>) -> Option<Found> {
+        match self.search(db, key) {
             None => {
                 self.budget.note_miss(key.hash);
                 if self.has_tier() { self.fault(db, key) } else { None }
             }
             found => found,
-        };
-        self.unless_expired(found?)
+        }
+    }
+
+    /// [`Shard::unless_expired`] for a read, which may have to leave the key in place.
+    #[inline(always)]
+    fn visible(&mut self, found: Found) -> Option<Found> {
+        if found.item.is_expired(self.now) {
+            if self.may_reads_expire() {
+                self.expire(found);
+            }
+            return None;
+        }
+        Some(found)
+    }
+
+    #[cold]
+    pub(super) fn may_reads_expire(&self) -> bool {
+        !self.keeps_expired.load(SeqCst)
     }
 
     #[inline(always)]

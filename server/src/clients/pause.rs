@@ -16,7 +16,7 @@ use crate::shard::Session;
 
 #[derive(Default)]
 pub struct Pause {
-    is_on: AtomicBool,
+    is_on: Arc<AtomicBool>,
     state: Mutex<State>,
 }
 
@@ -32,6 +32,11 @@ impl Pause {
     #[inline]
     pub fn is_on(&self) -> bool {
         self.is_on.load(SeqCst)
+    }
+
+    /// For the shards, whose reads remove no expired key during a pause.
+    pub fn flag(&self) -> Arc<AtomicBool> {
+        self.is_on.clone()
     }
 
     /// How many clients wait for its end.

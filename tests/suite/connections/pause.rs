@@ -110,3 +110,33 @@ fn keys_are_neither_swept_nor_evicted_during_a_pause() {
     admin.run("CLIENT UNPAUSE");
     eventually("both resume", || admin.info("expired_keys") == 1 && admin.info("evicted_keys") > 0);
 }
+
+#[test]
+fn no_read_expires_a_key_during_a_pause() {
+    for server in [Server::start("--shards 1"), Server::start("")] {
+        let mut client = server.client();
+        let sets = ["a", "b", "c", "d"].map(|key| format!("SET {key} 1 PX 50"));
+        client.pipeline(
+            ["MULTI"].into_iter().chain(sets.iter().map(|it| &**it)).chain([PAUSE_WRITES, "EXEC"]),
+        );
+        eventually("their time is up", || client.run("EXISTS a b c d") == ":0");
+        for (request, reply) in [
+            ("GET a", "$-1"),
+            ("TTL b", ":-2"),
+            ("MEMORY USAGE c", "$-1"),
+            ("SUNION a b c d", "*[]"),
+            ("EVAL_RO return(redis.call('get','d')) 0", "$-1"),
+            ("KEYS *", "*[]"),
+            ("RANDOMKEY", "$-1"),
+            ("WATCH a b", "+OK"),
+            ("CLIENT TRACKING ON", "+OK"),
+            ("SINTER a b c d", "*[]"),
+        ] {
+            assert_eq!(client.run(request), reply);
+            assert!(client.run("DBSIZE") == ":4" && client.info("expired_keys") == 0, "{request}");
+        }
+        client.run("CLIENT UNPAUSE");
+        assert_eq!(client.run("MGET a b c d"), "*[$-1, $-1, $-1, $-1]");
+        assert_eq!(client.info("expired_keys"), 4);
+    }
+}
