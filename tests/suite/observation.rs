@@ -1,6 +1,6 @@
 //! SLOWLOG, MONITOR and the counts of commands, beside Redis's.
 
-use shale_tests::{Client, Server};
+use shale_tests::{Client, Server, eventually, peer};
 
 /// Requests that take each way through the server, and fail in each way.
 pub const REQUESTS: &[&str] = &[
@@ -79,11 +79,51 @@ fn a_write_without_memory_is_rejected_and_not_called() {
 }
 
 #[test]
+fn a_blocked_command_is_counted_and_logged_when_it_ends_as_in_redis() {
+    const READ: &str = "XREADGROUP GROUP g c BLOCK 0 STREAMS s >";
+    // How it blocks, what ends that, its calls, rejections and failures, and the code of its error.
+    let cases = [
+        ("BLPOP a 0", "RPUSH a x", [1, 0, 0], ""),
+        ("BLPOP a b c d 0", "RPUSH c x", [1, 0, 0], ""),
+        ("BLPOP a 0", "CLIENT UNBLOCK #", [1, 0, 0], ""),
+        ("BZPOPMIN a 0", "CLIENT UNBLOCK # ERROR", [1, 0, 1], "UNBLOCKED"),
+        ("BLMOVE a s LEFT LEFT 0", "RPUSH a x", [1, 0, 1], "WRONGTYPE"),
+        (READ, "DEL s", [1, 0, 1], "NOGROUP"),
+        ("BLPOP a 0", "ACL SETUSER default -blpop; RPUSH a x", [0, 1, 0], "NOPERM"),
+    ];
+    let mut servers = vec![Server::start("--shards 1"), Server::start("--shards 4")];
+    servers.extend((!peer::predates("7.2")).then(Server::redis));
+    for (server, (request, ending, [calls, rejected, failed], code)) in
+        servers.iter().flat_map(|server| cases.map(|case| (server, case)))
+    {
+        let (mut admin, mut waiter) = (server.client(), server.client());
+        let (id, name) = (waiter.run("CLIENT ID"), request.split(' ').next().unwrap());
+        admin.pipeline(["FLUSHALL", "XGROUP CREATE s g 0 MKSTREAM", "CONFIG RESETSTAT"]);
+        admin.pipeline(["CONFIG SET slowlog-log-slower-than 0", "SLOWLOG RESET"]);
+        let stat = format!("cmdstat_{}:", name.to_lowercase());
+        let observe = |admin: &mut Client| {
+            let mut lines = counts(admin);
+            lines.retain(|it| it.starts_with(&stat) || it.starts_with("errorstat"));
+            (lines, slow_requests(admin).iter().filter(|it| it.contains(name)).count())
+        };
+        waiter.send(format!("{request}\r\n"));
+        eventually("it blocks", || admin.info("blocked_clients") == 1);
+        assert_eq!(observe(&mut admin), (vec![], 0), "{request}");
+        admin.pipeline(ending.replace('#', &id.to_string()[1..]).split("; "));
+        waiter.reply();
+        let mut expected =
+            vec![format!("{stat}calls={calls}rejected_calls={rejected}failed_calls={failed}")];
+        expected.extend((!code.is_empty()).then(|| format!("errorstat_{code}:count=1")));
+        assert_eq!(observe(&mut admin), (expected, calls), "{request}; {ending}");
+    }
+}
+
+#[test]
 fn a_reset_covers_the_counts_of_the_engine() {
     let server = Server::start("");
     let mut client = server.client();
     client.run("SET brief 1 PX 1");
-    shale_tests::eventually("the key expires", || client.info("expired_keys") == 1);
+    eventually("the key expires", || client.info("expired_keys") == 1);
     client.run("CONFIG RESETSTAT");
     assert_eq!(client.info("expired_keys"), 0);
 }
@@ -101,8 +141,9 @@ fn with_a_threshold_of_zero_the_slow_log_has_what_redis_has() {
         client.run("CONFIG SET slowlog-log-slower-than 0");
         let long =
             [format!("SADD set{}", " member".repeat(40)), format!("SET k {}", "v".repeat(200))];
-        // Redis 7.0 logs a command that blocks only when it is served.
-        let requests = REQUESTS.iter().copied().filter(|it| !it.starts_with("BLPOP"));
+        // Before 7.2, Redis did not log a command that timed out.
+        let is_left_out = |it: &str| it.starts_with("BLPOP") && peer::predates("7.2");
+        let requests = REQUESTS.iter().copied().filter(|it| !is_left_out(it));
         requests.chain(long.iter().map(String::as_str)).for_each(|it| _ = client.run(it));
         let mut logged = slow_requests(&mut client);
         // Redis also logs the commands in a script.

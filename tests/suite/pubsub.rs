@@ -246,3 +246,135 @@ fn the_table_of_tracked_keys_keeps_to_its_share_of_memory() {
     assert!((500_000..2 << 20).contains(&(client.info("used_memory") - before)));
     assert!(client.info("tracking_total_keys") < 12_000);
 }
+
+fn tracker(server: &Server, options: &str) -> Client {
+    let mut client = listener(server, "HELLO 3");
+    assert_eq!(client.run(format!("CLIENT TRACKING ON {options}").trim_end()), "+OK");
+    client
+}
+
+/// The keys of each invalidation so far.
+fn invalidations(client: &mut Client) -> Vec<String> {
+    client.send("PING\r\n");
+    let pushes = std::iter::repeat_with(|| client.reply()).take_while(|it| *it != "+PONG");
+    let pushes = pushes.filter(|it| it.to_string().starts_with(">[invalidate"));
+    pushes.map(|it| it.items()[1].to_string()).collect()
+}
+
+#[test]
+fn a_broadcast_has_all_the_keys_of_a_batch_for_each_prefix_as_in_redis() {
+    for server in [Server::start("--shards 1"), Server::start(""), Server::redis()] {
+        let (mut all, mut some) =
+            (tracker(&server, "BCAST"), tracker(&server, "BCAST PREFIX a PREFIX b"));
+        for requests in [
+            "MSET c 1 b1 1 a2 1 a1 1",
+            "DEL a1 a2 b1 c none",
+            "SET c 1; INCR a1; INCR a1; SET b1 1; INCR a2",
+            "MULTI; INCR c; INCR a1; INCR b1; INCR a2; EXEC",
+            "MULTI; RENAME a1 b1; RENAME a2 c; EXEC",
+            "EVAL redis.call('mset',unpack(ARGV)) 0 a1 1 a2 1 b1 1 c 1",
+        ] {
+            let mut writer = server.client();
+            writer.pipeline(requests.split("; "));
+            assert_eq!(invalidations(&mut all), ["*[a1, a2, b1, c]"], "{requests}");
+            assert_eq!(invalidations(&mut some), ["*[a1, a2]", "*[b1]"], "{requests}");
+        }
+        assert_eq!(all.info("tracking_total_prefixes"), 3);
+    }
+}
+
+#[test]
+fn concurrent_batches_are_broadcast_whole_and_a_huge_one_in_pieces() {
+    let server = Server::start("");
+    let mut client = tracker(&server, "BCAST");
+    thread::scope(|scope| {
+        for name in ["a", "b", "c"] {
+            let (mut writer, pairs) = (server.client(), (0..8).map(|n| format!(" {name}{n} 1")));
+            let request = format!("MSET{}", pairs.collect::<String>());
+            scope.spawn(move || (0..100).for_each(|_| drop(writer.run(&request))));
+        }
+    });
+    // On a busy machine a batch may be held up for so long that its first keys go ahead.
+    let heard = invalidations(&mut client);
+    assert!((300..330).contains(&heard.len()), "{}", heard.len());
+
+    let script = "for i = 1, 3000 do redis.call('set', ('k'):rep(1000) .. i, 1) end";
+    server.client().call(["EVAL", script, "0"]);
+    let heard = invalidations(&mut client);
+    assert!(heard.len() >= 3 && heard.concat().matches('k').count() == 3000 * 1000);
+}
+
+#[test]
+fn a_served_client_gets_its_reply_before_what_it_has_invalidated() {
+    let server = Server::start("");
+    let mut pusher = server.client();
+    for (options, expected) in [("", 1), ("NOLOOP", 0), ("BCAST PREFIX to", 1)] {
+        let mut client = tracker(&server, options);
+        client.run("LLEN to");
+        client.send("BLMOVE from to LEFT LEFT 0\r\n");
+        eventually("it blocks", || pusher.info("blocked_clients") == 1);
+        pusher.run("RPUSH from x");
+        assert_eq!(client.reply(), "x", "{options}");
+        assert_eq!(invalidations(&mut client), vec!["*[to]"; expected], "{options}");
+    }
+}
+
+#[test]
+fn what_a_blocked_read_returns_is_tracked() {
+    let server = Server::start("");
+    let (mut client, mut writer) = (tracker(&server, ""), server.client());
+    client.send("XREAD BLOCK 0 STREAMS s 0\r\n");
+    eventually("it blocks", || writer.info("blocked_clients") == 1);
+    writer.run("XADD s 1 f v");
+    assert!(std::iter::repeat_with(|| client.reply()).any(|it| it.to_string().contains("1-0")));
+    writer.run("XADD s 2 f v");
+    assert_eq!(invalidations(&mut client), ["*[s]"]);
+}
+
+fn read_many(client: &mut Client, prefix: &str, count: usize) {
+    client.call(["EXISTS".into()].into_iter().chain((0..count).map(|n| format!("{prefix}{n}"))));
+}
+
+#[test]
+fn a_flush_empties_the_table_and_gives_its_memory_back() {
+    let server = Server::start("");
+    let (mut client, mut admin) = (tracker(&server, ""), server.client());
+    for flush in ["FLUSHALL", "FLUSHDB ASYNC"] {
+        let before = admin.info("used_memory");
+        read_many(&mut client, "k", 30_000);
+        assert_eq!(admin.info("tracking_total_items"), 30_000);
+        admin.run(flush);
+        assert_eq!(["keys", "items"].map(|it| admin.info(&format!("tracking_total_{it}"))), [0, 0]);
+        admin.run("SET k1 1");
+        assert_eq!(invalidations(&mut client), ["_"]);
+        eventually("the memory is back", || admin.info("used_memory") < before + (1 << 20));
+    }
+}
+
+#[test]
+fn a_lowered_limit_invalidates_just_the_keys_beyond_it() {
+    let server = Server::start("--maxmemory 64mb");
+    let (mut client, mut admin) = (tracker(&server, ""), server.client());
+    read_many(&mut client, "k", 30_000);
+    admin.run("CONFIG SET maxmemory 8mb");
+    eventually("it has an eighth of the memory", || admin.info("tracking_total_keys") < 11_000);
+    admin.run("CONFIG SET tracking-table-max-keys 10");
+    eventually("it has ten keys", || admin.info("tracking_total_keys") == 10);
+    let mut heard = BTreeSet::new();
+    eventually("the others are invalidated", || {
+        heard.extend(invalidations(&mut client));
+        heard.len() >= 29_990
+    });
+    assert_eq!([heard.len(), admin.info("tracking_total_keys")], [29_990, 10]);
+}
+
+#[test]
+fn a_client_that_fills_the_table_does_not_displace_the_keys_of_others() {
+    let server = Server::start("--tracking-table-max-keys 1000");
+    let (mut modest, mut hog) = (tracker(&server, ""), tracker(&server, ""));
+    read_many(&mut modest, "early", 50);
+    read_many(&mut hog, "k", 20_000);
+    assert!(invalidations(&mut hog).len() >= 19_000);
+    assert_eq!(invalidations(&mut modest), [""; 0]);
+    assert_eq!(modest.info("tracking_total_keys"), 1000);
+}

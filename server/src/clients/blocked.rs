@@ -12,7 +12,7 @@ use ahash::AHashMap;
 use shale_engine::internal::{Db, Kind, Millis};
 use smallvec::SmallVec;
 
-use super::{Client, Sender, lock};
+use super::{Client, Sender, Tracker, lock};
 use crate::commands::Command;
 use crate::protocol::{Args, Reply, Requests, Resp};
 
@@ -29,6 +29,8 @@ pub struct Wait {
     pub resp: Resp,
     /// By CLIENT REPLY.
     pub is_muted: bool,
+    /// If what it reads is to be tracked.
+    pub tracker: Option<Arc<Tracker>>,
     /// The hashes of the keys that it waits on, each with its position.
     pub keys: SmallVec<[(u64, usize); 2]>,
     pub kind: Kind,
@@ -199,13 +201,12 @@ impl Sender<'_> {
         answer: impl FnOnce(&Wait, &mut Reply) -> bool,
     ) -> bool {
         self.end_wait(client, |wait| {
-            let mut reply = Reply::default();
-            reply.resp = wait.resp;
-            let is_over = answer(wait, &mut reply);
-            if is_over {
-                client.answer(self, &if wait.is_muted { Reply::default() } else { reply });
-            }
-            is_over
+            client.answer(self, || {
+                let mut reply = Reply::default();
+                reply.resp = wait.resp;
+                answer(wait, &mut reply)
+                    .then(|| if wait.is_muted { Reply::default() } else { reply })
+            })
         })
     }
 

@@ -53,6 +53,8 @@ pub struct Profile {
 #[derive(Default)]
 struct Mailbox {
     mail: Reply,
+    /// While a blocked command is run again: the messages that are to follow its reply.
+    deferred: Option<Reply>,
     bytes: usize,
     is_subscriber: bool,
     verdict: Mail,
@@ -143,9 +145,10 @@ impl Client {
     /// Adds what `write` writes, which is also told whether the client is a subscriber.
     pub(super) fn push(self: &Arc<Self>, from: Sender<'_>, write: impl FnOnce(&mut Reply, bool)) {
         self.change_mailbox(from, |mailbox| {
-            let (start, is_subscriber) = (mailbox.mail.mark(), mailbox.is_subscriber);
-            write(&mut mailbox.mail, is_subscriber);
-            mailbox.bytes += mailbox.mail.len_since(start);
+            let mail = mailbox.deferred.as_mut().unwrap_or(&mut mailbox.mail);
+            let (start, is_subscriber) = (mail.mark(), mailbox.is_subscriber);
+            write(mail, is_subscriber);
+            mailbox.bytes += mail.len_since(start);
             mailbox.verdict = Mail::Pushes;
             let class = if is_subscriber { SubscriberHardLimit } else { NormalHardLimit };
             let limit = match from.server.tunables.get(class) as usize {
@@ -158,9 +161,30 @@ impl Client {
         });
     }
 
-    /// Adds the reply to the command that it was blocked in.
-    pub(super) fn answer(self: &Arc<Self>, from: Sender<'_>, reply: &Reply) {
-        self.change_mailbox(from, |it| it.mail.append(reply, Mark::default(), reply.mark()));
+    /// Adds the reply to the command that it is blocked in, if `run` gives one, and after it the
+    /// messages that have come meanwhile. Says whether there was a reply.
+    pub(super) fn answer(
+        self: &Arc<Self>,
+        from: Sender<'_>,
+        run: impl FnOnce() -> Option<Reply>,
+    ) -> bool {
+        let mut mailbox = lock(&self.mailbox);
+        let resp = mailbox.mail.resp;
+        mailbox.deferred.insert(Reply::default()).resp = resp;
+        drop(mailbox);
+        let reply = run();
+        let mut mailbox = lock(&self.mailbox);
+        let mut deferred = mailbox.deferred.take().unwrap_or_default();
+        if reply.is_some() || !deferred.is_empty() {
+            self.change_locked(mailbox, from, |mailbox| {
+                reply.iter().for_each(|it| mailbox.mail.append(it, Mark::default(), it.mark()));
+                if !deferred.is_empty() {
+                    mailbox.mail.absorb(&mut deferred);
+                    mailbox.verdict = Mail::Pushes;
+                }
+            });
+        }
+        reply.is_some()
     }
 
     /// Has its core close the connection. From now on it starts no batch, is in no list, and is
@@ -184,7 +208,15 @@ impl Client {
     }
 
     fn change_mailbox(self: &Arc<Self>, from: Sender<'_>, change: impl FnOnce(&mut Mailbox)) {
-        let mut mailbox = lock(&self.mailbox);
+        self.change_locked(lock(&self.mailbox), from, change);
+    }
+
+    fn change_locked(
+        self: &Arc<Self>,
+        mut mailbox: MutexGuard<'_, Mailbox>,
+        from: Sender<'_>,
+        change: impl FnOnce(&mut Mailbox),
+    ) {
         if matches!(mailbox.verdict, Mail::Overflowed | Mail::Abandoned) {
             return;
         }

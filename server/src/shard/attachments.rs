@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{Core, Session};
 use crate::clients::{Client, Mail, Sender, Topic, Tracker, TrackingMode, TrackingOptions};
@@ -179,10 +180,21 @@ impl Core {
     pub(super) fn time_out(&self) {
         let (mut timeouts, now) = (self.timeouts.borrow_mut(), self.now());
         while let Some(entry) = timeouts.first_entry().filter(|entry| entry.key().0 < now) {
-            Sender { server: &self.server, core: self.id }.unblock(&entry.remove(), |_, reply| {
-                reply.null_array();
-                true
-            });
+            Sender { server: &self.server, core: self.id }.interrupt(&entry.remove(), None);
         }
+    }
+}
+
+impl Sender<'_> {
+    /// Ends a client's wait with an error, or else as a timeout does. Says whether it was blocked.
+    pub fn interrupt(self, client: &Arc<Client>, error: Option<Error>) -> bool {
+        self.unblock(client, |wait, reply| {
+            match error {
+                Some(error) => self.server.stats[self.core].fail(wait.command, &error, reply),
+                None => reply.null_array(),
+            }
+            self.note_call(client, (wait.command, wait.args()), Duration::ZERO);
+            true
+        })
     }
 }

@@ -16,7 +16,7 @@ use super::replicas::Replicas;
 use super::store::Store;
 use super::waiters::Waiters;
 use super::{Beat, ShardId, Signal};
-use crate::clients::Client;
+use crate::clients::{Client, Sender};
 use crate::server::Server;
 
 const MAX_SPARE_BATCHES: usize = 128;
@@ -162,7 +162,8 @@ impl Core {
         }
         self.dispatch(&mut executor);
         drop(executor);
-        if self.scratch().engine.maintain(pace) {
+        let sender = Sender { server: &self.server, core: self.id };
+        if sender.tidy_tracking() | self.scratch().engine.maintain(pace) {
             self.wants_upkeep.notify();
         }
         self.upkeep.strike();
@@ -170,7 +171,6 @@ impl Core {
         self.look_for_mail();
         if pace == Pace::Tick {
             self.clear_the_way();
-            self.server.clients.tracking.tick(&self.server.budget);
             self.replicas.borrow_mut().tick(now);
             // One a tick, so that what a burst left behind goes away without a cost under load.
             self.spare_batches.borrow_mut().pop();

@@ -8,6 +8,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use shale_engine::internal::{Db, Millis};
 
@@ -220,16 +221,22 @@ impl Job<'_> {
                 }
                 session.sender().show(Source::Client(&session.client), session.db, command, args);
             }
-            session.answer(command, args, out, |session, reply| match command.run {
+            let (started, mut blocked) = (Instant::now(), None);
+            session.reply(command, out, |session, reply| match command.run {
                 Run::Session(run) => run(session, args, reply),
                 _ => match command.execute(db, args, reply) {
                     Err(Error::Blocked(block)) => {
-                        db.block((command, args), session.resp, *block);
+                        blocked = Some(block);
                         Ok(())
                     }
                     result => result,
                 },
             });
+            match blocked {
+                // It is counted when it ends.
+                Some(block) => db.block((command, args), session.resp, *block),
+                None => session.note_call(command, args, started),
+            }
             if !matches!(command.run, Run::Script(..)) {
                 db.track(command, args);
             }

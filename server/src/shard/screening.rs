@@ -7,7 +7,9 @@ use std::ops::Range;
 
 use super::batch::{Batch, Offer, is_pressed};
 use super::loans::Scope;
+use super::part::Task;
 use super::route::{Reach, Route, by_keys};
+use super::steps::Step;
 use super::{Replies, Session};
 use crate::clients::{Events, Source};
 use crate::commands::{self, Command, Error, Flag, Run};
@@ -176,11 +178,15 @@ impl Batch {
             if !self.is_empty() {
                 return Offer::Later;
             }
+            self.hear_broadcasts(session);
             let words = [b"pong", args.get(1).unwrap_or_default()];
             return self.answer(|own| own.bulks(2, words.into_iter()));
         }
         if self.must_run_before(session, command, args) {
             return Offer::Later;
+        }
+        if command.name == "ping" && session.gets_pushes() {
+            self.hear_broadcasts(session);
         }
         let was_marked = session.is_caching_marked;
         let offer = match command.run {
@@ -199,6 +205,8 @@ impl Batch {
             || session.client.is_touchless()
             || command.has(Flag::Blocking)
             || session.is_checked_while_running(command)
+            // What these load counts against their client's share.
+            || ["script|load", "function|load", "function|restore"].contains(&command.name)
         {
             // ACL LOG describes the caller of a script.
             session.show_progress();
@@ -214,6 +222,36 @@ impl Batch {
             Offer::Last
         } else {
             Offer::Taken
+        }
+    }
+
+    /// Goes before a PING, whose answer also follows the keys that running batches have gathered.
+    fn hear_broadcasts(&mut self, session: &mut Session) {
+        if !session.is_muted {
+            session.sender().broadcast_all();
+            self.answer(|own| session.take_last_messages(own));
+        }
+    }
+
+    /// Names the caller of the parts that may write, so that BCAST gathers all their keys.
+    #[inline(always)]
+    pub(super) fn name_writer(&mut self, session: &Session) {
+        if session.server.clients.tracking.broadcasts.prefix_count() > 0 {
+            self.name_caller_of_writes(session);
+        }
+    }
+
+    #[inline(never)]
+    fn name_caller_of_writes(&mut self, session: &Session) {
+        let may_write = |step: &Step| {
+            step.command.has(Flag::Write) || matches!(step.command.run, Run::Script(..))
+        };
+        for part in &mut self.parts {
+            if let Task::Steps(steps) = &mut part.task
+                && steps.steps.iter().any(may_write)
+            {
+                steps.caller.get_or_insert_with(|| session.caller());
+            }
         }
     }
 

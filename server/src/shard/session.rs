@@ -131,6 +131,7 @@ impl Session {
                 next += usize::from(!matches!(offer, Offer::Later));
             }
             self.stats().commands.add(next - first);
+            batch.name_writer(self);
             // What is boxed here would make the state of every connection's task large.
             match batch.scope.take() {
                 None => core.exchange(&mut batch.parts, requests).await,
@@ -164,6 +165,7 @@ impl Session {
             self.is_closing |= self.client.is_killed();
         }
         core.return_batch(batch);
+        self.sender().broadcast(Some(self.client.id));
         core.look_for_mail();
         next
     }

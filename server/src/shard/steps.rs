@@ -117,7 +117,12 @@ impl Steps {
                     watch.lap(&self.steps[..number], requests, &mut self.slow);
                     return Err(Error::Wait);
                 }
-                Err(error) => step.fail(error, requests, db, (&mut self.reply, start)),
+                Err(error) => {
+                    if let Error::Blocked(_) = error {
+                        watch.leave_out();
+                    }
+                    step.fail(error, requests, db, (&mut self.reply, start))
+                }
             };
             self.outcomes.push(Outcome { end: self.reply.mark(), counts });
             if db.is_attended() {

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::Session;
 use super::steps::{Role, Step};
+use crate::clients::{Client, Sender};
 use crate::commands::{Command, Flag, Run};
 use crate::config::Tunable;
 use crate::protocol::{Args, Requests};
@@ -68,6 +69,13 @@ impl<'a> Stopwatch<'a> {
             blame(steps, elapsed, requests, slow);
         }
     }
+
+    /// Leaves out the step that has just blocked, which is counted when it ends. A batch ends with such a
+    /// step, so no other has been timed with it.
+    #[cold]
+    pub fn leave_out(&mut self) {
+        self.first += 1;
+    }
 }
 
 /// Quick commands are slow only by their size.
@@ -81,11 +89,7 @@ impl Session {
     /// Puts down a command that has run at this core.
     #[inline]
     pub(super) fn note_call(&self, command: &Command, args: Args<'_>, started: Instant) {
-        let elapsed = started.elapsed();
-        self.stats().by_command.of(command).note_calls(1, elapsed);
-        if elapsed >= threshold(&self.server) {
-            self.log_slow(command, args, elapsed);
-        }
+        self.sender().note_call(&self.client, (command, args), started.elapsed());
     }
 
     /// Logs the slow steps of a batch in the order of their requests, each request once.
@@ -95,15 +99,32 @@ impl Session {
         let range = |slow: &Slow| requests.range_around(slow.arg);
         for shares in slow.chunk_by(|a, b| range(a) == range(b)) {
             let elapsed = shares.iter().map(|share| share.elapsed).sum();
-            self.log_slow(shares[0].command, requests.args(range(&shares[0])), elapsed);
+            let request = (shares[0].command, requests.args(range(&shares[0])));
+            self.sender().log_slow(&self.client, request, elapsed);
         }
         slow.clear();
     }
+}
 
-    fn log_slow(&self, command: &Command, args: Args<'_>, elapsed: Duration) {
-        if !command.has(Flag::SkipSlowlog) {
+impl Sender<'_> {
+    /// Counts a command that has ended at this core, and logs it if it was slow.
+    #[inline]
+    pub(super) fn note_call(
+        self,
+        client: &Client,
+        request: (&Command, Args<'_>),
+        elapsed: Duration,
+    ) {
+        self.server.stats[self.core].by_command.of(request.0).note_calls(1, elapsed);
+        if elapsed >= threshold(self.server) {
+            self.log_slow(client, request, elapsed);
+        }
+    }
+
+    fn log_slow(self, client: &Client, request: (&Command, Args<'_>), elapsed: Duration) {
+        if !request.0.has(Flag::SkipSlowlog) {
             let max_len = self.server.tunables.get(Tunable::SlowlogMaxLen) as usize;
-            self.server.slowlog.add(&self.client, (command, args), elapsed, max_len);
+            self.server.slowlog.add(client, request, elapsed, max_len);
         }
     }
 }

@@ -239,6 +239,7 @@ impl Session {
         if self.client.is_touchless() {
             batch.name_caller(self);
         }
+        batch.name_writer(self);
         for part in &mut batch.parts {
             if let Task::Steps(steps) = &mut part.task {
                 steps.is_transaction = true;

@@ -54,7 +54,9 @@ pub fn stats(report: &mut Report<'_, '_>) {
         "total_active_defrag_time",
         "current_active_defrag_time",
     ]);
-    report.field("tracking_total_keys", clients.tracking.keys());
+    report.field("tracking_total_keys", clients.tracking.table.keys());
+    report.field("tracking_total_items", clients.tracking.table.items());
+    report.field("tracking_total_prefixes", clients.tracking.broadcasts.prefix_count());
     // These would be errors in replaying a log or a master's stream.
     report.zeros(&["unexpected_error_replies"]);
     report.total("total_error_replies", |stats| &stats.errors);

@@ -164,14 +164,7 @@ fn unblock(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
         _ => return Err(Error::Fixed("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
     };
     let target = session.server.clients.find(integer(&args[2])?);
-    reply.boolean(target.is_some_and(|client| {
-        session.sender().unblock(&client, |_, reply| {
-            match is_error {
-                true => reply.error(b"UNBLOCKED client unblocked via CLIENT UNBLOCK"),
-                false => reply.null_array(),
-            }
-            true
-        })
-    }));
+    let error = is_error.then_some(Error::Fixed("UNBLOCKED client unblocked via CLIENT UNBLOCK"));
+    reply.boolean(target.is_some_and(|client| session.sender().interrupt(&client, error)));
     Ok(())
 }

@@ -6,7 +6,7 @@ use super::super::prelude::*;
 use crate::clients::TrackingMode::{Broadcast, OptIn, OptOut, Reads};
 use crate::clients::TrackingOptions;
 
-/// Each write is compared with all the prefixes of all clients.
+/// Each new prefix is compared with all the others of its client.
 const MAX_PREFIXES: usize = 1024;
 const MAX_PREFIX_LEN: usize = 64 << 10;
 

@@ -1,11 +1,12 @@
 //! Blocking a client, and running its command again right after the write that it waits for.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::{Caller, Keyspace, Shortage};
 use crate::acl::{Context, Denial, User};
 use crate::clients::{Client, Slot, Wait};
-use crate::commands::{Block, Command, Error, Run};
+use crate::commands::{Block, Command, Error, Flag, Run};
 use crate::protocol::{Args, Reply, Requests, Resp};
 
 /// The keys that commands may touch, beyond those that they name.
@@ -29,7 +30,7 @@ enum Attempt {
 impl Keyspace<'_> {
     /// Whether the command may end with `Error::Blocked`. It may not in a transaction or a script.
     pub fn may_block(&self) -> bool {
-        self.is_serving || self.caller.is_some() && !self.is_admitted && !self.is_in_script
+        self.served.is_some() || self.caller.is_some() && !self.is_admitted && !self.is_in_script
     }
 
     #[cold]
@@ -39,7 +40,7 @@ impl Keyspace<'_> {
         resp: Resp,
         Block { keys, kind, wakes_on_loss, deadline, replacements }: Block,
     ) {
-        let Some(Caller { client, is_muted, .. }) = self.caller else { return };
+        let Some(Caller { client, tracker, is_muted }) = self.caller else { return };
         let mut words: Vec<_> = args.iter().collect();
         replacements.iter().for_each(|(position, word)| words[*position] = word);
         let mut request = Requests::default();
@@ -50,6 +51,7 @@ impl Keyspace<'_> {
             db: self.db,
             serial: 0,
             is_muted: *is_muted,
+            tracker: tracker.clone().filter(|_| command.has(Flag::ReadOnly)),
             command,
             request,
             resp,
@@ -72,7 +74,6 @@ impl Keyspace<'_> {
         // These commands move data and add none, and nobody could run them again after a wait.
         let trust = Shortage::Trust { baseline: usize::MAX };
         let before = (self.db, self.caller.take(), std::mem::replace(&mut self.shortage, trust));
-        self.is_serving = true;
         while self.has_ready() {
             for slot in std::mem::take(&mut self.ready) {
                 if !self.serve_queue(slot, extent) {
@@ -80,7 +81,6 @@ impl Keyspace<'_> {
                 }
             }
         }
-        self.is_serving = false;
         (self.db, self.caller, self.shortage) = before;
     }
 
@@ -124,7 +124,7 @@ impl Keyspace<'_> {
                 // Its user's rules may have changed since it blocked.
                 _ => {
                     denied = user.as_ref().and_then(|user| self.deny(user, wait, reply));
-                    return denied.is_some() || self.run_again(wait, reply);
+                    return denied.is_some() || self.run_again(client, wait, reply);
                 }
             };
             false
@@ -157,9 +157,13 @@ impl Keyspace<'_> {
     }
 
     /// Says whether the command has an answer now.
-    fn run_again(&mut self, wait: &Wait, reply: &mut Reply) -> bool {
+    fn run_again(&mut self, client: &Client, wait: &Wait, reply: &mut Reply) -> bool {
         let Run::Keys(run) = wait.command.run else { return false };
-        match run(self, wait.args(), reply) {
+        let started = Instant::now();
+        self.served = Some(client.id);
+        let result = run(self, wait.args(), reply);
+        self.sender().broadcast(self.served.take());
+        match result {
             Err(Error::Blocked(_)) => return false,
             Err(error) => {
                 reply.clear();
@@ -167,6 +171,12 @@ impl Keyspace<'_> {
             }
             Ok(()) => {}
         }
+        // The write that has woken it has also ended the tracking of that key.
+        if let Some(tracker) = &wait.tracker {
+            let keys = wait.keys.iter().map(|&(_, position)| self.key(wait.args().at(position)));
+            keys.for_each(|key| self.sender().note_read(tracker, key));
+        }
+        self.sender().note_call(client, (wait.command, wait.args()), started.elapsed());
         true
     }
 }

@@ -105,7 +105,7 @@ impl Keyspace<'_> {
     fn stays_within_overdraft(&mut self, bytes: usize) -> bool {
         let budget = &self.server.budget;
         // A blocked client is served under its lock, and moves no more than an element.
-        budget.could_overdraw(bytes) || self.is_serving || {
+        budget.could_overdraw(bytes) || self.served.is_some() || {
             self.reclaim(bytes, 0);
             budget.could_overdraw(bytes)
         }

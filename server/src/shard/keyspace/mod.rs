@@ -59,8 +59,8 @@ pub struct Keyspace<'a> {
     caller: Option<&'a Caller>,
     /// The written keys that clients may be blocked on.
     pub(super) ready: Vec<Slot>,
-    /// Whether the command is that of a blocked client.
-    is_serving: bool,
+    /// The id of the blocked client whose command is being run again.
+    served: Option<u64>,
     is_in_script: bool,
     is_confined: bool,
     pause: Option<&'a dyn Fn(Suspend)>,
@@ -105,7 +105,7 @@ impl<'a> Keyspace<'a> {
             audience,
             caller: None,
             ready: Vec::new(),
-            is_serving: false,
+            served: None,
             is_in_script: false,
             is_confined: false,
             pause: None,

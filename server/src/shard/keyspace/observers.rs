@@ -39,6 +39,11 @@ impl<'a> Keyspace<'a> {
         Sender { server: self.server, core: self.core }
     }
 
+    /// The id of the client that the command runs for, if it has been named.
+    pub fn client_id(&self) -> Option<u64> {
+        self.served.or(self.caller.map(|caller| caller.client.id))
+    }
+
     /// Sends a keyspace notification, after the change that it is about.
     #[inline]
     pub fn notify(&mut self, class: Class, event: &'static str, key: &[u8]) {
@@ -106,7 +111,12 @@ impl<'a> Keyspace<'a> {
         if is_new {
             self.notify(Class::New, "new", key.bytes);
         }
-        self.report_change(key, self.caller.map(|caller| caller.client.id));
+        let writer = self.client_id();
+        self.report_change(key, writer);
+        if writer.is_none() {
+            // Nobody knows where its batch ends.
+            self.sender().broadcast(None);
+        }
     }
 
     fn report_change(&mut self, key: Key<'_>, writer: Option<u64>) {
@@ -139,8 +149,10 @@ impl<'a> Keyspace<'a> {
 
     /// Passes on the keys that have expired or were evicted.
     pub fn report_losses(&mut self) {
+        let mut has_any = false;
         for index in 0..self.stores.len() {
             for Loss { db, key, is_expired } in self.stores[index].engine.take_losses() {
+                has_any = true;
                 self.within(db, |db| {
                     match is_expired {
                         true => db.notify(Class::Expired, "expired", &key),
@@ -149,6 +161,9 @@ impl<'a> Keyspace<'a> {
                     db.report_change(db.key(&key), None);
                 });
             }
+        }
+        if has_any {
+            self.sender().broadcast(None);
         }
     }
 
