@@ -57,7 +57,6 @@ static TABLE: &[(&str, Form, Rule)] = &[
     ("locale-collate=", Word, Only(&["c", "posix", "c.utf-8", "c.utf8"], "Shale compares strings as bytes")),
     ("server_cpulist|server-cpulist=", Word, Only(&[], "choose Shale's CPUs with taskset or CPUAffinity=")),
     ("rdma-port", Integer, Zero("Shale has no RDMA")),
-    ("lua-enable-insecure-api|lua-enable-deprecated-api=no", YesOrNo, Only(&[], "the sandbox is fixed")),
     ("tls-ciphers=", Word, Only(&[], "TLS 1.2 always has ECDHE with AES-GCM or ChaCha20; see tls-protocols")),
     ("tls-auth-clients-user=off", Word, Only(&[], "a certificate does not log a user in; use AUTH")),
     ("tls-auto-reload-interval=0", Integer, Only(&[], "certificates are read again by CONFIG SET tls-cert-file")),

@@ -14,6 +14,7 @@ pub enum Tunable {
     /// In milliseconds; 0 is never.
     BusyReplyThreshold,
     ScriptsKeepToKeys,
+    LuaEnableDeprecatedApi,
     TrackingTableMaxKeys,
     SubscriberHardLimit,
     SubscriberSoftLimit,
@@ -108,6 +109,8 @@ pub static SETTINGS: &[Setting] = &[
         "The milliseconds after which a script makes other clients get BUSY. 0 is never"),
     setting(&["scripts-keep-to-keys"], ScriptsKeepToKeys, Form::YesOrNo, "no",
         "Whether all scripts and functions get only the shards of their declared keys"),
+    setting(&["lua-enable-deprecated-api", "lua-enable-insecure-api"], LuaEnableDeprecatedApi, Form::YesOrNo, "yes",
+        "Whether scripts and functions have setfenv and getfenv"),
     setting(&["tracking-table-max-keys"], TrackingTableMaxKeys, NATURAL, "1000000",
         "The most keys that are tracked for clients' caches. 0 is no limit"),
     setting(&["client-output-buffer-limit"], SubscriberHardLimit, Form::OutputLimit,

@@ -18,6 +18,8 @@ pub const READ_ONLY: &str = "Attempt to modify a readonly table";
 
 /// `newproxy` is the only way to a finalizer, which would run unchecked and in a later script.
 const REMOVED: &[&str] = &["dofile", "loadfile", "print", "newproxy", "_G"];
+/// These are removed too, unless `lua-enable-deprecated-api` is on.
+const DEPRECATED: &[&str] = &["getfenv", "setfenv"];
 
 /// Each has globals of its own.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,10 +46,11 @@ pub struct Sandbox {
     pub restore_json: Ref,
     pub next: Ref,
     pub tostring: Ref,
+    pub has_deprecated: bool,
 }
 
 impl Sandbox {
-    pub fn build(vm: &Vm) -> mlua::Result<Self> {
+    pub fn build(vm: &Vm, has_deprecated: bool) -> mlua::Result<Self> {
         let (lua, environment) = (vm.lua(), vm.lua().globals());
         libraries::install(lua)?;
         let restore_json = guards::watch_json_settings(vm)?;
@@ -55,7 +58,8 @@ impl Sandbox {
         let math: Table = environment.get("math")?;
         math.set("random", vm.native(random::random)?)?;
         math.set("randomseed", vm.native(random::seed)?)?;
-        REMOVED.iter().try_for_each(|name| environment.set(*name, Value::Nil))?;
+        let deprecated = DEPRECATED.iter().filter(|_| !has_deprecated);
+        REMOVED.iter().chain(deprecated).try_for_each(|name| environment.set(*name, Value::Nil))?;
 
         let builder = Builder::new(vm)?;
         let (next, tostring): (Function, Function) =
@@ -85,6 +89,7 @@ impl Sandbox {
             restore_json: vm.keep(restore_json)?,
             next: vm.keep(next)?,
             tostring: vm.keep(tostring)?,
+            has_deprecated,
         })
     }
 

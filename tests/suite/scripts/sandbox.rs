@@ -2,7 +2,7 @@
 
 use shale_tests::Server;
 
-use super::{assert_fails, define, eval};
+use super::{assert_fails, clients_on_all_cores, define, eval};
 
 #[test]
 fn files_processes_finalizers_and_bytecode_are_out_of_reach() {
@@ -17,6 +17,50 @@ fn files_processes_finalizers_and_bytecode_are_out_of_reach() {
     let reader = "function() local piece = code code = nil return piece end";
     assert_fails(client, &format!("{dump} assert(load({reader}))"), refusal);
     assert_fails(client, "\x1bLuaQ", refusal);
+}
+
+#[test]
+fn the_deprecated_functions_exist_just_while_their_setting_says_so() {
+    const NAME: &str = "lua-enable-deprecated-api";
+    let check = |server: &Server, value: &str| {
+        for client in &mut clients_on_all_cores(server) {
+            assert_eq!(client.run(&format!("CONFIG GET {NAME}")), &*format!("*[{NAME}, {value}]"));
+            for name in ["setfenv", "getfenv"] {
+                let code = format!("return type({name})");
+                define(client, name, &code);
+                let missing = format!("nonexistent global variable '{name}'");
+                for reply in
+                    [eval(client, &code), client.run(&format!("FCALL {name} 0")).to_string()]
+                {
+                    let expected = if value == "yes" { "function" } else { &missing };
+                    assert!(reply.contains(expected), "{value}: {reply}");
+                }
+            }
+        }
+    };
+    check(&Server::start(&format!("--{NAME} no")), "no");
+    let server = Server::start("");
+    check(&server, "yes");
+    // This is Valkey's name for it.
+    assert_eq!(server.client().run("CONFIG SET lua-enable-insecure-api no"), "+OK");
+    check(&server, "no");
+    server.client().run(&format!("CONFIG SET {NAME} yes"));
+    check(&server, "yes");
+}
+
+#[test]
+fn a_script_cannot_keep_setfenv_beyond_its_setting() {
+    const KEEP: &str = "if not rawget(_G, 'kept') then
+            local globals = {kept = setfenv, rawget = rawget, type = type}
+            globals._G = globals
+            setfenv(1, globals)
+        end
+        return type(kept)";
+    let server = Server::start("--shards 1");
+    let client = &mut server.client();
+    assert_eq!(eval(client, KEEP), "function");
+    client.run("CONFIG SET lua-enable-deprecated-api no");
+    assert_fails(client, KEEP, "nonexistent global variable 'setfenv'");
 }
 
 #[test]

@@ -20,6 +20,7 @@ use super::vm::{Slot, Stack, Vm};
 use super::{failure, to_reply};
 use crate::cluster::ScriptSlot;
 use crate::commands::{Error, OUT_OF_MEMORY, Result};
+use crate::config::Tunable;
 use crate::protocol::{Args, Reply};
 use crate::server::Server;
 use crate::shard::Keyspace;
@@ -63,8 +64,8 @@ struct Machine {
 
 impl Interpreter {
     #[cold]
-    fn new() -> Result<Box<Self>> {
-        let build = || Vm::new().and_then(|vm| Ok((Sandbox::build(&vm)?, vm)));
+    fn new(has_deprecated: bool) -> Result<Box<Self>> {
+        let build = || Vm::new().and_then(|vm| Ok((Sandbox::build(&vm, has_deprecated)?, vm)));
         let (sandbox, vm) = build().map_err(|error| {
             Error::quoting("ERR Lua could not start: ", error.to_string().as_bytes(), "")
         })?;
@@ -75,8 +76,13 @@ impl Interpreter {
 
     /// The pool is not borrowed meanwhile, so another script may start during a pause.
     #[inline]
-    fn lend<T>(job: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        let mut interpreter = IDLE.with_borrow_mut(Vec::pop).map_or_else(Self::new, Ok)?;
+    fn lend<T>(server: &Server, job: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let has_deprecated = server.tunables.get(Tunable::LuaEnableDeprecatedApi) != 0;
+        // A state from before a change of the setting is dropped, since a script may have kept `setfenv`.
+        let mut interpreter = match IDLE.with_borrow_mut(Vec::pop) {
+            Some(idle) if idle.machine.sandbox.has_deprecated == has_deprecated => idle,
+            _ => Self::new(has_deprecated)?,
+        };
         let result = job(&mut interpreter);
         if interpreter.machine.tidy() {
             IDLE.with_borrow_mut(|idle| {
@@ -119,7 +125,7 @@ pub fn run(
     reply: &mut Reply,
 ) -> Result {
     let mut is_turn_over = false;
-    let result = Interpreter::lend(|Interpreter { machine, compiled, loaded }| {
+    let result = Interpreter::lend(db.server(), |Interpreter { machine, compiled, loaded }| {
         let result = db.as_script(|db| match named {
             Named::Source(source) => {
                 compiled.run(machine, db, Sha::of(source), Some(source), invocation, reply)
@@ -142,7 +148,7 @@ pub fn run(
 /// Checks that a script compiles, and caches it.
 pub fn load_script(server: &Server, source: &[u8]) -> Result<Sha> {
     let sha = Sha::of(source);
-    Interpreter::lend(|Interpreter { machine, compiled, .. }| {
+    Interpreter::lend(server, |Interpreter { machine, compiled, .. }| {
         compiled.find(&mut machine.vm, server, sha, Some(source))?.0.note_wanted();
         Ok(sha)
     })
@@ -155,8 +161,9 @@ pub fn examine(
     (header, source): (LibraryHeader, &[u8]),
     deadline: Instant,
 ) -> Result<Library> {
-    let functions =
-        Interpreter::lend(|it| functions::examine(&mut it.machine, db, request, source, deadline))?;
+    let functions = Interpreter::lend(db.server(), |it| {
+        functions::examine(&mut it.machine, db, request, source, deadline)
+    })?;
     Ok(Library {
         name: header.name,
         source: source.into(),
