@@ -7,7 +7,7 @@ use crate::admin::StartError;
 use crate::commands;
 use crate::protocol::Requests;
 use crate::rdb::{DumpFile, Item};
-use crate::scripts::{self, CATALOG_IS_FULL, LibraryHeader, MAX_CATALOG_SIZE};
+use crate::scripts::{self, CATALOG_IS_FULL, LibraryHeader, MAX_SIZE_WITH_RESERVE};
 use crate::server::Server;
 use crate::shard::Keyspace;
 
@@ -37,7 +37,7 @@ impl Libraries {
 
     pub fn push(&mut self, server: &Server, source: Vec<u8>) -> Result<(), StartError> {
         self.size += size_of_val(&source) + source.len();
-        if self.size > MAX_CATALOG_SIZE {
+        if self.size > MAX_SIZE_WITH_RESERVE {
             return Err(server.loading.failure(&CATALOG_IS_FULL["ERR ".len()..]));
         }
         self.sources.push(source);

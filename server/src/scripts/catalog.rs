@@ -1,4 +1,7 @@
 //! The libraries of functions.
+//!
+//! They are data, so none may be dropped to make room. Instead a reserve beyond the limit is kept for
+//! the clients that have loaded little.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
@@ -13,6 +16,9 @@ use super::{lock, new_version};
 use crate::commands::{Error, Result};
 
 pub const MAX_CATALOG_SIZE: usize = 32 << 20;
+pub const MAX_SIZE_WITH_RESERVE: usize = MAX_CATALOG_SIZE + (8 << 20);
+/// The most that a client may have loaded and still draw on the reserve.
+const SHARE: usize = 256 << 10;
 /// What a function counts for besides its name and description.
 const OVERHEAD: usize = 1024;
 pub const CATALOG_IS_FULL: &str = "ERR Function libraries are limited to 32 MiB in all";
@@ -34,6 +40,8 @@ pub struct Library {
     pub source: Box<[u8]>,
     /// In the order in which they were registered.
     pub functions: Vec<Function>,
+    /// The client that has loaded it, unless a dump has.
+    pub(super) loader: Option<u64>,
     /// Unlike that of any other library, of any name.
     pub(super) version: u64,
 }
@@ -55,6 +63,10 @@ pub struct Catalog {
 impl Catalog {
     pub fn libraries(&self) -> impl ExactSizeIterator<Item = &Arc<Library>> + Clone {
         self.libraries.values()
+    }
+
+    pub fn size(&self) -> usize {
+        self.size
     }
 
     pub fn function_count(&self) -> usize {
@@ -85,7 +97,14 @@ impl Catalog {
         }
         self.size += library.size();
         self.libraries.insert(library.name.clone(), library);
-        if self.size > MAX_CATALOG_SIZE { Err(Error::Fixed(CATALOG_IS_FULL)) } else { Ok(()) }
+        if self.size > MAX_SIZE_WITH_RESERVE { Err(Error::Fixed(CATALOG_IS_FULL)) } else { Ok(()) }
+    }
+
+    /// Checks that the client `loader` may have made it as large as it is, from the size `before`.
+    pub fn check_share(&self, loader: Option<u64>, before: usize) -> Result {
+        let own = self.libraries().filter(|it| it.loader == loader).map(|it| it.size());
+        let is_fair = self.size <= MAX_CATALOG_SIZE.max(before) || own.sum::<usize>() <= SHARE;
+        if is_fair { Ok(()) } else { Err(Error::Fixed(CATALOG_IS_FULL)) }
     }
 
     pub fn remove(&mut self, name: &[u8]) -> bool {

@@ -23,7 +23,7 @@ mod to_reply;
 mod vm;
 
 pub use cache::Sha;
-pub use catalog::{CATALOG_IS_FULL, Catalog, Library, MAX_CATALOG_SIZE};
+pub use catalog::{CATALOG_IS_FULL, Catalog, Library, MAX_SIZE_WITH_RESERVE};
 pub use header::LibraryHeader;
 pub use interpreter::{
     NO_FUNCTION, NO_SCRIPT, Named, declares_no_writes, examine, keeps_to_keys, load_script, run,

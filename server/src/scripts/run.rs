@@ -222,7 +222,7 @@ impl<'r, 'k> Run<'r, 'k> {
     pub fn write_error(&mut self, message: &[u8], is_counted: bool, reply: &mut Reply) {
         reply.error(message);
         if !is_counted {
-            self.stats().note_error(message);
+            self.stats().note_script_error(message);
         }
         if !std::mem::replace(&mut self.has_failed, true)
             && let Ok(command) = commands::resolve(self.invocation.request)

@@ -19,7 +19,7 @@ use crate::commands::{Command, Error, OUT_OF_MEMORY};
 use crate::locks::lock;
 use crate::protocol::Reply;
 
-/// Scripts choose their errors' codes, so further ones are only part of the total.
+/// Scripts choose their errors' codes, so their further ones are only part of the total.
 const MAX_ERROR_CODES: usize = 128;
 const MAX_CODE_LEN: usize = 32;
 
@@ -154,6 +154,16 @@ impl Stats {
     /// Counts an error reply, whose first word is its code.
     #[cold]
     pub fn note_error(&self, message: &[u8]) {
+        self.note_code(message, usize::MAX);
+    }
+
+    /// The same for one that a script has made up, which cannot crowd out the server's few codes.
+    #[cold]
+    pub fn note_script_error(&self, message: &[u8]) {
+        self.note_code(message, MAX_ERROR_CODES);
+    }
+
+    fn note_code(&self, message: &[u8], max_codes: usize) {
         self.errors.add(1);
         let code = memchr::memchr(b' ', &message[..message.len().min(MAX_CODE_LEN)])
             .map_or(&b"ERR"[..], |end| &message[..end]);
@@ -162,7 +172,7 @@ impl Stats {
         let code: String =
             code.iter().map(|it| if is_plain(it) { *it as char } else { '_' }).collect();
         let mut counts = lock(&self.errors_by_code);
-        if counts.len() < MAX_ERROR_CODES || counts.contains_key(&code) {
+        if counts.len() < max_codes || counts.contains_key(&code) {
             *counts.entry(code).or_default() += 1;
         }
     }

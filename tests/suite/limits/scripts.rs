@@ -54,7 +54,7 @@ pub const LIMITS: &[Limit] = &[
     })
     .gives(":7", "-ERR Invalid script shebang"),
     Limit::new("Cached scripts", 32 * MIB, cached_scripts)
-        .gives("$40", "-ERR The script cache is limited to 32 MiB")
+        .gives("cached", "-ERR The script cache is limited to 32 MiB")
         .costly(),
     Limit::new("Libraries", 32 * MIB, libraries)
         .gives("$2\r\nl1", "-ERR Function libraries are limited to 32 MiB in all")
@@ -100,8 +100,12 @@ fn kept_alive(subject: &Subject, len: usize) -> String {
 }
 
 fn cached_scripts(subject: &Subject, size: usize) -> String {
-    let load = |size: usize| subject.call(["SCRIPT", "LOAD", &format!("--{}", text(size - 514))]);
-    subject.run("SCRIPT FLUSH");
+    let mut client = subject.client();
+    client.run("SCRIPT FLUSH");
+    let mut load = |size: usize| {
+        let reply = client.call(["SCRIPT", "LOAD", &format!("--{}", text(size - 514))]).to_string();
+        if reply.len() == 40 { "cached".into() } else { reply }
+    };
     load(24 * MIB);
     load(size - 24 * MIB)
 }

@@ -139,7 +139,7 @@ fn a_full_server_refuses_a_script_only_before_its_first_write() {
 }
 
 #[test]
-fn a_full_cache_drops_only_scripts_that_nobody_has_asked_for_by_sha() {
+fn a_large_script_displaces_only_unnamed_ones_and_the_excess_of_other_clients() {
     let server = Server::start("");
     let mut client = server.client();
     let large = |n: usize| format!("return {n} --{}", "x".repeat(7 << 20));
@@ -149,6 +149,89 @@ fn a_full_cache_drops_only_scripts_that_nobody_has_asked_for_by_sha() {
     let mut load = |n| client.call(["SCRIPT", "LOAD", &large(n)]).to_string();
     (5..9).for_each(|n| assert_eq!(load(n).len(), 40));
     assert!(load(9).starts_with("-ERR The script cache is limited to 32 MiB"));
+    assert_eq!(eval(&mut client, &large(9)), ":9");
+    assert_eq!(server.client().call(["SCRIPT", "LOAD", &large(9)]).bytes().len(), 40);
+    assert_eq!(client.run(&format!("EVALSHA {loaded} 0")), ":-1");
+}
+
+/// Some 64,000 small scripts fill the cache, and so do 320 of these.
+fn load_padded(client: &mut Client, n: usize) -> String {
+    let sha = client.call(["SCRIPT", "LOAD", &format!("return {n} --{}", "x".repeat(100 << 10))]);
+    assert_eq!(sha.bytes().len(), 40, "{sha}");
+    sha.to_string()
+}
+
+#[test]
+fn a_client_that_fills_the_cache_loses_its_own_scripts_and_fails_nobody() {
+    let server = Server::start("");
+    let (mut hog, mut other) = (server.client(), server.client());
+    let (idle, busy) = (other.run("SCRIPT LOAD return(-1)"), load_padded(&mut hog, 0));
+    hog.run(&format!("EVALSHA {busy} 0"));
+    let loaded: Vec<_> = (1..700).map(|n| load_padded(&mut hog, n)).collect();
+    let request = format!("SCRIPT EXISTS {idle} {busy} {} {}", loaded[0], loaded[698]);
+    assert_eq!(other.run(&request), "*[:1, :1, :0, :1]");
+    for n in 700..740 {
+        let (source, sha) =
+            (format!("return -{n} --{}", "x".repeat(100 << 10)), load_padded(&mut other, n));
+        assert_eq!(eval(&mut other, &source), format!(":-{n}"));
+        assert_eq!(other.run(&format!("EVALSHA {sha} 0")).integer(), Some(n as i64));
+    }
+    assert!(other.info("used_memory_scripts_eval") <= 32 << 20);
+}
+
+#[test]
+fn loads_from_many_connections_do_not_displace_a_script_that_is_in_use() {
+    let server = Server::start("");
+    let mut client = server.client();
+    let run = format!("EVALSHA {} 0", client.run("SCRIPT LOAD return(-1)"));
+    client.run(&run);
+    (0..400).for_each(|n| drop(load_padded(&mut server.client(), n)));
+    assert_eq!(client.run(&run), ":-1");
+}
+
+#[test]
+fn a_client_that_fills_the_libraries_leaves_a_reserve_for_others() {
+    let server = Server::start("");
+    let (mut hog, mut other) = (server.client(), server.client());
+    let mut names = 0..;
+    let mut load = |client: &mut Client, padding: usize| {
+        let (n, padding) = (names.next().unwrap(), "x".repeat(padding));
+        let code =
+            format!("#!lua name=l{n}\nredis.register_function('f{n}', function() end) --{padding}");
+        !client.call(["FUNCTION", "LOAD", &code]).to_string().contains("limited to 32 MiB")
+    };
+    for padding in [1 << 20, 32 << 10, 0] {
+        assert!((0..40).any(|_| !load(&mut hog, padding)));
+    }
+    assert_eq!([100 << 10; 3].map(|padding| load(&mut other, padding)), [true, true, false]);
+    let (dump, copy) = (other.run("FUNCTION DUMP"), Server::start(""));
+    assert_eq!(copy.client().call([&b"FUNCTION"[..], b"RESTORE", dump.bytes()]), "+OK");
+}
+
+#[test]
+fn the_codes_of_scripts_do_not_crowd_the_servers_own_out_of_errorstats() {
+    let server = Server::start("--shards 1");
+    let mut client = server.client();
+    (0..200).for_each(|n| drop(eval(&mut client, &format!("return {{err = 'CODE{n} text'}}"))));
+    server.client().pipeline(["SET k v", "LLEN k"]);
+    let shown = client.run("INFO errorstats").to_string();
+    assert!(shown.contains("errorstat_WRONGTYPE:count=1") && !shown.contains("CODE199"), "{shown}");
+}
+
+#[test]
+fn what_a_library_keeps_alive_does_not_count_against_other_scripts() {
+    let server = Server::start("--shards 1");
+    let mut client = server.client();
+    let fill = |mib| {
+        format!("local s = ('x'):rep(2^16) for i = 1, {mib} * 16 do t[i] = s .. i end return 7")
+    };
+    let library = format!(
+        "#!lua name=l\nlocal t = {{}} redis.register_function('f', function() {} end)",
+        fill(50)
+    );
+    client.call(["FUNCTION", "LOAD", &library]);
+    assert_eq!(client.run("FCALL f 0"), ":7");
+    assert_eq!(eval(&mut server.client(), &format!("local t = {{}} {}", fill(220))), ":7");
 }
 
 #[test]

@@ -72,7 +72,7 @@ fn evalsha<const IS_READ_ONLY: bool>(
 }
 
 fn load(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    reply.bulk(scripts::load_script(db.server(), &args[2])?.0);
+    reply.bulk(scripts::load_script(db, &args[2])?.0);
     Ok(())
 }
 

@@ -87,10 +87,12 @@ fn load(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let library =
         Arc::new(scripts::examine(db, args, (header, source), Instant::now() + LOAD_TIME)?);
     functions.change(|catalog| {
+        let before = catalog.size();
         if replaces {
             catalog.remove(&library.name);
         }
-        catalog.add(library.clone())
+        catalog.add(library.clone())?;
+        catalog.check_share(db.client_id(), before)
     })?;
     reply.bulk(&library.name);
     Ok(())

@@ -7,7 +7,7 @@ use super::functions::is_echo;
 use super::*;
 use crate::rdb::opcode::{EARLY_LIBRARY, LIBRARY};
 use crate::rdb::{self, Reader, Writer, payload};
-use crate::scripts::{self, Catalog, LibraryHeader, MAX_CATALOG_SIZE};
+use crate::scripts::{self, Catalog, LibraryHeader, MAX_SIZE_WITH_RESERVE};
 
 /// Redis 7.0's, the first with functions.
 const VERSION: u16 = 10;
@@ -51,7 +51,7 @@ fn read(db: &mut Keyspace<'_>, args: Args<'_>) -> Result<Catalog> {
     let body = payload::open(&args[2]);
     let body = body.ok_or(Error::Fixed("ERR DUMP payload version or checksum are wrong"))?;
     let (mut reader, mut catalog) =
-        (Reader::within(body, &|size| size <= MAX_CATALOG_SIZE), Catalog::default());
+        (Reader::within(body, &|size| size <= MAX_SIZE_WITH_RESERVE), Catalog::default());
     let deadline = Instant::now() + LOAD_TIME;
     while let Ok(kind) = reader.byte() {
         let source = match kind {
@@ -74,11 +74,14 @@ fn merge(db: &Keyspace<'_>, catalog: &mut Catalog, incoming: &Catalog, policy: P
     if policy == Policy::Flush {
         *catalog = Catalog::default();
     }
+    let before = catalog.size();
     for library in incoming.libraries() {
         let may_replace = policy != Policy::Append || is_echo(db, catalog, &library.source);
         if catalog.remove(&library.name) && !may_replace {
             return Err(Error::quoting("ERR Library ", &library.name, " already exists"));
         }
     }
-    incoming.libraries().try_for_each(|library| catalog.add(library.clone()))
+    incoming.libraries().try_for_each(|library| catalog.add(library.clone()))?;
+    // An empty server takes whatever another has dumped.
+    if before == 0 { Ok(()) } else { catalog.check_share(db.client_id(), before) }
 }

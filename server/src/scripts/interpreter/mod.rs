@@ -11,7 +11,7 @@ pub use functions::NO_FUNCTION;
 use scripts::Compiled;
 pub use scripts::NO_SCRIPT;
 
-use super::cache::Sha;
+use super::cache::{self, Sha};
 use super::catalog::{Library, MAX_CATALOG_SIZE};
 use super::header::{self, Conduct, Flags, LibraryHeader};
 use super::run::{Invocation, Run, Scratch, Stop};
@@ -29,7 +29,7 @@ use crate::shard::Keyspace;
 const MAX_IDLE: usize = 4;
 /// Garbage is collected after a run if it exceeds the live data, or half of `MAX_LIVE`, by this much.
 const MAX_GARBAGE: usize = 1 << 20;
-/// A state that keeps more than this alive is dropped, since later scripts would lack the memory.
+/// A state that keeps more than this alive is dropped, since nothing else would ever free it.
 const MAX_LIVE: usize = 2 * MAX_CATALOG_SIZE;
 /// Starting a script takes as long as this many Lua instructions.
 const WORK_PER_RUN: usize = 100;
@@ -83,6 +83,7 @@ impl Interpreter {
             Some(idle) if idle.machine.sandbox.has_deprecated == has_deprecated => idle,
             _ => Self::new(has_deprecated)?,
         };
+        interpreter.machine.vm.renew_allowance();
         let result = job(&mut interpreter);
         if interpreter.machine.tidy() {
             IDLE.with_borrow_mut(|idle| {
@@ -146,11 +147,11 @@ pub fn run(
 }
 
 /// Checks that a script compiles, and caches it.
-pub fn load_script(server: &Server, source: &[u8]) -> Result<Sha> {
-    let sha = Sha::of(source);
+pub fn load_script(db: &Keyspace<'_>, source: &[u8]) -> Result<Sha> {
+    let (server, sha) = (db.server(), Sha::of(source));
     Interpreter::lend(server, |Interpreter { machine, compiled, .. }| {
-        compiled.find(&mut machine.vm, server, sha, Some(source))?.0.note_wanted();
-        Ok(sha)
+        compiled.find(&mut machine.vm, server, sha, Some(source), db.client_id())?;
+        if server.scripts.cache.confirm(&sha) { Ok(sha) } else { Err(cache::FULL) }
     })
 }
 
@@ -168,6 +169,7 @@ pub fn examine(
         name: header.name,
         source: source.into(),
         functions,
+        loader: db.client_id(),
         version: super::new_version(),
     })
 }

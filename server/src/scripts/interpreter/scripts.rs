@@ -40,7 +40,7 @@ impl Compiled {
         }
     }
 
-    /// A script and its function. Given the `source`, it is cached if it was not.
+    /// A script and its function. Given the `source`, it is cached for `loader` if there is room.
     #[inline]
     pub fn find(
         &mut self,
@@ -48,6 +48,7 @@ impl Compiled {
         server: &Server,
         sha: Sha,
         source: Option<&[u8]>,
+        loader: Option<u64>,
     ) -> Result<&(Arc<Script>, Ref)> {
         let version = server.scripts.cache.version();
         if self.version != version || (self.size > MAX_SIZE && !self.scripts.contains_key(&sha)) {
@@ -58,9 +59,16 @@ impl Compiled {
         match self.scripts.entry(sha) {
             Entry::Occupied(entry) => Ok(entry.into_mut()),
             Entry::Vacant(entry) => {
-                let compiled = compile(&mut vm.stack(), server, sha, source)?;
-                self.size += compiled.0.size();
-                Ok(entry.insert(compiled))
+                let stack = &mut vm.stack();
+                let script = compile(stack, server, sha, source, loader)?;
+                // Only a request that brought the source may undo a flush that came meanwhile.
+                let cached = source.map(|_| server.scripts.cache.insert(sha, &script));
+                if matches!(cached, Some(None)) {
+                    // It serves this request alone.
+                    self.version = 0;
+                }
+                self.size += script.size();
+                Ok(entry.insert((cached.flatten().unwrap_or(script), stack.keep())))
             }
         }
     }
@@ -76,9 +84,9 @@ impl Compiled {
         reply: &mut Reply,
     ) -> Result {
         let Machine { vm, sandbox, scratch, is_spoiled, .. } = machine;
-        let (script, function) = self.find(vm, db.server(), sha, source)?;
+        let (script, function) = self.find(vm, db.server(), sha, source, None)?;
         if source.is_none() {
-            script.note_wanted();
+            db.server().scripts.cache.note_run(script);
         }
         let mut run = Run::new(db, (sandbox, scratch), (Style::Script, &sha.0), invocation);
         admit(&mut run, &script.conduct)?;
@@ -99,24 +107,23 @@ impl Compiled {
     }
 }
 
+/// Leaves the script's function on the stack.
 #[cold]
 fn compile(
     stack: &mut Stack<'_>,
     server: &Server,
     sha: Sha,
     source: Option<&[u8]>,
-) -> Result<(Arc<Script>, Ref)> {
-    let cache = &server.scripts.cache;
-    let script = match cache.get(&sha) {
+    loader: Option<u64>,
+) -> Result<Arc<Script>> {
+    let script = match server.scripts.cache.get(&sha) {
         Some(script) => script,
-        None => Arc::new(Script::new(source.ok_or(NO_SCRIPT)?)?),
+        None => Arc::new(Script::new(source.ok_or(NO_SCRIPT)?, loader)?),
     };
     if !stack.compile(header::code(&script.source), c"@user_script") {
         return Err(compile_error(stack, "ERR Error compiling script (new function): "));
     }
-    // Only a request that brought the source may undo a flush that came meanwhile.
-    let script = if source.is_some() { cache.insert(sha, script)? } else { script };
-    Ok((script, stack.keep()))
+    Ok(script)
 }
 
 /// Lets go of the last script's KEYS and ARGV.

@@ -7,12 +7,13 @@ use std::ptr;
 
 use super::Host;
 
-/// The most memory of one state, garbage included.
+/// The most memory that one script may add to its state, garbage included.
 pub const MAX_MEMORY: usize = 256 << 20;
 
 #[derive(Default)]
 pub struct Meter {
     used: Cell<usize>,
+    limit: Cell<usize>,
     /// The bytes allocated since they were last taken.
     allocated: Cell<usize>,
     /// Whether Lua code is running, and so an error may be raised.
@@ -23,6 +24,13 @@ pub struct Meter {
 impl Meter {
     pub fn start_at(&self, used: usize) {
         self.used.set(used);
+        self.renew_allowance();
+    }
+
+    /// What earlier scripts have left in the state does not count against the next one.
+    #[inline]
+    pub fn renew_allowance(&self) {
+        self.limit.set(self.used.get() + MAX_MEMORY);
     }
 
     pub fn used(&self) -> usize {
@@ -43,7 +51,7 @@ impl Meter {
     /// Whether there is room for more. If not, the limit has been met.
     #[inline]
     pub fn admits(&self, bytes: usize) -> bool {
-        let fits = bytes <= MAX_MEMORY.saturating_sub(self.used.get());
+        let fits = bytes <= self.limit.get().saturating_sub(self.used.get());
         if !fits {
             self.is_exhausted.set(true);
         }

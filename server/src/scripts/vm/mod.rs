@@ -128,6 +128,12 @@ impl Vm {
         }
     }
 
+    /// Goes before each script.
+    #[inline]
+    pub fn renew_allowance(&self) {
+        self.host.meter.renew_allowance();
+    }
+
     pub fn memory(&self) -> usize {
         self.host.meter.used()
     }
