@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! Topology::discover()      the CPUs this process may use, with their cores and nodes
-//!     .plan(shards)         one Placement a shard: cores before hyperthreads, nodes in turn
+//!     .plan(shards, ..)     one Placement a shard: cores before hyperthreads, nodes in turn
 //!         .pin()            on the shard's thread, before it allocates
 //!             Region::new   address space whose pages come from that node
 //! ```
@@ -22,7 +22,7 @@ pub use mapping::Mapping;
 #[doc(hidden)]
 pub use memory::{HUGE_PAGE, Region, can_reserve, discard, page_size, prefetch, prefetch_all};
 #[doc(hidden)]
-pub use topology::{Placement, Topology};
+pub use topology::{Affinity, Placement, Topology};
 
 /// Logs the first refusal only: the cause is the same for every thread.
 fn warn_refused(what: std::fmt::Arguments<'_>) {

@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use core_affinity::CoreId;
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::unistd::Pid;
 
 /// One hardware thread.
 #[derive(Clone, Copy, Debug)]
@@ -19,11 +20,21 @@ pub struct Topology {
     cpus: Vec<Cpu>,
 }
 
-/// The home of one shard.
+/// What a shard's thread is kept to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Affinity {
+    Cpu,
+    /// The CPUs of its NUMA node, among which the kernel chooses.
+    Node,
+    /// Nothing, and its memory comes from any node.
+    Any,
+}
+
+/// The home of one shard.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Placement {
-    /// The kernel's number for the CPU.
-    pub cpu: usize,
+    /// The kernel's numbers for the CPUs that it may run on.
+    pub cpus: Vec<usize>,
     /// The kernel's number for the NUMA node, where it is known.
     pub node: Option<usize>,
 }
@@ -68,7 +79,7 @@ impl Topology {
 
     /// Places `shards` shards: physical cores before hyperthreads, taking the nodes in turn and
     /// then the cores without memory of their own. With more shards than CPUs the order repeats.
-    pub fn plan(&self, shards: usize) -> Vec<Placement> {
+    pub fn plan(&self, shards: usize, affinity: Affinity) -> Vec<Placement> {
         fn rank<K: Eq + std::hash::Hash>(seen: &mut HashMap<K, usize>, group: K) -> usize {
             *seen.entry(group).and_modify(|count| *count += 1).or_default()
         }
@@ -81,18 +92,42 @@ impl Topology {
             })
             .collect();
         order.sort_unstable();
-        order.iter().cycle().take(shards).map(|&(.., node, cpu)| Placement { cpu, node }).collect()
+        let homes = order.iter().cycle().take(shards);
+        homes.map(|&(.., node, cpu)| self.place(cpu, node, affinity)).collect()
+    }
+
+    fn place(&self, home: usize, node: Option<usize>, affinity: Affinity) -> Placement {
+        let is_included = |cpu: &&Cpu| match affinity {
+            Affinity::Cpu => cpu.id == home,
+            Affinity::Node => cpu.node == node,
+            Affinity::Any => true,
+        };
+        let cpus = self.cpus.iter().filter(is_included).map(|cpu| cpu.id).collect();
+        Placement { cpus, node: node.filter(|_| affinity != Affinity::Any) }
     }
 }
 
 impl Placement {
-    /// Pins the calling thread, and says whether the kernel agreed.
-    pub fn pin(self) -> bool {
-        let pinned = core_affinity::set_for_current(CoreId { id: self.cpu });
+    /// Keeps the calling thread to its CPUs, and says whether the kernel agreed.
+    pub fn pin(&self) -> bool {
+        const THIS_THREAD: Pid = Pid::from_raw(0);
+        let mut set = CpuSet::new();
+        let filled = self.cpus.iter().try_for_each(|&cpu| set.set(cpu));
+        let pinned = filled.and_then(|()| sched_setaffinity(THIS_THREAD, &set)).is_ok();
         if !pinned {
-            crate::warn_refused(format_args!("cannot pin a thread to CPU {}", self.cpu));
+            crate::warn_refused(format_args!("cannot pin a thread to {}", self.describe_cpus()));
         }
         pinned
+    }
+
+    /// Such as `CPU 3` or `CPUs 0-3,8`.
+    pub fn describe_cpus(&self) -> String {
+        let runs = self.cpus.chunk_by(|a, b| a + 1 == *b).map(|run| match run {
+            [first, .., last] => format!("{first}-{last}"),
+            _ => run[0].to_string(),
+        });
+        let noun = if self.cpus.len() == 1 { "CPU" } else { "CPUs" };
+        format!("{noun} {}", runs.collect::<Vec<_>>().join(","))
     }
 }
 
@@ -106,8 +141,8 @@ mod tests {
     }
 
     fn plan(machine: &str, allowed: &[usize], shards: usize) -> Vec<(usize, usize)> {
-        let plan = topology(machine, allowed).plan(shards);
-        plan.iter().map(|place| (place.cpu, place.node.unwrap())).collect()
+        let plan = topology(machine, allowed).plan(shards, Affinity::Cpu);
+        plan.iter().map(|place| (place.cpus[0], place.node.unwrap())).collect()
     }
 
     const TWO_NODES: &str = "pack:2 numa:1 core:4 pu:2";
@@ -139,7 +174,23 @@ mod tests {
         let mut topology = topology("pack:2 [numa] core:2 pu:1", &[0, 1, 2, 3]);
         assert!(topology.cpus.iter().all(|cpu| cpu.node.is_none()));
         topology.cpus[2..].iter_mut().for_each(|cpu| cpu.node = Some(1));
-        assert_eq!(Vec::from_iter(topology.plan(4).iter().map(|it| it.cpu)), [2, 3, 0, 1]);
+        let plan = topology.plan(4, Affinity::Cpu);
+        assert_eq!(Vec::from_iter(plan.into_iter().flat_map(|it| it.cpus)), [2, 3, 0, 1]);
+    }
+
+    #[test]
+    fn a_looser_affinity_gives_the_allowed_cpus_of_the_node_or_of_the_machine() {
+        let topology = topology(TWO_NODES, &[1, 2, 3, 5, 9]);
+        let plan = |affinity| {
+            Vec::from_iter(
+                topology.plan(2, affinity).iter().map(|it| (it.describe_cpus(), it.node)),
+            )
+        };
+        assert_eq!(
+            plan(Affinity::Node),
+            [("CPUs 1-3,5".into(), Some(0)), ("CPU 9".into(), Some(1))]
+        );
+        assert_eq!(plan(Affinity::Any), vec![("CPUs 1-3,5,9".into(), None); 2]);
     }
 
     #[test]

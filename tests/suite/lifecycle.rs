@@ -1,6 +1,7 @@
 //! Starting and stopping.
 
 use std::fs;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
@@ -71,36 +72,45 @@ fn it_listens_on_every_address_given_and_on_no_other() {
     }
 }
 
+/// The CPUs that a process or a thread may run on, from its folder in /proc.
+fn allowed_cpus(folder: &Path) -> String {
+    let status = fs::read_to_string(folder.join("status")).unwrap();
+    status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:\t")).unwrap().to_owned()
+}
+
+fn cpus_of_workers(server: &Server) -> Vec<String> {
+    let threads = fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();
+    let is_worker =
+        |it: &PathBuf| fs::read_to_string(it.join("comm")).is_ok_and(|it| it.starts_with("shard"));
+    threads.map(|it| it.unwrap().path()).filter(is_worker).map(|it| allowed_cpus(&it)).collect()
+}
+
 #[test]
 fn shards_default_to_the_cpus_that_it_may_use_and_are_pinned_there() {
-    let allowed = |status: &str| {
-        let status = fs::read_to_string(status).unwrap();
-        status
-            .lines()
-            .find_map(|line| line.strip_prefix("Cpus_allowed_list:\t"))
-            .unwrap()
-            .to_owned()
-    };
-    let cpu = allowed("/proc/self/status").rsplit([',', '-']).next().unwrap().to_owned();
+    let all = allowed_cpus(Path::new("/proc/self"));
+    let cpu = all.rsplit([',', '-']).next().unwrap();
     let confined = Server::spawn(|| {
         let mut command = Command::new("taskset");
-        command.args(["-c", &cpu]).arg(binary());
+        command.args(["-c", cpu]).arg(binary());
         command
     });
     assert_eq!(confined.client().info("shards"), 1);
     assert!(confined.log().contains(&format!("shard 0: CPU {cpu}, ")));
+}
 
-    let server = Server::start("");
-    let threads = fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();
-    let is_worker = |thread: &String| {
-        fs::read_to_string(format!("{thread}/comm")).unwrap().starts_with("shard")
-    };
-    let workers =
-        threads.map(|thread| thread.unwrap().path().display().to_string()).filter(is_worker);
-    assert_eq!(
-        workers.filter(|it| allowed(&format!("{it}/status")).parse::<u32>().is_ok()).count(),
-        4
-    );
+#[test]
+fn fewer_shards_than_cpus_are_kept_to_their_node_unless_the_flag_says_otherwise() {
+    let workers = |flags| cpus_of_workers(&Server::start(flags));
+    let all = allowed_cpus(Path::new("/proc/self"));
+    let pinned = workers("--shards 4 --pinning cpu");
+    assert_eq!(pinned.iter().filter(|it| it.parse::<u32>().is_ok()).count(), 4);
+    assert_eq!(workers("--shards 2 --pinning none"), [all.as_str(); 2]);
+
+    let lone = workers("--shards 1");
+    assert_eq!(lone, workers("--shards 1 --pinning node"));
+    if !Path::new("/sys/devices/system/node/node1").exists() {
+        assert_eq!(lone, [all]);
+    }
 }
 
 #[test]
@@ -109,6 +119,7 @@ fn where_io_uring_is_forbidden_auto_uses_epoll_and_asking_for_it_fails() {
         forbidding(&[call], || {
             let server = Server::start("--io-backend auto");
             assert!(server.log().contains(", epoll"));
+            assert!(server.log().contains("shard 3 falls back to epoll, since io_uring is"));
             assert_eq!(server.client().run("MSET a 1 b 2"), "+OK");
             assert!(refusal("--io-backend io_uring").contains("cannot use io_uring"));
         });

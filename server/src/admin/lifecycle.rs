@@ -14,7 +14,7 @@ use super::pidfile::Pidfile;
 use super::stop::Drain;
 use super::supervisor::Supervisor;
 use super::{descriptors, http, logging, signals, storage};
-use crate::config::{Config, MAX_SHARDS, spelling};
+use crate::config::{Config, CpuShare, IoBackend, spelling};
 use crate::net::{self, Doorbell};
 use crate::server::{Saving, Server, Stop};
 use crate::shard::{Control, Message};
@@ -71,7 +71,8 @@ fn serve(mut config: Config) -> Result<(), StartError> {
     // Its plugins are for devices, and leave a megabyte of their libraries loaded.
     sys::set_default_variable("HWLOC_PLUGINS_PATH", "");
     let topology = Topology::discover();
-    let shards = config.shards.map_or(topology.cpus().min(MAX_SHARDS), usize::from);
+    let share = CpuShare::of(topology.cpus());
+    let shards = config.shards.map_or(share.default_shards(), usize::from);
     let listeners = descriptors::bind_and_fit(&mut config, shards)?;
     let bells = (0..shards).map(|_| Doorbell::with_inbox()).collect::<io::Result<Vec<_>>>();
     let (bells, inboxes): (Vec<_>, Vec<_>) =
@@ -88,7 +89,10 @@ fn serve(mut config: Config) -> Result<(), StartError> {
         warn!("clients on other machines are turned away: set requirepass, or protected-mode no");
     }
 
-    let plan = topology.plan(shards);
+    if let Some(quota) = share.quota {
+        info!("{shards} shard(s) under a quota of {quota:.2} CPUs");
+    }
+    let plan = topology.plan(shards, share.affinity(server.config.pinning, shards));
     let workers = start_workers(&server, &plan, bells)?;
     listeners.accept_for(&server).map_err(StartError::cannot("start a thread"))?;
     supervisor.loading();
@@ -144,16 +148,18 @@ fn start_workers(
     plan: &[Placement],
     bells: Vec<Doorbell>,
 ) -> Result<Vec<JoinHandle<()>>, StartError> {
-    let (mut workers, mut lines) = (Vec::new(), Vec::new());
-    for (id, (&placement, bell)) in plan.iter().zip(bells).enumerate() {
-        let (worker, started) = net::start_worker(server.clone(), id, placement, bell)?;
-        server.backend.get_or_init(|| started.backend);
-        let cpu =
-            if started.is_pinned { format!("CPU {}", placement.cpu) } else { "any CPU".into() };
+    let (mut workers, mut lines, mut backend) = (Vec::new(), Vec::new(), IoBackend::IoUring);
+    for (id, (placement, bell)) in plan.iter().zip(bells).enumerate() {
+        let (worker, started) = net::start_worker(server.clone(), id, placement.clone(), bell)?;
+        if started.backend == IoBackend::Epoll {
+            backend = IoBackend::Epoll;
+        }
+        let cpu = if started.is_pinned { placement.describe_cpus() } else { "any CPU".into() };
         let node = placement.node.map_or("any NUMA node".into(), |it| format!("NUMA node {it}"));
         lines.push(format!("shard {id}: {cpu}, {node}, {}", spelling(started.backend)));
         workers.push(worker);
     }
+    server.backend.get_or_init(|| backend);
     let config = &server.config;
     info!(
         "shale {}: maxmemory {} MiB, {}, {}",

@@ -35,6 +35,7 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
         ("shutdown-on-sigint", spelling(config.process.shutdown_on_sigint)),
         ("shutdown-on-sigterm", spelling(config.process.shutdown_on_sigterm)),
         ("shards", server.shards().to_string()),
+        ("pinning", spelling(config.pinning)),
         ("io-backend", spelling(config.io_backend)),
         ("eviction", spelling(config.eviction)),
         ("small-queue-ratio", config.small_queue_ratio.unwrap_or(adapted).to_string()),

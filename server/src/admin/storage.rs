@@ -95,7 +95,7 @@ fn fill_stores(
 
 fn start(server: &Arc<Server>, plan: &[Placement]) -> io::Result<Tasks> {
     let (import, mut senders, mut shards) = (Arc::new(Import::new(plan.len())), vec![], vec![]);
-    for (id, &placement) in plan.iter().enumerate() {
+    for (id, placement) in plan.iter().cloned().enumerate() {
         let (server, import, (sender, batches)) =
             (server.clone(), import.clone(), mpsc::sync_channel(1));
         senders.push(sender);

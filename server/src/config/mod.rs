@@ -2,6 +2,7 @@
 
 mod arguments;
 mod assembly;
+mod cpus;
 mod custom;
 mod directive;
 pub mod encoding;
@@ -22,6 +23,7 @@ use std::path::PathBuf;
 #[cfg(any(test, fuzzing))]
 pub use assembly::flags;
 use clap::{Parser, ValueEnum};
+pub use cpus::{CpuShare, Pinning};
 pub use custom::{Commit, Custom, Prepare};
 pub use foreign::{Foreign, Verdict};
 pub use knobs::{Knobs, MAX_KNOB_LEN, warning_about};
@@ -93,9 +95,15 @@ pub struct Config {
     #[arg(long, value_name = "LEVEL", default_value = "notice", ignore_case = true)]
     pub loglevel: LogLevel,
 
-    /// How many shards, each with a thread, hold the data [default: the CPUs it may use]
+    /// How many shards, each with a thread, hold the data [default: the CPUs it may use, or its
+    /// CPU quota]
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..=MAX_SHARDS as i64))]
     pub shards: Option<u16>,
+
+    /// What each shard's thread is kept to: one CPU, its NUMA node, or nothing. auto is node with
+    /// fewer shards than CPUs or under a CPU quota, and otherwise cpu
+    #[arg(long, value_name = "SCOPE", default_value = "auto", ignore_case = true)]
+    pub pinning: Pinning,
 
     /// How sockets are driven. auto is io_uring, or epoll where that is forbidden
     #[arg(long, value_name = "BACKEND", default_value = "auto", ignore_case = true)]

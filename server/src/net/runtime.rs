@@ -5,9 +5,11 @@ use std::sync::LazyLock;
 
 use io_uring::IoUring;
 use monoio::{FusionRuntime, IoUringDriver, LegacyDriver, RuntimeBuilder};
+use tracing::{info, warn};
 
 use crate::admin::StartError;
 use crate::config::IoBackend;
+use crate::shard::ShardId;
 
 /// More operations than this are submitted in several calls, and the kernel keeps the completions
 /// that do not fit.
@@ -18,13 +20,15 @@ const LEAN_RING_ENTRIES: u32 = 256;
 type Runtime = FusionRuntime<IoUringDriver, LegacyDriver>;
 
 /// A runtime for the calling thread, and what it runs on.
-pub fn start(wanted: IoBackend, is_lean: bool) -> Result<(Runtime, IoBackend), StartError> {
+pub fn start(
+    shard: ShardId,
+    wanted: IoBackend,
+    is_lean: bool,
+) -> Result<(Runtime, IoBackend), StartError> {
     if wanted != IoBackend::Epoll {
         match ring(if is_lean { LEAN_RING_ENTRIES } else { RING_ENTRIES }) {
             Ok(runtime) => return Ok((runtime, IoBackend::IoUring)),
-            Err(error) if wanted == IoBackend::Auto => {
-                tracing::debug!("io_uring is unavailable: {error}")
-            }
+            Err(error) if wanted == IoBackend::Auto => report_fallback(shard, &error),
             Err(error) => return Err(StartError::cannot("use io_uring")(error)),
         }
     }
@@ -33,9 +37,19 @@ pub fn start(wanted: IoBackend, is_lean: bool) -> Result<(Runtime, IoBackend), S
     Ok((runtime.into(), IoBackend::Epoll))
 }
 
+/// A want of memory is a warning, since nobody has chosen it and it may hit only some shards.
+fn report_fallback(shard: ShardId, error: &io::Error) {
+    let report =
+        format!("shard {shard} falls back to epoll, since io_uring is unavailable: {error}");
+    match error.kind() {
+        io::ErrorKind::OutOfMemory => warn!("{report}. Raise RLIMIT_MEMLOCK (ulimit -l)"),
+        _ => info!("{report}"),
+    }
+}
+
 fn ring(entries: u32) -> io::Result<Runtime> {
     static TRIAL: LazyLock<io::Result<()>> = LazyLock::new(try_a_ring);
-    TRIAL.as_ref().map_err(io::Error::other)?;
+    TRIAL.as_ref().map_err(|error| io::Error::new(error.kind(), error))?;
     let builder = || RuntimeBuilder::<IoUringDriver>::new().with_entries(entries);
     // Completions then run in batches when the worker asks for them, not as interruptions.
     let mut deferred = IoUring::builder();

@@ -1,4 +1,4 @@
-//! A pinned thread with a runtime, a shard and its share of the connections.
+//! A thread with a runtime, a shard and its share of the connections.
 
 use std::cell::{Cell, RefCell};
 use std::io;
@@ -70,8 +70,8 @@ pub fn start_worker(
     let work = move || {
         let (is_pinned, is_lean) = (placement.pin(), server.workers().are_lean);
         sys::set_thread_cache(!is_lean);
-        let result =
-            runtime::start(server.config.io_backend, is_lean).and_then(|(mut runtime, backend)| {
+        let result = runtime::start(id, server.config.io_backend, is_lean).and_then(
+            |(mut runtime, backend)| {
                 let core = Core::new(id, server, placement.node, wall_clock);
                 let worker =
                     Worker::new(core.map_err(StartError::cannot("reserve --maxmemory"))?, backend);
@@ -81,7 +81,8 @@ pub fn start_worker(
                 // Reads are still in flight, and the process is about to end.
                 std::mem::forget(runtime);
                 result.map_err(StartError::cannot("start a worker"))
-            });
+            },
+        );
         result.unwrap_or_else(|error| drop(report.send(Err(error))));
     };
     let thread = thread::Builder::new().name(format!("shard-{id}")).spawn(work);
