@@ -176,7 +176,7 @@ fn no_error_repeats_a_password() {
         "requirepas hunter2",
         "hunter2",
         "masterauth hunter2 x",
-        "tls-key-file-pass hunter2",
+        "tls-key-file-pass hunter2 x",
         "rename-command CONFIG hunter2 x",
         "rename-command hunter2 CONFIG",
         "timeout 0 requirepass hunter2",
