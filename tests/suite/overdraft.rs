@@ -37,6 +37,13 @@ fn a_script_evicts_as_it_goes() {
 }
 
 #[test]
+fn a_script_is_not_refused_for_what_it_could_evict_of_its_own() {
+    let (_server, mut client) = start("");
+    let script = "for n = 1, 60 do redis.call('SETRANGE', 'k' .. n, 999999, 'x') end return 1";
+    assert_eq!(client.call(["EVAL", script, "0"]), ":1");
+}
+
+#[test]
 fn a_script_that_may_not_evict_is_refused_past_the_overdraft_but_gets_its_garbage_back() {
     let (_server, mut client) = start("--maxmemory-policy noeviction");
     assert_within_overdraft(client.call(["EVAL", FLOOD, "0", "SET", "999"]).integer());

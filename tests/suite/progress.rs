@@ -17,13 +17,14 @@ fn with_slow_snapshot(delay: usize) -> (Server, Client) {
     (server, client)
 }
 
-/// Sends commands, and waits until their shards have them.
+/// Sends commands, and waits until the server has read them.
 fn send_off(server: &Server, commands: &[&str]) -> Client {
     let (mut sender, mut observer) = (server.client(), server.client());
     let id = sender.run("CLIENT ID").integer().unwrap();
     sender.send(commands.iter().flat_map(|it| encode(it.split(' '))).collect::<Vec<_>>());
     eventually("the server has read them", || {
-        !observer.run(&format!("CLIENT LIST ID {id}")).to_string().contains("cmd=client|id")
+        let line = observer.run(&format!("CLIENT LIST ID {id}")).to_string();
+        !(line.contains("cmd=client|id") && line.contains("qbuf=0 "))
     });
     sender
 }
@@ -55,6 +56,7 @@ fn a_push_that_waits_for_a_snapshot_delays_no_command_on_all_keys() {
 fn queue_behind_a_push(server: &Server) -> (Client, [Client; 6]) {
     let deletions = format!("DEL {}", keys_on_distinct_shards("other", 4).join(" "));
     let pusher = send_off(server, &["RPUSH {a}list x", &deletions]);
+    assert_comes_to_rest(server);
     (pusher, ON_ALL_KEYS.map(|(command, _)| send_off(server, &[command])))
 }
 
@@ -73,7 +75,7 @@ fn commands_on_all_keys_that_must_wait_for_a_slow_key_hold_nobody_up() {
 
 #[test]
 fn commands_on_all_keys_that_have_waited_for_a_slow_key_run_after_it() {
-    let (server, _) = with_slow_snapshot(500_000);
+    let (server, _) = with_slow_snapshot(1_500_000);
     let (_pusher, mut waiters) = queue_behind_a_push(&server);
     let script = "EVAL return(redis.call('llen','{a}list')) 0";
     assert_eq!(server.client().run(script), ":20001");

@@ -167,7 +167,7 @@ fn one_bad_value_leaves_all_settings_as_they_were() {
         assert!(client.run(&format!("CONFIG SET {pairs}")).to_string().contains(cause), "{pairs}");
     }
     assert_eq!(
-        client.run("CONFIG GET maxmemory*"),
+        client.run("CONFIG GET maxmemory maxmemory-policy"),
         "*[maxmemory, 67108864, maxmemory-policy, allkeys-lru]"
     );
     configure(&mut client, "maxmemory 32mb");

@@ -151,14 +151,16 @@ fn elements_that_move_between_shards_are_neither_lost_nor_doubled() {
 }
 
 #[test]
-fn what_a_transaction_has_added_counts_against_its_later_commands() {
-    for (policy, extra) in
-        [("noeviction", "PING"), ("allkeys-lru", "PING"), ("allkeys-lru", "DBSIZE")]
+fn what_a_transaction_has_added_counts_against_its_later_commands_or_is_evicted() {
+    for (policy, extra, refusals) in
+        [("noeviction", "PING", 11), ("allkeys-lru", "PING", 0), ("allkeys-lru", "DBSIZE", 0)]
     {
         let server = Server::start(&format!("--maxmemory 32mb --maxmemory-policy {policy}"));
         let mut client = server.client();
         client.pipeline(["WATCH k", "MULTI", extra]);
         client.pipeline((0..12).map(|n| format!("SETRANGE k{n} {} x", 20 * MIB)));
-        assert_eq!(client.run("EXEC").items().iter().filter(|reply| **reply == OOM).count(), 11);
+        let replies = client.run("EXEC");
+        assert_eq!(replies.items().iter().filter(|reply| **reply == OOM).count(), refusals);
+        assert!(client.info("used_memory_peak") as usize <= 42 * MIB);
     }
 }

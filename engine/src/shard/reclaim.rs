@@ -326,7 +326,8 @@ impl Shard {
         (is_useless && self.policy.forget(&mut self.pool)).then_some(PAGE_EFFORT)
     }
 
-    pub(super) fn publish(&self) {
+    /// Tells the other shards what this one could give.
+    pub fn publish(&self) {
         let fronts = self.fronts();
         let has_garbage = self.has_garbage(self.min_level_under_pressure());
         let tidy_at = match self.segments.schedule.ripe_at() {

@@ -78,9 +78,8 @@ impl Keyspace<'_> {
 
     /// Grants memory that is reclaimed afterwards.
     fn trust(&mut self, bytes: usize) -> Result {
-        let budget = &self.server.budget;
         let is_granted = match self.shortage {
-            Shortage::Wait => budget.might_hold(bytes),
+            Shortage::Wait => self.might_hold(bytes),
             Shortage::Trust { baseline } if self.stores[0].is_scratch() => {
                 self.could_write_back(bytes, baseline) || {
                     // What the job itself has removed is still counted.
@@ -88,11 +87,17 @@ impl Keyspace<'_> {
                     self.could_write_back(bytes, baseline)
                 }
             }
-            Shortage::Trust { .. } => {
-                self.stays_within_overdraft(bytes) && budget.might_hold(bytes)
-            }
+            Shortage::Trust { .. } => self.stays_within_overdraft(bytes) && self.might_hold(bytes),
         };
         if is_granted { Ok(()) } else { Err(OUT_OF_MEMORY) }
+    }
+
+    /// The budget takes what these stores have not yet reported for memory that cannot be evicted.
+    fn might_hold(&mut self, bytes: usize) -> bool {
+        self.server.budget.might_hold(bytes) || {
+            self.stores.iter().for_each(|store| store.engine.publish());
+            self.server.budget.might_hold(bytes)
+        }
     }
 
     /// A scratch store evicts nothing, so all that a job adds to it must fit at once.
