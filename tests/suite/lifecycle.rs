@@ -19,9 +19,12 @@ fn refusal(flags: &str) -> String {
 
 /// Runs `test` on a thread whose children are refused these system calls, as in a container.
 fn forbidding(calls: &[i64], test: impl FnOnce() + Send) {
+    failing_with(libc::EPERM, calls, test);
+}
+
+fn failing_with(error: i32, calls: &[i64], test: impl FnOnce() + Send) {
     let rules = calls.iter().map(|&call| (call, Vec::new())).collect();
-    let (refuse, arch) =
-        (SeccompAction::Errno(libc::EPERM as u32), std::env::consts::ARCH.try_into());
+    let (refuse, arch) = (SeccompAction::Errno(error as u32), std::env::consts::ARCH.try_into());
     let filter = SeccompFilter::new(rules, SeccompAction::Allow, refuse, arch.unwrap()).unwrap();
     std::thread::scope(|scope| {
         scope.spawn(|| {
@@ -125,6 +128,19 @@ fn where_io_uring_is_forbidden_auto_uses_epoll_and_asking_for_it_fails() {
             assert!(refusal("--io-backend io_uring").contains("cannot use io_uring"));
         });
     }
+}
+
+#[test]
+fn a_ring_that_finds_no_memory_is_a_warning_that_names_the_limit() {
+    failing_with(libc::ENOMEM, &[libc::SYS_io_uring_setup], || {
+        let server = Server::start("--io-backend auto");
+        let is_warning = |line: &&str| {
+            line.contains("WARN") && line.contains("to epoll") && line.contains("RLIMIT_MEMLOCK")
+        };
+        assert_eq!(server.log().lines().filter(is_warning).count(), 4, "{}", server.log());
+        let info = server.client().run("INFO server");
+        assert!(String::from_utf8_lossy(info.bytes()).contains("multiplexing_api:epoll"));
+    });
 }
 
 #[test]
