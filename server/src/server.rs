@@ -44,6 +44,8 @@ pub struct Server {
     pub inboxes: Box<[Inbox]>,
     /// One for each shard, once its worker has started.
     pub executors: Box<[OnceLock<Weak<Mutex<Executor>>>]>,
+    /// As configured, unless saved keys need more.
+    pub databases: AtomicUsize,
     /// The most commands that a core runs for another shard at a time.
     pub max_visit: usize,
     /// The time between two pauses of a script.
@@ -124,6 +126,7 @@ impl Server {
             loading,
             folder,
             executors: inboxes.iter().map(|_| OnceLock::new()).collect(),
+            databases: config.databases.into(),
             max_visit: MAX_VISIT,
             script_turn: crate::scripts::TURN,
             lobby: Lobby::default(),
@@ -155,6 +158,10 @@ impl Server {
     #[inline]
     pub fn shards(&self) -> usize {
         self.inboxes.len()
+    }
+
+    pub fn databases(&self) -> usize {
+        self.databases.load(Acquire)
     }
 
     pub fn workers(&self) -> Workers {

@@ -132,6 +132,12 @@ fn a_dump_and_the_tier_keep_them_all_and_a_start_with_too_few_changes_nothing() 
         stop(server);
         let server = folder.start(&format!("{storage} --shards 3 --databases 4"));
         assert_holds(&mut server.client(), 3, 250);
+        assert_eq!(server.client().run("SELECT 4"), "-ERR DB index is out of range");
+        stop(server);
+        // Older releases had 16 databases under any lower setting.
+        let server = folder.start(&format!("{storage} --shards 3 --databases 1"));
+        assert_holds(&mut server.client(), 3, 250);
+        assert_eq!(server.client().run("CONFIG GET databases"), "*[databases, 16]");
     }
 }
 

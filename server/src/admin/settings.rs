@@ -21,7 +21,7 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
         ("port", config.port.to_string()),
         ("bind", bind.join(" ")),
         ("dir", config.dir.display().to_string()),
-        ("databases", config.databases.to_string()),
+        ("databases", server.databases().to_string()),
         ("maxmemory", if is_zero { 0 } else { server.budget.limit() }.to_string()),
         ("maxmemory-policy", spelling(server.policy.get())),
         ("logfile", config.process.logfile.display().to_string()),

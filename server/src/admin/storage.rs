@@ -133,9 +133,8 @@ fn fill(
 /// Says what was left behind, and refuses what cannot be served.
 fn review(server: &Server, stores: &[Box<Store>]) -> Result<(), StartError> {
     let highest = stores.iter().flat_map(|store| store.engine.db_sizes()).map(|(db, _)| db).max();
-    if let Some(cause) = highest.and_then(|db| loading::objection_to_database(server, db)) {
-        return Err(StartError::cannot("load the SSD tier")(io::Error::other(cause)));
-    }
+    loading::admit_database(server, highest.unwrap_or(0))
+        .map_err(|cause| StartError::cannot("load the SSD tier")(io::Error::other(cause)))?;
     let tiers = stores.iter().filter_map(|store| store.engine.tier_stats());
     if tiers.map(|it| it.errors).chain(server.folder.iter().map(|it| it.errors)).any(|it| it > 0) {
         server.loading.accept_losses()?;

@@ -53,7 +53,7 @@ fn ping(_: &Server, _: ShardId, args: Args<'_>, reply: &mut Reply) -> Result {
 }
 
 fn select(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
-    session.db = database(&args[1], session.server.config.databases)?;
+    session.db = database(&args[1], session.server.databases())?;
     session.update_profile();
     reply.ok();
     Ok(())
@@ -61,7 +61,7 @@ fn select(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
 
 /// The database that a request changes to, if it is a SELECT that will succeed.
 pub fn selected_by(server: &Server, command: &Command, args: Args<'_>) -> Option<Db> {
-    (command.name == "select").then(|| database(&args[1], server.config.databases).ok())?
+    (command.name == "select").then(|| database(&args[1], server.databases()).ok())?
 }
 
 fn auth(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {

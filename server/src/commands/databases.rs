@@ -182,7 +182,7 @@ fn flushdb(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
 fn flushall(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     check_flush_mode(args)?;
     db.server().snapshots.note_flush_all();
-    db.flush((0..=Db::MAX).take(db.server().config.databases));
+    db.flush((0..=Db::MAX).take(db.server().databases()));
     reply.ok();
     Ok(())
 }
@@ -204,7 +204,7 @@ fn swapdb(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     };
     let (a, b) =
         (index(1, "ERR invalid first DB index")?, index(2, "ERR invalid second DB index")?);
-    let count = db.server().config.databases;
+    let count = db.server().databases();
     db.swap(in_range(a, count)?, in_range(b, count)?);
     reply.ok();
     Ok(())

@@ -103,7 +103,7 @@ fn renamenx(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result 
 }
 
 fn move_key(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    let (key, target) = (&args[1], database(&args[2], db.server().config.databases)?);
+    let (key, target) = (&args[1], database(&args[2], db.server().databases())?);
     if target == db.selected() {
         return Err(SAME_KEY);
     }
@@ -150,7 +150,7 @@ fn copy_options(args: Args<'_>, databases: usize) -> Result<(Option<Db>, bool)> 
 }
 
 fn copy(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
-    let (target, replace) = copy_options(args, db.server().config.databases)?;
+    let (target, replace) = copy_options(args, db.server().databases())?;
     let target = target.unwrap_or(db.selected());
     if target == db.selected() && args[1] == args[2] {
         return Err(SAME_KEY);

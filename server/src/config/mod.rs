@@ -40,6 +40,8 @@ pub use workers::Workers;
 use crate::admin::StartError;
 use crate::commands::table::names::Rename;
 
+pub const DEFAULT_DATABASES: usize = 16;
+
 /// A scan cursor has ten bits for the shard.
 pub const MAX_SHARDS: usize = 1024;
 
@@ -83,7 +85,7 @@ pub struct Config {
     pub maxmemory_policy: MaxmemoryPolicy,
 
     /// How many databases SELECT can choose from
-    #[arg(long, value_name = "COUNT", default_value_t = 16)]
+    #[arg(long, value_name = "COUNT", default_value_t = DEFAULT_DATABASES)]
     #[arg(value_parser = |text: &str| values::integer(text, &(1..=MAX_DATABASES as i64)).map(|it| it as usize))]
     pub databases: usize,
 

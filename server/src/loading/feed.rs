@@ -6,9 +6,9 @@ use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
 use shale_engine::internal::wall_clock;
 use tracing::{info, warn};
 
+use super::admit_database;
 use super::import::no_room;
 use super::libraries::Libraries;
-use super::objection_to_database;
 use crate::admin::StartError;
 use crate::rdb::{Head, Item};
 use crate::server::Server;
@@ -73,10 +73,9 @@ pub fn feed(server: &Server, shards: Vec<SyncSender<Batch>>) -> Result<(), Start
     while let Some(item) = dump.next().map_err(|fault| loading.failure(fault))? {
         let is_expired = |head: &Head| head.deadline.is_some_and(|it| now > it);
         if let Item::Key(head, ..) = &item
-            && let Some(cause) =
-                objection_to_database(server, head.db).filter(|_| !is_expired(head))
+            && !is_expired(head)
         {
-            return Err(loading.failure(cause));
+            admit_database(server, head.db).map_err(|cause| loading.failure(cause))?;
         }
         match item {
             Item::Library(source) => libraries.push(server, source)?,

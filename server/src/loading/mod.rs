@@ -24,7 +24,7 @@ use shale_engine::internal::{Db, Folder, Millis, wall_clock};
 use tracing::{info, warn};
 
 use crate::admin::StartError;
-use crate::config::Config;
+use crate::config::{Config, DEFAULT_DATABASES};
 use crate::locks::lock;
 use crate::rdb::{DumpFile, Fault};
 use crate::server::Server;
@@ -161,14 +161,25 @@ pub fn with_note_of_stop<T>(config: &Config, quiet_since: Millis, save: impl FnO
     outcome
 }
 
-/// Why saved keys in `db` stop the start, if they do.
-pub fn objection_to_database(server: &Server, db: Db) -> Option<String> {
-    let cause = match server.config.databases {
-        _ if server.cluster.is_some() && db > 0 => "cluster mode has only database 0".into(),
-        count if count <= usize::from(db) => format!("--databases is {count}"),
-        _ => return None,
+/// Lets clients reach the saved keys in `db`, or says why those stop the start.
+pub fn admit_database(server: &Server, db: Db) -> Result<(), String> {
+    let (count, needed) = (server.databases(), usize::from(db) + 1);
+    let cause = if server.cluster.is_some() && db > 0 {
+        "cluster mode has only database 0".into()
+    } else if needed <= count {
+        return Ok(());
+    } else if needed <= DEFAULT_DATABASES {
+        // Older releases served that many under any lower setting, and their files must open.
+        warn!(
+            "--databases is {count}, but there are saved keys in database {db}: \
+            serving {DEFAULT_DATABASES} databases"
+        );
+        server.databases.store(DEFAULT_DATABASES, Relaxed);
+        return Ok(());
+    } else {
+        format!("--databases is {}", server.config.databases)
     };
-    Some(format!("it has keys in database {db}, and {cause}"))
+    Err(format!("it has keys in database {db}, and {cause}"))
 }
 
 fn dump_path(config: &Config) -> PathBuf {

@@ -135,7 +135,7 @@ fn reject(run: &Run<'_, '_>, command: Option<&Command>, error: &Error) -> Vec<u8
 fn select(run: &mut Run<'_, '_>, command: &Command, args: Args<'_>) -> commands::Result {
     let reply = &mut run.scratch.reply;
     run.db.record(command, args, |db| {
-        db.change_to(commands::database(&args[1], db.server().config.databases)?);
+        db.change_to(commands::database(&args[1], db.server().databases())?);
         reply.ok();
         Ok(())
     })
