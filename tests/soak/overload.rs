@@ -95,7 +95,7 @@ fn work(mut link: Link, end: Instant, memory: usize, mut rng: Rng) -> Outcome<u6
     let mut refusals = 0;
     while Instant::now() < end {
         let templates: Vec<_> = match rng.u8(..16) {
-            0 => vec!["SET f w EX 100"; 100],
+            0 => vec!["SET f w EX d"; 100],
             1 => vec!["STRLEN f"; 100],
             _ => rng.choice(MIX).unwrap().split(';').collect(),
         };
@@ -129,6 +129,7 @@ fn word(word: &str, memory: usize, rng: &mut Rng) -> Vec<u8> {
         "n" => rng.usize(..memory / 4).to_string().into(),
         "b" => rng.u8(..2).to_string().into(),
         "t" => rng.choice([5, 500, 1_000_000]).unwrap().to_string().into(),
+        "d" => rng.u16(100..400).to_string().into(),
         "p" => rng.choice(POLICIES).unwrap().into(),
         "e" => SCRIPT.into(),
         _ => word.into(),

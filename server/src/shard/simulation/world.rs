@@ -239,6 +239,9 @@ impl<'a> World<'a> {
                         client.is_woken.wake_by_ref();
                     }
                 }
+                13 if worker.stage == Stage::Between => {
+                    worker.core.with_engine(Shard::defragment);
+                }
                 // The few keys of a plan would otherwise be too hot to leave RAM.
                 3..12
                     if worker.stage == Stage::Between
