@@ -229,7 +229,7 @@ fn the_nearest_deadlines_go_first_however_they_are_mixed() {
                 1 => rng.u64(10..1 << 20),
                 2 => u64::from(1_000_000 - id),
                 // One shard has all the far deadlines.
-                _ => 3000 + rng.u64(..100) + if id % 12 == 0 { 200 } else { 0 },
+                _ => 3000 + rng.u64(..100) + if id.is_multiple_of(12) { 200 } else { 0 },
             };
             let lifetimes: Vec<_> = (0..world.capacity * 3).map(lifetime).collect();
             (0..).zip(&lifetimes).for_each(|(id, &seconds)| world.set(id, Some(seconds)));

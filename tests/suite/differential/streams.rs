@@ -147,7 +147,7 @@ fn descriptions(list: &Value) -> Value {
             && (has("pending", ":0") || has("pel-count", ":0"))
     };
     let kept = items.iter().filter(|it| !(peer::predates("7.2") && is_idle_consumer(it)));
-    Value::List(*kind, kept.map(|it| description(it)).collect())
+    Value::List(*kind, kept.map(description).collect())
 }
 
 /// Of a stream, a group or a consumer.
