@@ -107,8 +107,13 @@ fn a_newcomer_hears_its_refusal_after_a_large_first_request() {
     let mut admin = doors.server.client();
     assert_eq!(field(&admin.run("CLIENT INFO").to_string(), "flags"), "N");
     for door in DOORS {
-        let mut link = doors.connect(door);
-        link.send("ping\r\n".repeat(if door == Door::Tls { 5000 } else { 2_000_000 }));
+        let request = "ping\r\n".repeat(if door == Door::Tls { 5000 } else { 2_000_000 });
+        // A client that is slow to begin finds its socket closed, and rightly so.
+        let attempt = |_| {
+            let mut link = doors.connect(door);
+            link.requests.write_all(request.as_bytes()).ok().map(|()| link)
+        };
+        let link = (0..20).find_map(attempt).expect("the server takes the input");
         let refusal = match door {
             Door::Memcached => "ERROR Too many open connections",
             _ => "-ERR max number of clients reached",
