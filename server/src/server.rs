@@ -220,6 +220,7 @@ impl Server {
         self.stats.iter().for_each(Stats::reset);
         self.connections_received.reset();
         self.connections_rejected.reset();
+        self.clients.memory.evicted.reset();
         self.samples.reset();
         self.acl.reset_stats();
         self.snapshots.reset_stats();

@@ -15,6 +15,8 @@ use crate::plan::Room;
 
 /// The tier's size, as a multiple of `--memory`.
 pub const TIER: usize = 6;
+/// `maxmemory-clients`, which only a hoarder reaches.
+pub const CLIENT_MEMORY: usize = 128 << 20;
 
 pub struct Subject<'a> {
     options: &'a Options,
@@ -63,7 +65,8 @@ pub fn binary(options: &Options) -> PathBuf {
 fn start(options: &Options, folder: &TempDir, memcached_port: u16, shards: usize) -> Server {
     let tier = if options.ram_only { 0 } else { TIER * options.memory() };
     let flags = format!(
-        "--shards {shards} --maxmemory {} --ssd-size {tier} --memcached-port {memcached_port}",
+        "--shards {shards} --maxmemory {} --ssd-size {tier} --memcached-port {memcached_port} \
+        --maxmemory-clients {CLIENT_MEMORY}",
         resting_limit(options)
     );
     Server::spawn(|| {

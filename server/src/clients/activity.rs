@@ -1,8 +1,10 @@
-//! What a connection's own core tells others about its traffic. That core alone writes it.
+//! What a connection's own core tells others about its traffic. That core alone writes it,
+//! but for the end of a wait.
 
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use super::Client;
 use crate::commands::{self, Command};
 use crate::shard::Session;
 
@@ -17,7 +19,7 @@ impl Gauge {
     }
 
     #[inline]
-    fn set(&self, amount: usize) {
+    pub fn set(&self, amount: usize) {
         self.0.store(amount.try_into().unwrap_or(u32::MAX), Relaxed);
     }
 }
@@ -36,12 +38,22 @@ pub struct Activity {
     /// The bytes in the input buffer, and its size.
     pub input: Gauge,
     pub input_capacity: Gauge,
+    /// The most of that size that has been filled. The rest is only address space.
+    input_filled: Gauge,
     /// The unsent bytes, and the buffers in line behind the one that is being sent.
     pub output: Gauge,
     pub output_buffers: Gauge,
     /// The commands in an open transaction, and their bytes.
     pub queued: Gauge,
     pub queued_bytes: Gauge,
+    /// What has been sent of a large reply, which is freed only as a whole.
+    pub output_sent: Gauge,
+    /// The memory of its watches, of its subscriptions, of its BCAST prefixes, and of the
+    /// command that it is blocked in.
+    pub watches: Gauge,
+    pub subscriptions: Gauge,
+    pub prefixes: Gauge,
+    pub blocked_request: Gauge,
 }
 
 impl Activity {
@@ -71,6 +83,7 @@ impl Activity {
     pub fn note_input(&self, (len, capacity): (usize, usize)) {
         self.input.set(len);
         self.input_capacity.set(capacity);
+        self.input_filled.set(self.input_filled.get().min(capacity).max(len));
     }
 
     #[inline]
@@ -80,13 +93,28 @@ impl Activity {
         self.touch();
     }
 
+    /// All that the client holds outside its mailbox.
+    pub(super) fn memory(&self) -> usize {
+        let gauges = [
+            &self.input_filled,
+            &self.output,
+            &self.output_sent,
+            &self.queued_bytes,
+            &self.watches,
+            &self.subscriptions,
+            &self.prefixes,
+            &self.blocked_request,
+        ];
+        size_of::<Client>() + size_of::<Session>() + gauges.map(Gauge::get).iter().sum::<usize>()
+    }
+
     pub fn last_command(&self) -> Option<&'static Command> {
         commands::by_id(self.command.load(Relaxed).checked_sub(1)?)
     }
 }
 
 impl Session {
-    /// Lets other cores see its last command and the size of its transaction.
+    /// Lets other cores see its last command and the size of its transaction and watches.
     #[inline]
     pub fn show_progress(&self) {
         let (activity, (count, bytes)) =
@@ -94,6 +122,7 @@ impl Session {
         activity.command.store(self.last_command.map_or(0, |it| it.id + 1), Relaxed);
         activity.queued.set(count);
         activity.queued_bytes.set(bytes);
+        activity.watches.set(self.transaction.watches_size());
     }
 }
 
@@ -104,17 +133,20 @@ pub struct BufferUsage {
     pub output: usize,
     pub max_input: usize,
     pub max_output: usize,
+    /// All their memory, with more than the buffers.
+    pub total: usize,
 }
 
 impl BufferUsage {
-    pub(super) fn with(self, client: &Activity) -> Self {
-        let input = client.input_capacity.get() + client.queued_bytes.get();
-        let output = client.output.get();
+    pub(super) fn with(self, client: &Client) -> Self {
+        let input = client.activity.input_filled.get() + client.activity.queued_bytes.get();
+        let output = client.activity.output.get();
         Self {
             input: self.input + input,
             output: self.output + output,
             max_input: self.max_input.max(input),
             max_output: self.max_output.max(output),
+            total: self.total + client.memory(),
         }
     }
 }

@@ -221,6 +221,9 @@ impl Sender<'_> {
     fn end_wait(self, client: &Client, is_over: impl FnOnce(&Wait) -> bool) -> bool {
         let mut state = lock(&client.wait);
         let wait = state.take_if(|wait| is_over(wait));
+        if wait.is_some() {
+            client.activity.blocked_request.set(0);
+        }
         wait.map(|wait| self.server.clients.blocked.remove(&wait)).is_some()
     }
 }

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use shale_engine::internal::Db;
 
+use super::memory::Charges;
 use super::{Activity, Peer, SMALL_OUTPUT, Sender, Wait, lock};
 use crate::acl::Identity;
 use crate::config::Tunable::{NormalHardLimit, SubscriberHardLimit};
@@ -22,6 +23,7 @@ pub struct Client {
     pub connected: Instant,
     pub identity: Identity,
     pub activity: Activity,
+    pub(super) charges: Charges,
     profile: Mutex<Profile>,
     mailbox: Mutex<Mailbox>,
     has_mail: AtomicBool,
@@ -82,6 +84,7 @@ impl Client {
             connected: Instant::now(),
             identity: Identity::default(),
             activity: Activity::default(),
+            charges: Charges::default(),
             profile: Mutex::default(),
             mailbox: Mutex::default(),
             has_mail: AtomicBool::new(false),

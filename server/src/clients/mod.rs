@@ -13,6 +13,7 @@ mod blocked;
 mod channels;
 mod client;
 mod events;
+mod memory;
 mod monitors;
 mod pause;
 mod peer;
@@ -27,6 +28,7 @@ pub use blocked::{Blocked, Slot, Wait};
 pub use channels::{Channels, Topic};
 pub use client::{Client, Mail, Profile};
 pub use events::{Class, Events};
+pub use memory::{ClientMemory, Payer};
 pub use monitors::{Monitors, Source};
 pub use pause::Pause;
 pub use peer::{Arrival, Door, Peer};
@@ -45,6 +47,7 @@ pub struct Clients {
     pub blocked: Blocked,
     pub monitors: Monitors,
     pub pause: Pause,
+    pub memory: ClientMemory,
     /// The connections that may still run a request.
     pub running: AtomicUsize,
     /// The sockets of connections that have ended, which stay open for their last replies.
@@ -76,6 +79,7 @@ impl Clients {
             blocked: Blocked::default(),
             monitors: Monitors::default(),
             pause: Pause::default(),
+            memory: ClientMemory::default(),
             running: AtomicUsize::new(0),
             lingering: AtomicUsize::new(0),
         }
@@ -83,10 +87,12 @@ impl Clients {
 
     pub fn add(&self, client: &Arc<Client>) {
         lock(&self.by_id).insert(client.id, client.clone());
+        self.memory.list(client);
     }
 
     pub fn remove(&self, client: &Client) {
         lock(&self.by_id).remove(&client.id);
+        self.memory.unlist(client);
         self.pause.forget(client);
     }
 
@@ -99,7 +105,7 @@ impl Clients {
     }
 
     pub fn buffer_usage(&self) -> BufferUsage {
-        lock(&self.by_id).values().fold(BufferUsage::default(), |sum, it| sum.with(&it.activity))
+        lock(&self.by_id).values().fold(BufferUsage::default(), |sum, it| sum.with(it))
     }
 
     /// A core looks after it has run commands. Other cores send it a message as well.

@@ -61,7 +61,7 @@ fn stats(census: &Census<'_>, _: Args<'_>, reply: &mut Reply) -> Result {
         ("total.allocated", memory.used),
         ("replication.backlog", 0),
         ("clients.slaves", 0),
-        ("clients.normal", buffers.input + buffers.output),
+        ("clients.normal", buffers.total),
         ("cluster.links", 0),
         ("aof.buffer", 0),
         ("lua.caches", server.scripts.cache.usage().1),

@@ -27,6 +27,8 @@ pub enum Tunable {
     ReplicaSoftLimit,
     ReplicaSoftSeconds,
     Maxclients,
+    /// In bytes, or below 0 in percent of `maxmemory`; 0 is no limit.
+    MaxmemoryClients,
     /// Whether `maxmemory` was given as 0, which it then reads as.
     MaxmemoryIsZero,
     /// In seconds; 0 is never.
@@ -63,6 +65,8 @@ pub type Changes = Vec<(Tunable, i64)>;
 enum Form {
     Integer(RangeInclusive<i64>),
     Size,
+    /// A percentage is kept as its negative.
+    SizeOrPercent,
     YesOrNo,
     Events,
     /// Classes of clients, each with its hard limit, its soft limit and that one's seconds.
@@ -116,6 +120,9 @@ pub static SETTINGS: &[Setting] = &[
     setting(&["client-output-buffer-limit"], SubscriberHardLimit, Form::OutputLimit,
         "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60",
         "The unsent bytes at which a client of a class is closed: at once, and after some seconds"),
+    setting(&["maxmemory-clients"], MaxmemoryClients, Form::SizeOrPercent, "0",
+        "The memory of all clients beyond which the largest are closed: a size, or a percentage of \
+        maxmemory. 0 is no limit"),
     setting(&["timeout"], Timeout, SECONDS, "0", "The seconds after which an idle client is closed. 0 is never"),
     setting(&["tcp-keepalive"], TcpKeepalive, SECONDS, "300",
         "The seconds of silence after which a peer is probed. 0 is never"),
@@ -158,6 +165,7 @@ impl Setting {
         let value = match &self.form {
             Form::Integer(range) => values::integer(text, range),
             Form::Size => size(text).ok_or("argument must be a memory value".into()),
+            Form::SizeOrPercent => size_or_percent(text).map_err(String::from),
             Form::YesOrNo => values::yes_or_no(text).map(i64::from).map_err(String::from),
             Form::Events => Events::parse(text)
                 .map(|events| events.0.into())
@@ -170,7 +178,8 @@ impl Setting {
     pub fn show(&self, tunables: &Tunables) -> String {
         let value = tunables.get(self.tunable);
         match self.form {
-            Form::Integer(_) | Form::Size => value.to_string(),
+            Form::SizeOrPercent if value < 0 => format!("{}%", -value),
+            Form::Integer(_) | Form::Size | Form::SizeOrPercent => value.to_string(),
             Form::YesOrNo => if value == 0 { "no" } else { "yes" }.into(),
             Form::Events => Events(value as u16).to_string(),
             Form::OutputLimit => {
@@ -186,6 +195,14 @@ impl Setting {
 
 fn size(text: &str) -> Option<i64> {
     values::size(text).ok().map(|bytes| bytes as i64)
+}
+
+fn size_or_percent(text: &str) -> Result<i64, &'static str> {
+    match text.strip_suffix('%').and_then(|it| values::integer(it, &(0..=i64::MAX)).ok()) {
+        Some(percent @ ..=100) => Ok(-percent),
+        Some(_) => Err("percentage argument must be less or equal to 100"),
+        None => size(text).ok_or("argument must be a memory or percent value"),
+    }
 }
 
 fn output_limits(text: &str) -> Result<Changes, &'static str> {

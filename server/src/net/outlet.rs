@@ -131,6 +131,32 @@ impl Outlet {
         }
     }
 
+    /// Follows an alert.
+    pub fn attend(&self, worker: &Worker) {
+        self.drop_if_evicted(worker);
+        self.forward_mail(worker);
+    }
+
+    /// An evicted client does not wait for its batch or for its last replies.
+    pub fn drop_if_evicted(&self, worker: &Worker) {
+        if self.client.is_evicted() && !self.output.is_broken() {
+            self.output.note_broken();
+            self.close_at_limit(worker);
+        }
+    }
+
+    /// Charges the client's memory, and evicts whoever must go for it. Says whether it stays.
+    #[inline(never)]
+    pub fn charge_memory(&self, worker: &Worker) -> bool {
+        let memory = &worker.server().clients.memory;
+        if !self.is_held.get() {
+            memory.settle_batch(&self.client);
+        }
+        memory.charge(&self.client);
+        worker.enforce_client_memory();
+        !self.client.is_evicted()
+    }
+
     fn forward(&self, worker: &Worker) {
         worker.crowd.note(&self.last_tick);
         let (mut reply, backlog) = (worker.buffers.take(), self.output.backlog());
@@ -150,6 +176,9 @@ impl Outlet {
             _ => self.output.push(reply, &worker.buffers),
         }
         self.output.progress.notify();
+        if worker.server().limits_client_memory() {
+            self.charge_memory(worker);
+        }
     }
 
     /// Whether that many unsent bytes break `client-output-buffer-limit`.
@@ -173,7 +202,7 @@ impl Outlet {
     }
 
     pub fn close_at_limit(&self, worker: &Worker) {
-        if !self.is_cut_off.replace(true) {
+        if !self.is_cut_off.replace(true) && !self.client.is_evicted() {
             tracing::warn!("closed client {}, which reached the output limit", self.client.id);
             worker.stats().closed_at_output_limit.add(1);
         }
@@ -192,6 +221,9 @@ impl Outlet {
         }
         if self.is_over_limit(worker, self.output.backlog()) {
             return self.close_at_limit(worker);
+        }
+        if worker.server().limits_client_memory() && !self.charge_memory(worker) {
+            return;
         }
         let idle = client.activity.stamp(uptime);
         if self.has_overstayed(worker, idle) {

@@ -102,7 +102,18 @@ impl Output {
         self.progress.notify();
     }
 
+    /// Follows each write of a large reply with how much of it is sent, and its end with 0.
+    pub fn note_sent_part(&self, len: usize) {
+        self.client.activity.output_sent.set(len);
+    }
+
+    pub fn client(&self) -> &Client {
+        &self.client
+    }
+
+    /// Drops the replies, which can no longer be sent.
     pub fn note_broken(&self) {
+        self.queue.take();
         self.is_broken.set(true);
         self.progress.notify();
     }

@@ -54,6 +54,8 @@ pub(super) struct Worker {
     /// For what TLS has yet to decrypt.
     pub scratch: RefCell<Vec<u8>>,
     draining_since: Cell<Option<Instant>>,
+    /// `evicted_clients` when it last looked for its own among them.
+    seen_evictions: Cell<u64>,
     patrol: Patrol,
     ticks_since_trim: Cell<u32>,
     backend: IoBackend,
@@ -104,6 +106,7 @@ impl Worker {
             outlets: RefCell::default(),
             scratch: RefCell::default(),
             draining_since: Cell::new(None),
+            seen_evictions: Cell::new(0),
             patrol: Patrol::default(),
             ticks_since_trim: Cell::new(0),
             backend,
@@ -126,6 +129,17 @@ impl Worker {
 
     pub fn is_draining(&self) -> bool {
         self.draining_since.get().is_some()
+    }
+
+    /// Evicts whoever must go. Its own evicted clients lose their replies at once, since every other
+    /// connection that is ready would add to the memory before the pump saw the alerts.
+    pub fn enforce_client_memory(&self) {
+        self.sender().enforce_client_memory();
+        let evictions = self.server().clients.memory.evicted.get();
+        if self.seen_evictions.replace(evictions) != evictions {
+            self.outlets.borrow().values().for_each(|it| it.drop_if_evicted(self));
+        }
+        self.core.look_for_mail();
     }
 
     /// io_uring does its own waiting, and on older kernels only for blocking sockets.
@@ -166,7 +180,7 @@ impl Worker {
                     Control::Client(_) if self.is_draining() => self.note_unserved(),
                     Control::Client(arrival) => drop(self.spawn(|worker| worker.serve(arrival))),
                     Control::Mail(client) => {
-                        self.outlets.borrow().get(&client.id).inspect(|it| it.forward_mail(&self));
+                        self.outlets.borrow().get(&client.id).inspect(|it| it.attend(&self));
                     }
                     Control::Serve(slots) => {
                         drop(self.spawn(async |worker| worker.core.serve(slots).await))
@@ -209,6 +223,7 @@ impl Worker {
         self.turns.tick();
         self.crowd.tick();
         self.patrol.tick(self);
+        self.enforce_client_memory();
         if self.draining_since.get().is_some_and(|since| since.elapsed() >= DRAIN_LIMIT) {
             self.outlets.borrow().values().for_each(|it| it.kill(self));
         }

@@ -11,6 +11,7 @@ use super::retry::Retries;
 use super::tls::Channel;
 use super::vectored::Vectored;
 use super::worker::Worker;
+use crate::clients::SMALL_OUTPUT;
 use crate::protocol::Reply;
 
 /// After sending this much without a pause, the writer lets other tasks run.
@@ -23,12 +24,20 @@ pub struct Writer<'a> {
     socket: OwnedWriteHalf<TcpStream>,
     worker: &'a Worker,
     sent_this_turn: usize,
+    sent_of_reply: usize,
     retries: Retries,
 }
 
 impl<'a> Writer<'a> {
     pub fn new(output: &'a Output, socket: OwnedWriteHalf<TcpStream>, worker: &'a Worker) -> Self {
-        Self { output, socket, worker, sent_this_turn: 0, retries: Retries::default() }
+        Self {
+            output,
+            socket,
+            worker,
+            sent_this_turn: 0,
+            sent_of_reply: 0,
+            retries: Retries::default(),
+        }
     }
 
     /// Sends replies as they come, until the output is finished or the socket fails.
@@ -79,8 +88,20 @@ impl<'a> Writer<'a> {
             }
             reply = pieces.into_reply();
         }
-        self.worker.buffers.put(reply);
+        self.release(reply);
         Ok(())
+    }
+
+    /// Follows the last write of a reply.
+    #[inline]
+    fn release(&mut self, reply: Reply) {
+        self.worker.buffers.put(reply);
+        if std::mem::take(&mut self.sent_of_reply) > SMALL_OUTPUT {
+            self.output.note_sent_part(0);
+            if self.worker.server().limits_client_memory() {
+                self.worker.server().clients.memory.charge(self.output.client());
+            }
+        }
     }
 
     /// Sends some of the bytes from `start` on.
@@ -108,6 +129,10 @@ impl<'a> Writer<'a> {
     async fn account(&mut self, sent: usize) {
         self.output.note_sent(sent);
         self.worker.stats().bytes_out.add(sent);
+        self.sent_of_reply += sent;
+        if self.sent_of_reply > SMALL_OUTPUT {
+            self.output.note_sent_part(self.sent_of_reply);
+        }
         self.sent_this_turn += sent;
         if self.sent_this_turn >= BYTES_PER_TURN {
             self.sent_this_turn = 0;
@@ -144,7 +169,7 @@ impl<'a> Writer<'a> {
                 self.account(std::mem::take(&mut unsent)).await;
             }
         }
-        self.worker.buffers.put(reply);
+        self.release(reply);
         Ok(())
     }
 

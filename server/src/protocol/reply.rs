@@ -1,5 +1,6 @@
 //! Writes replies straight into the bytes that will be sent.
 
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -53,6 +54,8 @@ pub struct Reply {
     /// Large values, each with the offset in `bytes` that it belongs at.
     shared: Vec<(usize, Bytes)>,
     overflowed: bool,
+    /// The most copied bytes, if that is less than [`MAX_COPIED`].
+    ceiling: Option<NonZeroU32>,
 }
 
 struct SharedBlob(Arc<Blob>);
@@ -355,11 +358,27 @@ impl Reply {
     #[cold]
     fn grow(&mut self, len: usize) -> bool {
         let needed = self.bytes.len() + len;
-        let capacity = needed.max(2 * self.bytes.capacity()).clamp(MIN_CAPACITY, MAX_COPIED);
+        let most = self.ceiling.map_or(MAX_COPIED, |it| it.get() as usize);
+        let capacity = needed.max(2 * self.bytes.capacity()).max(MIN_CAPACITY).min(most);
         self.overflowed = self.overflowed
-            || needed > MAX_COPIED
+            || needed > most
             || self.bytes.try_reserve_exact(capacity - self.bytes.len()).is_err();
         !self.overflowed
+    }
+
+    /// Has it overflow at that many copied bytes, until it is cleared.
+    pub fn set_ceiling(&mut self, bytes: Option<usize>) {
+        self.ceiling =
+            bytes.filter(|&it| it < MAX_COPIED).and_then(|it| NonZeroU32::new(it as u32));
+    }
+
+    pub fn has_hit_ceiling(&self) -> bool {
+        self.overflowed && self.ceiling.is_some()
+    }
+
+    /// Frees it all, as if it had overflowed.
+    pub fn abandon(&mut self) {
+        *self = Self { overflowed: true, ..Self::default() };
     }
 
     /// Whether something was left out for its size. Such a reply must not be sent.
@@ -380,7 +399,7 @@ impl Reply {
     #[inline]
     pub fn clear(&mut self) {
         self.truncate(Mark::default());
-        self.overflowed = false;
+        (self.overflowed, self.ceiling) = (false, None);
     }
 
     /// Appends what `other` holds between two marks.

@@ -48,6 +48,10 @@ impl Session {
         (profile.db, profile.resp) = (self.db, self.resp);
         profile.is_in_transaction = self.transaction.is_open();
         profile.subscriptions = self.subscription_counts();
+        self.client
+            .activity
+            .subscriptions
+            .set(self.subscriptions.as_ref().map_or(0, |it| it.bytes));
         self.client.set_dialect(self.resp, self.subscriptions.is_some());
     }
 
@@ -97,11 +101,14 @@ impl Session {
     }
 
     pub fn start_tracking(&mut self, options: TrackingOptions) {
+        let sizes = options.prefixes.iter().map(|prefix| prefix.len() + SUBSCRIPTION_OVERHEAD);
+        self.client.activity.prefixes.set(sizes.sum());
         self.tracker = Some(self.server.clients.tracking.start(&self.client, options));
         self.is_screened = true;
     }
 
     pub fn stop_tracking(&mut self) {
+        self.client.activity.prefixes.set(0);
         self.tracker.take().inspect(|tracker| self.server.clients.tracking.stop(tracker));
         self.is_caching_marked = false;
     }
@@ -138,7 +145,10 @@ impl Session {
 
     /// Follows a command that may have blocked.
     pub(super) fn note_wait(&mut self, core: &Core) {
-        self.wait = self.client.with_wait(|wait| wait.deadline);
+        self.wait = self.client.with_wait(|wait| {
+            self.client.activity.blocked_request.set(wait.request.size());
+            wait.deadline
+        });
         if let Some(Some(deadline)) = self.wait {
             core.timeouts.borrow_mut().insert((deadline, self.client.id), self.client.clone());
         }

@@ -132,6 +132,9 @@ impl Session {
             }
             self.stats().commands.add(next - first);
             batch.name_writer(self);
+            if self.server.limits_client_memory() {
+                batch.name_payer(self, out);
+            }
             // What is boxed here would make the state of every connection's task large.
             match batch.scope.take() {
                 None => core.exchange(&mut batch.parts, requests).await,
@@ -162,7 +165,7 @@ impl Session {
             {
                 self.take_last_messages(out);
             }
-            self.is_closing |= self.client.is_killed();
+            self.is_closing |= self.client.is_killed() | self.client.is_evicted();
         }
         core.return_batch(batch);
         self.sender().broadcast(Some(self.client.id));
@@ -199,6 +202,10 @@ impl Session {
             }
         }
         self.is_caching_marked &= self.transaction.is_open();
+        if !out.has_overflowed() {
+            // The command may have been the CONFIG SET that lifts the limit.
+            out.set_ceiling(None);
+        }
     }
 
     /// Runs and times a command at this core, and replies with its error if it has one.

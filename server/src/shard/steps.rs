@@ -8,9 +8,10 @@ use super::attachments::Caller;
 use super::fetch::run_with_tier;
 use super::keyspace::{Extent, Keyspace};
 use super::timing::{Slow, Stopwatch};
-use crate::clients::Slot;
+use crate::clients::{Payer, Slot};
 use crate::commands::{Command, Error, Flag, Growth, Result, Run};
 use crate::protocol::{Mark, Reply, Requests, Resp};
+use crate::server::Server;
 
 /// How many of its own steps a part tells the engine to expect, if nobody has yet.
 const WINDOW: usize = 64;
@@ -62,6 +63,8 @@ pub struct Steps {
     pub reply: Reply,
     /// Set if a step may block, or the client tracks keys.
     pub caller: Option<Caller>,
+    /// Set if `maxmemory-clients` may evict the client.
+    pub payer: Option<Payer>,
     /// Whether blocked clients must wait for the last step.
     pub is_transaction: bool,
     /// Why a transaction was not run, if it was not.
@@ -115,6 +118,7 @@ impl Steps {
                     // By the time that the rest has run, others may have claimed these keys.
                     self.unserved.append(&mut db.ready);
                     watch.lap(&self.steps[..number], requests, &mut self.slow);
+                    self.charge_reply(db.server());
                     return Err(Error::Wait);
                 }
                 Err(error) => {
@@ -133,7 +137,15 @@ impl Steps {
             }
         }
         watch.lap(&self.steps, requests, &mut self.slow);
+        self.charge_reply(db.server());
         Ok(())
+    }
+
+    #[inline]
+    fn charge_reply(&mut self, server: &Server) {
+        if self.payer.as_mut().is_some_and(|payer| !payer.admit(server, &mut self.reply)) {
+            self.outcomes.iter_mut().for_each(|outcome| outcome.end = Mark::default());
+        }
     }
 
     /// Runs the remaining steps on lent stores, as far as the first script that strays.
@@ -161,6 +173,7 @@ impl Steps {
                 db.serve(extent, &mut self.unserved);
             }
         }
+        self.charge_reply(db.server());
     }
 
     pub fn clear(&mut self) {
@@ -168,7 +181,7 @@ impl Steps {
         self.outcomes.clear();
         self.reply.clear();
         (self.needs_owner, self.is_transaction) = (false, false);
-        self.caller = None;
+        (self.caller, self.payer) = (None, None);
     }
 }
 

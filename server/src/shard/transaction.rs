@@ -15,7 +15,7 @@ use super::part::{Part, Task};
 use super::route::{Reach, Route, route};
 use super::watches::Watch;
 use super::{Core, Session};
-use crate::clients::Events;
+use crate::clients::{Events, Payer};
 use crate::commands::{Command, Error, Flag, OUT_OF_MEMORY, Result, Run};
 use crate::protocol::{Args, Reply, Requests};
 
@@ -24,6 +24,8 @@ const MAX_QUEUED: usize = 1 << 30;
 /// The most keys that a connection may watch, and the most bytes in their names.
 const MAX_WATCHES: usize = 1 << 20;
 const MAX_WATCHED_BYTES: usize = 256 << 20;
+/// What a watch takes besides its key, at the client and at the shard.
+const WATCH_OVERHEAD: usize = 128;
 
 #[derive(Default)]
 struct Queue {
@@ -57,6 +59,11 @@ impl Transaction {
     /// How many commands are queued, and the memory that they take.
     pub fn size(&self) -> Option<(usize, usize)> {
         self.queue.as_ref().map(|queue| (queue.calls.len(), queue.requests.size()))
+    }
+
+    #[inline]
+    pub fn watches_size(&self) -> usize {
+        self.watched_bytes + self.watches.len() * WATCH_OVERHEAD
     }
 
     pub fn open(&mut self) {
@@ -94,10 +101,15 @@ pub struct Exec {
 impl Exec {
     pub fn run(&mut self, requests: &Arc<Requests>, db: &mut Keyspace<'_>) {
         let job = Job { requests, calls: &self.calls, watched: Some(&self.watches) };
+        let ceiling = db.server().reply_ceiling(&self.session.client);
+        self.reply.set_ceiling(ceiling);
         self.session.core = db.core();
         job.run(&mut self.session, db, &mut self.reply);
         self.session.core = self.session.client.core;
         db.serve(Extent::Everything, &mut Vec::new());
+        if ceiling.is_some() {
+            Payer::new(&self.session.client).admit(db.server(), &mut self.reply);
+        }
     }
 }
 
@@ -244,6 +256,9 @@ impl Session {
             if let Task::Steps(steps) = &mut part.task {
                 steps.is_transaction = true;
             }
+        }
+        if core.server.limits_client_memory() {
+            batch.name_payer(self, out);
         }
         core.exchange(&mut batch.parts, job.requests).await;
         let refusals = batch.parts.iter_mut().filter_map(|part| {

@@ -6,14 +6,17 @@ use fastrand::Rng;
 use shale_tests::encode;
 
 use super::text;
-use crate::fault::{Outcome, ensure};
+use crate::fault::{Fault, Outcome, ensure};
 use crate::link::{Link, commands};
 use crate::round::{Round, Shift};
+use crate::subject::CLIENT_MEMORY;
 
 /// The most that are stalled at a time.
 const STALLED: usize = 3;
 /// So many replies of so many bytes are more than a socket holds.
 const UNREAD: (usize, usize) = (100, 50_000);
+/// The size of the value that a hoarder asks for again and again.
+const HOARDED: usize = 100_000;
 
 /// What a client has sent when it vanishes. None of it may write the key `never`.
 const LAST_WORDS: [&[u8]; 9] = [
@@ -42,6 +45,9 @@ pub fn run(round: &Round, shift: &mut Shift) -> Outcome {
         if rng.usize(..40) > 0 {
             return Ok(10);
         }
+        if rng.usize(..4) == 0 {
+            hoard(round, rng)?;
+        }
         stalled.push_back(Stalled::new(round, rng)?);
         if stalled.len() > STALLED
             && let Some(oldest) = stalled.pop_front().filter(|_| rng.bool())
@@ -50,6 +56,20 @@ pub fn run(round: &Round, shift: &mut Shift) -> Outcome {
         }
         Ok(UNREAD.0)
     })
+}
+
+/// Asks for more than all clients together may hold. It must be evicted, and nobody else.
+fn hoard(round: &Round, rng: &mut Rng) -> Outcome {
+    let (mut link, key) = (round.link()?, format!("hoard:{:x}", rng.u64(..)));
+    let write = encode([b"SET", key.as_bytes(), &text(HOARDED, rng)]);
+    let read = format!("MGET{}", format!(" {key}").repeat(CLIENT_MEMORY / HOARDED + 1));
+    link.send(&[commands(["MULTI"]), write, commands([read, format!("DEL {key}")])].concat())?;
+    ["+OK", "+QUEUED", "+QUEUED", "+QUEUED"].iter().try_for_each(|it| link.expect(it))?;
+    match link.run("EXEC") {
+        Err(Fault::Broken(_)) => Ok(()),
+        Err(fault) => Err(fault),
+        Ok(reply) => Err(Fault::Wrong(format!("a hoarder got {:.200}", reply.to_string()))),
+    }
 }
 
 impl<'a> Stalled<'a> {

@@ -55,7 +55,7 @@ fn a_knob_without_meaning_reads_back_and_is_named_once() {
 fn config_get_has_every_setting_of_a_real_redis() {
     let (ours, theirs) = (Server::start("--shards 1"), Server::redis());
     let [ours, theirs] = [&ours, &theirs].map(|it| it.client().run("CONFIG GET *"));
-    for name in theirs.items().iter().step_by(2).filter(|&it| *it != "maxmemory-clients") {
+    for name in theirs.items().iter().step_by(2) {
         assert!(ours.items().iter().step_by(2).any(|it| it == name), "{name}");
     }
 }

@@ -139,7 +139,7 @@ fn a_fault_is_named_with_its_file_line_and_cause() {
         ("loglevel loud", "c:2: loglevel: bad value \"loud\": expected one of debug, "),
         ("dir \"\"", "c:2: dir: bad value \"\": it may not be empty"),
         ("maxmemory 1 gb", "c:2: maxmemory: bad value: expected a size"),
-        ("maxmemory-clients 5%", "c:2: maxmemory-clients: clients are not evicted"),
+        ("maxmemory-clients 101%", "percentage argument must be less or equal to 100"),
         ("logfile my log", "c:2: logfile: it takes one value"),
         ("bind 127.0.0.1 ::1 # both", "c:2: bind: a comment needs a line of its own"),
         ("timeout 0 # never", "c:2: timeout: a comment needs a line of its own"),

@@ -2,6 +2,7 @@
 
 mod closing;
 mod doors;
+mod eviction;
 mod failing_calls;
 mod kernel;
 mod limits;

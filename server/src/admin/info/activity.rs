@@ -36,7 +36,7 @@ pub fn stats(report: &mut Report<'_, '_>) {
     report.zeros(&["sync_full", "sync_partial_ok", "sync_partial_err"]);
     report.field("expired_keys", engines.clone().map(|it| it.expired).sum::<u64>());
     report.field("evicted_keys", engines.clone().map(|it| it.evicted).sum::<u64>());
-    report.zeros(&["evicted_clients"]);
+    report.field("evicted_clients", clients.memory.evicted.get());
     report.total("keyspace_hits", |stats| &stats.hits);
     report.total("keyspace_misses", |stats| &stats.misses);
     report.field("pubsub_channels", clients.channels.count(Topic::Channel));

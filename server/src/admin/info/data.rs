@@ -72,7 +72,7 @@ pub fn memory(report: &mut Report<'_, '_>) {
         "mem_total_replication_buffers",
         "mem_clients_slaves",
     ]);
-    report.field("mem_clients_normal", report.buffers().input + report.buffers().output);
+    report.field("mem_clients_normal", report.buffers().total);
     report.zeros(&["mem_cluster_links", "mem_aof_buffer"]);
     report.field("mem_allocator", "jemalloc");
     report.zeros(&["active_defrag_running"]);

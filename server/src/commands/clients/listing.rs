@@ -119,7 +119,7 @@ fn buffers(client: &Client) -> String {
         0..=SMALL_OUTPUT => (unsent, 0, 0, "r"),
         _ => (0, activity.output_buffers.get() + 1, unsent, "rw"),
     };
-    let total = size_of::<Client>() + size_of::<Session>() + capacity + multi + unsent;
+    let total = client.memory();
     format!(
         "qbuf={qbuf} qbuf-free={free} argv-mem=0 multi-mem={multi} rbs=0 rbp=0 obl={obl} oll={oll} \
         omem={omem} tot-mem={total} events={events}"

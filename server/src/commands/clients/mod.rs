@@ -47,7 +47,7 @@ pub const COMMANDS: &[Command] = &[Command::container(
             .doc("", "Ends a pause."),
         client("client|no-evict", 3, no_evict)
             .is(&[Admin], CONNECTION)
-            .doc("ON|OFF", "Sets the connection's flag `e`. No client is ever evicted."),
+            .doc("ON|OFF", "Exempts the connection from eviction by `maxmemory-clients`."),
         client("client|no-touch", 3, no_touch)
             .in_order()
             .doc("ON|OFF", "Keeps the connection's reads from counting as uses of their keys."),

@@ -30,6 +30,9 @@ use crate::shard::Session;
 /// A client that has yet to authenticate is closed if it leaves more replies unread.
 const MAX_TO_STRANGER: usize = 1 << 20;
 
+/// An input buffer up to this size meets no limit, and is charged with the next batch or patrol.
+const SMALL_INPUT: usize = 64 << 10;
+
 /// How much a connection may do before others get a turn, in commands: about 0.2 ms.
 const WORK_PER_TURN: usize = 2048;
 const WORK_PER_READ: usize = 8;
@@ -190,15 +193,30 @@ impl Connection<'_> {
         }
         self.worker.stats().bytes_in.add(len);
         self.worker.crowd.note(&self.outlet.last_tick);
-        self.session.client.activity.note_input(self.input.size());
+        let size @ (_, capacity) = self.input.size();
+        self.session.client.activity.note_input(size);
         self.session.client.activity.touch();
+        if capacity > SMALL_INPUT { self.check_large_input() } else { Ok(()) }
+    }
+
+    #[inline(never)]
+    fn check_large_input(&self) -> Result<(), End> {
         if self.input.is_over_limit(|| self.session.is_stranger()) {
             self.worker.stats().closed_at_input_limit.add(1);
             return Err(
                 self.reject(ProtocolError::Invalid("input exceeds client-query-buffer-limit"))
             );
         }
-        Ok(())
+        self.charge_memory()
+    }
+
+    /// Keeps to `maxmemory-clients`, which may end this connection or others.
+    #[inline]
+    fn charge_memory(&self) -> Result<(), End> {
+        match self.worker.server().limits_client_memory() {
+            true if !self.outlet.charge_memory(self.worker) => Err(End::Abrupt),
+            _ => Ok(()),
+        }
     }
 
     /// Decrypts what was just read, and gives its new length.
@@ -247,10 +265,14 @@ impl Connection<'_> {
             self.outlet.is_held.set(false);
             let len = reply.len();
             if reply.has_overflowed() || self.is_over_limit(self.output.backlog() + len) {
+                if reply.has_hit_ceiling() {
+                    self.worker.server().clients.memory.condemn(&self.session.client);
+                }
                 return Err(self.close_at_output_limit());
             }
             self.work += len / BYTES_PER_WORK;
             self.output.push(reply, &self.worker.buffers);
+            self.charge_memory()?;
             if self.session.is_closing {
                 return Err(End::Orderly);
             }

@@ -10,7 +10,7 @@ use super::route::{Reach, Route, route};
 use super::steps::{Role, Step, Steps};
 use super::timing::Slow;
 use super::{Session, ShardId};
-use crate::clients::Slot;
+use crate::clients::{Payer, Slot};
 use crate::commands::{self, Answer, Command, Flag, Growth, Run};
 use crate::protocol::{Args, Mark, Reply, Requests};
 use crate::server::Server;
@@ -185,6 +185,19 @@ impl Batch {
             if let Task::Steps(steps) = &mut part.task {
                 steps.caller.get_or_insert_with(|| session.caller());
                 steps.needs_owner = true;
+            }
+        }
+    }
+
+    /// Has the replies count against `maxmemory-clients` while they are built and joined in `out`.
+    #[inline(never)]
+    pub(super) fn name_payer(&mut self, session: &Session, out: &mut Reply) {
+        let ceiling = session.server.reply_ceiling(&session.client);
+        out.set_ceiling(ceiling);
+        for part in &mut self.parts {
+            if let Task::Steps(steps) = &mut part.task {
+                steps.reply.set_ceiling(ceiling);
+                steps.payer = ceiling.map(|_| Payer::new(&session.client));
             }
         }
     }

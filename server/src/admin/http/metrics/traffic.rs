@@ -16,10 +16,14 @@ pub fn clients(page: &mut Page, server: &Server) {
     let usage = server.clients.buffer_usage();
     let buffers = [("input", usage.input), ("output", usage.output)];
     page.by("direction", "shale_client_buffer_bytes", "The size of all clients' buffers.", buffers);
+    let help = "The memory of all clients, as maxmemory-clients counts it.";
+    page.one("shale_client_memory_bytes", help, usage.total);
     let accepted = server.connections_received.get();
     page.one("shale_connections_accepted_total", "Connections that were let in.", accepted);
     let rejected = server.connections_rejected.get();
     page.one("shale_connections_rejected_total", "Connections that were turned away.", rejected);
+    let evicted = server.clients.memory.evicted.get();
+    page.one("shale_clients_evicted_total", "Clients closed by maxmemory-clients.", evicted);
     let received = server.total(|it| &it.bytes_in);
     page.one("shale_network_received_bytes_total", "Bytes read from clients.", received);
     let sent = server.total(|it| &it.bytes_out);
