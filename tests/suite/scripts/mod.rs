@@ -222,19 +222,19 @@ fn the_codes_of_scripts_do_not_crowd_the_servers_own_out_of_errorstats() {
 fn what_a_library_keeps_alive_does_not_count_against_other_scripts() {
     let server = Server::start("--shards 1");
     let mut client = server.client();
-    // Lua keeps equal strings once, so those of the two sizes must differ.
-    let fill = |mib| {
+    // Lua keeps equal strings once, so the library and the script each have a letter.
+    let fill = |letter, mib| {
         format!(
-            "local s = ('x'):rep(2^16) for i = 1, {mib} * 16 do t[i] = s .. i .. ' of {mib}' end return 7"
+            "local s = ('{letter}'):rep(2^16) for i = 1, {mib} * 16 do t[i] = s .. i end return 7"
         )
     };
     let library = format!(
         "#!lua name=l\nlocal t = {{}} redis.register_function('f', function() {} end)",
-        fill(50)
+        fill('x', 50)
     );
     client.call(["FUNCTION", "LOAD", &library]);
     assert_eq!(client.run("FCALL f 0"), ":7");
-    assert_eq!(eval(&mut server.client(), &format!("local t = {{}} {}", fill(220))), ":7");
+    assert_eq!(eval(&mut server.client(), &format!("local t = {{}} {}", fill('y', 220))), ":7");
 }
 
 #[test]
