@@ -199,6 +199,17 @@ fn lru_keeps_what_was_used_last_however_often_the_rest_was() {
 }
 
 #[test]
+fn lru_keeps_new_keys_over_those_that_were_read_long_ago() {
+    for shards in [1, 4] {
+        let mut world = World::new(shards, 500, by(Eviction::Lru));
+        let capacity = world.capacity;
+        world.set_and_read_twice(0..capacity);
+        (capacity..capacity * 3 / 2).for_each(|id| world.set(id, None));
+        assert_eq!(world.percent_left(capacity..capacity * 3 / 2), 100);
+    }
+}
+
+#[test]
 fn values_too_large_for_a_segment_go_in_order_too() {
     for size in [6000, 30_000] {
         let mut world = World::new(2, size, by(Eviction::Fifo));

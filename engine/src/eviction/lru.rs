@@ -1,10 +1,16 @@
-//! Least recently used, as CLOCK approximates it: a key that was used since it joined the queue
-//! joins it again, and any other goes. A use then costs no more than under the other policies.
+//! Nearly least recently used: a key that was used in the older half of the queue joins the queue
+//! again, and any other goes. Were earlier uses to count too, as in CLOCK, keys that were read
+//! long ago would outlast those that have only just been written.
 
 use super::fifo::Fifo;
 use super::{Policy, Stage, Verdict};
+use crate::index::MAX_FREQUENCY;
 use crate::pool::Pool;
 use crate::segment::{Queue, Segments};
+
+/// The frequency of a key that was used in the newer half of the queue, and in the older half.
+pub(crate) const USED_EARLY: u8 = 1;
+pub(crate) const USED_LATE: u8 = MAX_FREQUENCY;
 
 pub(super) struct Lru;
 
@@ -18,7 +24,7 @@ impl Policy for Lru {
     }
 
     fn judge(&mut self, _: &mut Pool, _: Queue, _hash: u64, frequency: u8) -> Verdict {
-        if frequency == 0 {
+        if frequency < USED_LATE {
             Verdict::Evict
         } else {
             Verdict::Keep { queue: Queue::Main, frequency: 0 }

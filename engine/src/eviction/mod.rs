@@ -10,6 +10,7 @@ mod s3fifo;
 mod sieve;
 
 pub(crate) use balance::Balance;
+pub(crate) use lru::{USED_EARLY, USED_LATE};
 pub(crate) use order::{Front, Order, tolerance};
 
 use crate::expiry::Millis;

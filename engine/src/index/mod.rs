@@ -37,11 +37,10 @@ impl Handle {
         bucket_at_mut(pool, self.place.line).point(self.place.lane, address, frequency);
     }
 
+    /// The frequency must not be the highest yet.
     #[inline]
     pub fn count_use(self, pool: &mut Pool) {
-        if self.frequency < MAX_FREQUENCY {
-            bucket_at_mut(pool, self.place.line).count_use(self.place.lane);
-        }
+        bucket_at_mut(pool, self.place.line).count_use(self.place.lane);
     }
 }
 

@@ -3,10 +3,13 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::{Db, Found, Shard};
+use crate::eviction::{Eviction, USED_EARLY, USED_LATE};
 use crate::expiry::Millis;
+use crate::index::{Handle, MAX_FREQUENCY};
 use crate::item::Item;
 use crate::key::Key;
 use crate::pool::Address;
+use crate::segment::Queue;
 use crate::value::{Entry, Value};
 
 impl Shard {
@@ -146,7 +149,22 @@ impl Shard {
 
     #[inline]
     pub(super) fn touch(&mut self, found: Found) {
-        found.slot.count_use(&mut self.pool);
+        if found.slot.frequency < MAX_FREQUENCY {
+            match self.tuning.eviction {
+                Eviction::Lru => self.note_recent_use(found.slot, found.item.address),
+                _ => found.slot.count_use(&mut self.pool),
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn note_recent_use(&mut self, slot: Handle, address: Address) {
+        let stamp = |page| self.segments.get(page).stamp;
+        let oldest = self.segments.oldest(Queue::Main).map_or(0, stamp);
+        let is_late = stamp(self.pool.page_of(address)) <= oldest.midpoint(self.budget.clock());
+        for _ in slot.frequency..if is_late { USED_LATE } else { USED_EARLY } {
+            slot.count_use(&mut self.pool);
+        }
     }
 
     #[inline(always)]

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use super::{Db, Found, Shard, hash_of};
+use crate::eviction::{Eviction, USED_EARLY};
 use crate::expiry::{self, Millis};
 
 use crate::index::MAX_FREQUENCY;
@@ -133,7 +134,9 @@ impl Shard {
         let address = self.append(queue, draft.db, footprint, draft.deadline)?;
         draft.write(self.pool.bytes_mut(), address);
         if let Some(Found { item, slot }) = old {
-            slot.point(&mut self.pool, address, (slot.frequency + 1).min(MAX_FREQUENCY));
+            let most =
+                if self.tuning.eviction == Eviction::Lru { USED_EARLY } else { MAX_FREQUENCY };
+            slot.point(&mut self.pool, address, (slot.frequency + 1).min(most));
             self.bury(&item);
         } else {
             if usize::from(draft.db) >= self.databases.len() {
