@@ -24,10 +24,11 @@ impl Dates {
         let new = Mark { end: end as u32, time: now.div_ceil(STEP) as u32 };
         let Self(marks) = self;
         if new.end > marks[MARKS - 1].end {
-            // The items of the mark that goes get the next one's time, so the least time is lost.
+            // The items of the mark that goes get the next one's time, so the least time is lost. The
+            // first mark stays, since nothing else says how far back the second one reaches.
             let time = |at: usize| marks.get(at).unwrap_or(&new).time;
             let loss = |&at: &usize| time(at + 1).wrapping_sub(time(at.saturating_sub(1)));
-            let gone = if marks[0].end == 0 { None } else { (0..MARKS).min_by_key(loss) };
+            let gone = if marks[0].end == 0 { None } else { (1..MARKS).min_by_key(loss) };
             marks[gone.unwrap_or(0)..].rotate_left(1);
             marks[MARKS - 1] = new;
         }
