@@ -76,6 +76,10 @@ impl Phase {
                 Self::Resting { until, vain_passes, holes: heap.holes }
             }
             Self::Resting { holes, .. } if heap.holes > holes + 2 * heap.tolerance() => Self::Dense,
+            // Deletes that went on during the first pass have left holes behind it.
+            Self::Resting { vain_passes: 1, .. } if is_short || heap.holes > heap.allocated => {
+                Self::Moving { since: now, vain_passes: 1 }
+            }
             Self::Resting { until, .. } if now < until => self,
             Self::Resting { vain_passes, .. } if is_sparse => {
                 Self::Moving { since: now, vain_passes }
@@ -137,5 +141,17 @@ mod tests {
         assert_eq!(passes(|tick| if tick % 10 < 2 { 200 << 20 } else { 0 }), 0);
         assert_eq!(passes(|tick| if tick % 100 < 4 { 200 << 20 } else { 0 }), 360);
         assert!((10..20).contains(&passes(|_| 200 << 20)));
+    }
+
+    #[test]
+    fn a_slow_pass_that_leaves_mostly_holes_is_repeated_at_once_but_only_once() {
+        let (start, heap) = (Instant::now(), Heap { allocated: 5 << 20, holes: 50 << 20 });
+        let after_pass = |vain_passes| {
+            let next =
+                |phase: Phase| phase.next(heap, start + Duration::from_secs(2), false, false);
+            next(next(Phase::Moving { since: start, vain_passes }))
+        };
+        assert!(matches!(after_pass(0), Phase::Moving { .. }));
+        assert!(matches!(after_pass(1), Phase::Resting { .. }));
     }
 }
