@@ -40,6 +40,14 @@ pub struct Placement {
 }
 
 impl Topology {
+    /// Keeps the calling thread and those that it starts to `cpus`, for [`Topology::discover`].
+    pub fn confine(cpus: impl IntoIterator<Item = usize>) -> std::io::Result<()> {
+        const THIS_THREAD: Pid = Pid::from_raw(0);
+        let mut set = CpuSet::new();
+        cpus.into_iter().try_for_each(|cpu| set.set(cpu))?;
+        Ok(sched_setaffinity(THIS_THREAD, &set)?)
+    }
+
     /// Reads the machine, within the calling thread's affinity mask.
     pub fn discover() -> Self {
         let allowed: Vec<usize> = match core_affinity::get_core_ids() {
@@ -110,10 +118,7 @@ impl Topology {
 impl Placement {
     /// Keeps the calling thread to its CPUs, and says whether the kernel agreed.
     pub fn pin(&self) -> bool {
-        const THIS_THREAD: Pid = Pid::from_raw(0);
-        let mut set = CpuSet::new();
-        let filled = self.cpus.iter().try_for_each(|&cpu| set.set(cpu));
-        let pinned = filled.and_then(|()| sched_setaffinity(THIS_THREAD, &set)).is_ok();
+        let pinned = Topology::confine(self.cpus.iter().copied()).is_ok();
         if !pinned {
             crate::warn_refused(format_args!("cannot pin a thread to {}", self.describe_cpus()));
         }

@@ -40,6 +40,8 @@ pub struct Server {
     pub is_loading: AtomicBool,
     /// From the request to stop on.
     pub is_draining: AtomicBool,
+    /// Whether any key has been evicted in this run.
+    pub has_evicted: AtomicBool,
     /// One for each shard.
     pub inboxes: Box<[Inbox]>,
     /// One for each shard, once its worker has started.
@@ -144,6 +146,7 @@ impl Server {
             snapshots,
             memcached,
             is_draining: AtomicBool::new(false),
+            has_evicted: AtomicBool::new(false),
             backend: OnceLock::new(),
             tunables: Tunables::new(&config.tunables),
             scripts: Scripts::default(),
@@ -158,6 +161,12 @@ impl Server {
     #[inline]
     pub fn shards(&self) -> usize {
         self.inboxes.len()
+    }
+
+    /// `proto-max-bulk-len`.
+    #[inline]
+    pub fn max_string_len(&self) -> usize {
+        self.tunables.get(Tunable::ProtoMaxBulkLen) as usize
     }
 
     pub fn databases(&self) -> usize {

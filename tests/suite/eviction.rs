@@ -85,6 +85,14 @@ fn the_first_eviction_is_logged_once_with_the_way_to_refuse_writes() {
 }
 
 #[test]
+fn the_first_eviction_is_logged_even_if_the_counters_are_reset_at_once() {
+    let server = Server::start("--maxmemory 8mb");
+    let writes = (0..12).map(|key| format!("SETRANGE k{key} 1000000 x"));
+    server.client().pipeline(writes.chain(["CONFIG RESETSTAT".into()]));
+    eventually("it is logged", || server.log().contains("keys are being evicted"));
+}
+
+#[test]
 fn the_idle_time_grows_until_a_key_is_used() {
     let server = Server::start("");
     let mut client = server.client();

@@ -118,6 +118,16 @@ fn fewer_shards_than_cpus_are_kept_to_their_node_unless_the_flag_says_otherwise(
 }
 
 #[test]
+fn a_list_of_cpus_holds_for_all_shards() {
+    let all = allowed_cpus(Path::new("/proc/self"));
+    let last = all.rsplit([',', '-']).next().unwrap();
+    let server = Server::start(&format!("--shards 2 --server_cpulist {last}"));
+    assert_eq!(cpus_of_workers(&server), [last; 2]);
+    assert_eq!(server.client().run("CONFIG GET server_cpulist").items()[1], last);
+    assert!(refusal("--server-cpulist 1023").contains("--server-cpulist"));
+}
+
+#[test]
 fn where_io_uring_is_forbidden_auto_uses_epoll_and_asking_for_it_fails() {
     for call in [libc::SYS_io_uring_setup, libc::SYS_io_uring_enter] {
         forbidding(&[call], || {

@@ -122,3 +122,13 @@ fn a_script_that_keeps_to_its_keys_serves_a_client_that_waits_on_others_too() {
     assert_eq!(client.pipeline(scripts), [":1", "$-1"]);
     assert_eq!(waiter.reply(), "*[a, 1]");
 }
+
+#[test]
+fn a_script_of_a_few_slow_commands_is_seen_to_be_busy() {
+    let server = Server::start("--busy-reply-threshold 1");
+    let mut client = server.client();
+    client.pipeline((0..100_000).map(|key| format!("SET {key} v")));
+    let script = "for _ = 1, 20 do redis.call('KEYS', 'none*') end return 1";
+    assert_eq!(client.call(["EVAL", script, "0"]), ":1");
+    eventually("it is logged", || server.log().contains("is still running"));
+}

@@ -76,10 +76,27 @@ fn a_script_that_reads_more_than_ram_holds_stays_within_the_overdraft() {
 }
 
 #[test]
+fn a_script_that_goes_round_more_values_than_ram_holds_is_refused() {
+    for (command, keys) in [("APPEND", "1"), ("RPUSH", "10")] {
+        let disk = Disk::new();
+        let (_server, mut client) =
+            start(&disk.flags("--maxmemory 8mb --shards 2 --ssd-size 256mb"));
+        let script = "local value, refused = string.rep('x', 1000), 0 for n = 1, 60000 do \
+            local reply = redis.pcall(ARGV[1], 'k' .. n % ARGV[2], value) \
+            if type(reply) == 'table' then refused = refused + 1 end end return refused";
+        assert!(client.call(["EVAL", script, "0", command, keys]).integer() > Some(0));
+        assert_eq!(client.call(["EVAL", "return redis.call('SET', 'next', 1)", "0"]), "+OK");
+    }
+}
+
+#[test]
 fn a_transaction_evicts_as_it_goes() {
     let value = "v".repeat(100_000);
-    let writes: [&dyn Fn(usize) -> String; 2] =
-        [&|key| format!("SETRANGE k{key} 99999 x"), &|key| format!("APPEND n{key} {value}")];
+    let writes: [&dyn Fn(usize) -> String; 3] = [
+        &|key| format!("SETRANGE k{key} 99999 x"),
+        &|key| format!("APPEND n{key} {value}"),
+        &|key| format!("SETBIT b{key} 800000 1"),
+    ];
     for (first, write) in
         ["PING", "WATCH w"].into_iter().flat_map(|it| writes.map(|write| (it, write)))
     {
@@ -87,7 +104,7 @@ fn a_transaction_evicts_as_it_goes() {
         client.pipeline([first, "MULTI"]);
         client.pipeline((0..600).map(write));
         let replies = client.run("EXEC");
-        assert!(replies.items().iter().all(|reply| *reply == ":100000"), "{replies:?}");
+        assert!(replies.items().iter().all(|reply| reply.integer().is_some()), "{replies:?}");
         assert_within_overdraft(Some(client.info("used_memory_peak") as i64));
     }
 }

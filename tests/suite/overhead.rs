@@ -3,6 +3,7 @@
 use fastrand::Rng;
 use shale_tests::{Client, Server, eventually};
 
+use crate::loading::Folder;
 use crate::memory::{MIB, fill};
 
 const TOTAL: usize = 48 * MIB;
@@ -89,8 +90,29 @@ fn resident_memory_stays_under_the_limit_with_many_shards() {
 fn a_limit_too_low_for_the_workers_leaves_room_for_data_and_is_logged() {
     let server = Server::start("--shards 32 --maxmemory 64mb --maxmemory-policy noeviction");
     let (mut client, warning) = (server.client(), "32 shards take 3 MiB for themselves");
-    assert!(client.info("used_memory") > 3 * MIB && !server.log().contains(warning));
+    eventually("they are charged", || client.info("used_memory") > 3 * MIB);
+    assert!(!server.log().contains(warning));
     assert_eq!(client.run("CONFIG SET maxmemory 4mb"), "+OK");
     eventually("it is logged", || server.log().contains(warning));
     assert_eq!(client.run("SET k v"), "+OK");
+}
+
+#[test]
+fn the_charge_for_the_workers_displaces_no_saved_key() {
+    for policy in ["noeviction", "allkeys-lru"] {
+        let (folder, flags) = (Folder::new(), format!("--maxmemory-policy {policy}"));
+        let server = folder.start(&format!("{flags} --shards 1"));
+        let mut client = server.client();
+        let keys = fill(&mut client, "k", 1000, 48 * MIB, "");
+        assert_eq!(client.run("SAVE"), "+OK");
+        drop(server);
+        let server = folder.start(&format!("{flags} --shards 128 --maxmemory 64mb"));
+        let mut client = server.client();
+        client.run("BLPOP nothing 0.3");
+        assert_eq!(client.run("DBSIZE").integer(), Some(keys as i64));
+        assert_eq!(client.run("FLUSHALL"), "+OK");
+        eventually("it is charged once there is room", || {
+            (16 * MIB..32 * MIB).contains(&client.info("used_memory"))
+        });
+    }
 }

@@ -52,6 +52,18 @@ fn a_push_that_waits_for_a_snapshot_delays_no_command_on_all_keys() {
     assert_eq!(pusher.reply(), ":1");
 }
 
+#[test]
+fn a_script_waits_for_the_snapshot_of_its_keys_and_copies_none() {
+    let (server, mut client) = with_slow_snapshot(FOR_GOOD);
+    let push = "EVAL return(redis.call('rpush',KEYS[1],'x')) 1 {a}list";
+    let mut pusher = send_off(&server, &[push]);
+    assert_comes_to_rest(&server);
+    assert_eq!(client.run(&push.replace("list", "other")), ":1");
+    assert!(!pusher.has_reply());
+    assert_eq!(client.run("FLUSHALL"), "+OK");
+    assert_eq!(pusher.reply(), ":1");
+}
+
 /// Sends them all after a pipeline whose later write others can see, so that none may pass its push.
 fn queue_behind_a_push(server: &Server) -> (Client, [Client; 6]) {
     let deletions = format!("DEL {}", keys_on_distinct_shards("other", 4).join(" "));

@@ -59,6 +59,12 @@ impl Shard {
         self.evict_oldest(if spares_settled { Stage::Probation } else { stage }, ruthless)
     }
 
+    /// Whether a key has been evicted since the counters were last reset.
+    #[inline]
+    pub fn has_evicted(&self) -> bool {
+        self.stats.evicted > 0 || self.tier.as_ref().is_some_and(|tier| tier.stats.evictions > 0)
+    }
+
     /// Evicts the oldest segment of each queue, however much its items are used.
     pub fn squeeze(&mut self) {
         Stage::ALL.into_iter().for_each(|stage| _ = self.evict_oldest(stage, true));

@@ -337,9 +337,21 @@ impl Shard {
         if tier.contains(id, now) != Some(false) {
             let loaded = tier.load_now(id, Goal::Item)?;
             tier.stats.hits += 1;
+            tier.rereads.note(id.hash, cost);
             self.promote(loaded);
         }
         self.search(db, key)
+    }
+
+    /// Goes before each script or transaction, for [`Shard::is_thrashing`].
+    #[inline]
+    pub fn begin_job(&mut self) {
+        self.tier.iter_mut().for_each(|tier| tier.rereads.forget());
+    }
+
+    /// Whether the job keeps loading the same large values, which RAM cannot hold together.
+    pub fn is_thrashing(&self) -> bool {
+        self.tier.as_ref().is_some_and(|tier| tier.rereads.is_thrashing(self.budget.limit()))
     }
 
     /// Offers an item to the tier, and leaves it in RAM.

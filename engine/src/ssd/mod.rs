@@ -31,6 +31,7 @@ mod names;
 mod place;
 mod reclaim;
 mod record;
+mod rereads;
 mod space;
 mod sweep;
 mod writer;
@@ -53,6 +54,7 @@ pub(crate) use image::ImageReader;
 pub use io::{Device, Io, Transfer};
 use io::{Done, Purpose, Queue};
 pub(crate) use load::{Goal, Loaded};
+use rereads::Rereads;
 use shale_sync::Stamps;
 use space::Space;
 use writer::Writer;
@@ -127,6 +129,7 @@ pub(crate) struct Tier {
     /// While the shard is being captured.
     copies: Option<Box<copies::Copies>>,
     pub holds: Holds,
+    pub rereads: Rereads,
     /// The most memory that the catalog should have.
     index_limit: usize,
     retry_at: Millis,
@@ -156,6 +159,7 @@ impl Tier {
             names: names::Names::default(),
             copies: None,
             holds: Holds::new(&budget),
+            rereads: Rereads::default(),
             index_limit: Self::index_limit(&budget),
             retry_at: 0,
             charged: 0,

@@ -70,6 +70,10 @@ fn serve(mut config: Config) -> Result<(), StartError> {
     let mut supervisor = Supervisor::find(&config)?;
     // Its plugins are for devices, and leave a megabyte of their libraries loaded.
     sys::set_default_variable("HWLOC_PLUGINS_PATH", "");
+    if let Some(list) = config.server_cpulist.as_ref().filter(|it| !it.cpus.is_empty()) {
+        Topology::confine(list.cpus.iter().copied())
+            .map_err(StartError::cannot("run on the CPUs of --server-cpulist"))?;
+    }
     let topology = Topology::discover();
     let share = CpuShare::of(topology.cpus());
     let shards = config.shards.map_or(share.default_shards(), usize::from);
@@ -80,7 +84,6 @@ fn serve(mut config: Config) -> Result<(), StartError> {
     let (stop, stop_requests) = mpsc::channel();
     signals::watch(&config, stop.clone()).map_err(StartError::cannot("handle signals"))?;
     let server = Arc::new(Server::new(config, inboxes.into(), stop)?);
-    let mut memory = MemoryWatch::start(&server);
     http::start(&server)?;
     // Only with the ports and the folder taken, or a second start would replace the first one's.
     let _pidfile = Pidfile::create(&server.config.process.pidfile);
@@ -101,6 +104,7 @@ fn serve(mut config: Config) -> Result<(), StartError> {
         Drain::start(&server, &listeners).deliver_replies();
         return Ok(());
     }
+    let mut memory = MemoryWatch::start(&server);
     info!("ready to accept connections on {listeners}");
     supervisor.ready();
 

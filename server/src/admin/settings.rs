@@ -17,6 +17,7 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
     let bind: Vec<_> = config.bind.iter().map(ToString::to_string).collect();
     let is_zero = server.tunables.get(Tunable::MaxmemoryIsZero) != 0;
     let adapted = (server.budget.small_queue_share() * 1000.0).round() / 1000.0;
+    let cpu_list = config.server_cpulist.clone().unwrap_or_default().text;
     let mut settings = vec![
         ("port", config.port.to_string()),
         ("bind", bind.join(" ")),
@@ -35,6 +36,8 @@ pub fn settings(server: &Server) -> Vec<(&'static str, String)> {
         ("shutdown-on-sigint", spelling(config.process.shutdown_on_sigint)),
         ("shutdown-on-sigterm", spelling(config.process.shutdown_on_sigterm)),
         ("shards", server.shards().to_string()),
+        ("server-cpulist", cpu_list.clone()),
+        ("server_cpulist", cpu_list),
         ("pinning", spelling(config.pinning)),
         ("io-backend", spelling(config.io_backend)),
         ("eviction", spelling(config.eviction)),

@@ -174,23 +174,28 @@ impl Payer {
     /// reply is kept.
     #[inline(never)]
     pub fn admit(&mut self, server: &Server, reply: &mut Reply) -> bool {
-        let (memory, client) = (&server.clients.memory, &*self.client);
         // Values that are sent from where they are take no memory of their own yet.
         let growth = reply.len().min(reply.capacity()).saturating_sub(self.counted);
-        if growth > SMALL_OUTPUT && !client.is_evicted() {
-            self.counted += growth;
-            if memory.add_built(client, growth, server.client_memory_limit()) {
+        if reply.has_hit_ceiling() {
+            server.clients.memory.condemn(&self.client);
+        }
+        let is_kept = self.admit_bytes(server, growth);
+        if !is_kept {
+            reply.abandon();
+        }
+        is_kept
+    }
+
+    /// Counts more memory that a shard has taken for the client, and says whether it may stay.
+    pub fn admit_bytes(&mut self, server: &Server, bytes: usize) -> bool {
+        let (memory, client) = (&server.clients.memory, &*self.client);
+        if bytes > SMALL_OUTPUT && !client.is_evicted() {
+            self.counted += bytes;
+            if memory.add_built(client, bytes, server.client_memory_limit()) {
                 memory.condemn(client);
             }
         }
-        if reply.has_hit_ceiling() {
-            memory.condemn(client);
-        }
-        let is_evicted = client.is_evicted();
-        if is_evicted {
-            reply.abandon();
-        }
-        !is_evicted
+        !client.is_evicted()
     }
 }
 

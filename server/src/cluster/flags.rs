@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ArgAction, ValueEnum};
 
 use super::{SLOTS, Slot};
@@ -44,6 +45,7 @@ pub struct Flags {
 
     /// Redis's file of nodes. If that names other nodes, a start without a slot map fails
     #[arg(long, value_name = "FILE", default_value = "nodes.conf")]
+    #[arg(value_parser = OsStringValueParser::new().map(PathBuf::from))]
     pub(super) cluster_config_file: PathBuf,
 }
 

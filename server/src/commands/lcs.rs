@@ -1,6 +1,6 @@
 //! The longest common subsequence of two strings.
 
-use shale_engine::internal::{Kind, MAX_LEN};
+use shale_engine::internal::Kind;
 
 use super::key_spec::{Extent, KeySpec};
 use super::prelude::*;
@@ -13,8 +13,8 @@ pub const COMMANDS: &[Command] = &[Command::new("lcs", -3, Run::Keys(lcs))
         "Finds the longest common subsequence of two strings.",
     )];
 
-/// Redis's limit, which comes from its table of four bytes a pair.
-const MAX_PAIRS: usize = MAX_LEN / 4;
+/// Redis's limit comes from its table, which has this for each pair.
+const BYTES_PER_PAIR: usize = 4;
 
 /// Bytes that are consecutive in both strings.
 struct Stretch {
@@ -24,6 +24,7 @@ struct Stretch {
 }
 
 fn lcs(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
+    let max_pairs = db.server().max_string_len() / BYTES_PER_PAIR;
     let [a, b] = [1, 2].map(|position| db.read(&args[position]).map(|entry| entry.to_record()));
     if [&a, &b].into_iter().flatten().any(|record| record.entry().kind != Kind::String) {
         return Err(Error::Fixed("ERR The specified keys must contain string values"));
@@ -47,7 +48,7 @@ fn lcs(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
             "ERR If you want both the length and indexes, please just use IDX.",
         ));
     }
-    if (a.len() + 1) * (b.len() + 1) > MAX_PAIRS {
+    if (a.len() + 1) * (b.len() + 1) > max_pairs {
         return Err(Error::Fixed(
             "ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len",
         ));

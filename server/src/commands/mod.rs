@@ -84,7 +84,7 @@ impl Command {
     pub fn reserve(&self, db: &mut Keyspace<'_>, args: Args<'_>) -> Result {
         match self.growth {
             _ if !self.has(Flag::DenyOom) => Ok(()),
-            Growth::Request => db.reserve_request(args.size()),
+            Growth::Request | Growth::Pads => db.reserve_request(args.size()),
             Growth::Extends => db.reserve_extension(args.at(1), args.size()),
             Growth::Replaces | Growth::Unknown => db.reserve_request(0),
         }

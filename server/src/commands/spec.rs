@@ -102,6 +102,8 @@ pub enum Growth {
     Extends,
     /// No more than that. It asks once it knows that it will write, and what it replaces.
     Replaces,
+    /// The size of the request, and now and then the zeros up to an offset that it names.
+    Pads,
     /// Any amount. It asks once it knows.
     Unknown,
 }

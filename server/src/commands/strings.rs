@@ -1,6 +1,6 @@
 //! Getting, setting and editing strings.
 
-use shale_engine::internal::{Kind, MAX_LEN, Millis};
+use shale_engine::internal::{Kind, Millis};
 
 use super::expiry::Time;
 use super::prelude::*;
@@ -273,7 +273,7 @@ fn current_len(db: &mut Keyspace<'_>, key: &[u8]) -> Result<usize> {
 
 fn append(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let len = current_len(db, &args[1])?;
-    if len + args[2].len() > MAX_LEN {
+    if len + args[2].len() > db.server().max_string_len() {
         return Err(TOO_LONG);
     }
     db.write_at(&args[1], len, &args[2])?;
@@ -287,7 +287,7 @@ fn setrange(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result 
     let offset = offset.map_err(|_| Error::Fixed("ERR offset is out of range"))?;
     let (mut len, end) = (current_len(db, &args[1])?, offset + args[3].len());
     if !args[3].is_empty() {
-        if end > MAX_LEN {
+        if end > db.server().max_string_len() {
             return Err(TOO_LONG);
         }
         db.reserve(end.saturating_sub(len))?;

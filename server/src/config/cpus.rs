@@ -1,5 +1,7 @@
 //! How many shards there are by default, and how closely their threads are kept to CPUs.
 
+use std::collections::BTreeSet;
+
 use clap::ValueEnum;
 use shale_numa::Affinity;
 
@@ -11,6 +13,34 @@ pub enum Pinning {
     Cpu,
     Node,
     None,
+}
+
+/// Redis's `server_cpulist`. An empty one leaves all CPUs.
+#[derive(Clone, Debug, Default)]
+pub struct CpuList {
+    pub text: String,
+    pub cpus: BTreeSet<usize>,
+}
+
+impl CpuList {
+    /// What the kernel's usual mask has room for.
+    const MAX_CPUS: usize = 1024;
+
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        let number = |word: &str| word.parse().ok().filter(|&it: &usize| it < Self::MAX_CPUS);
+        let mut cpus = BTreeSet::new();
+        for item in text.split_terminator(',') {
+            let (range, step) = item.split_once(':').unwrap_or((item, "1"));
+            let (first, last) = range.split_once('-').unwrap_or((range, range));
+            match [first, last, step].map(number) {
+                [Some(first), Some(last), Some(step @ 1..)] if first <= last => {
+                    cpus.extend((first..=last).step_by(step))
+                }
+                _ => return Err("expected CPUs below 1024, such as 0,2,4-7 or 0-15:2"),
+            }
+        }
+        Ok(Self { text: text.into(), cpus })
+    }
 }
 
 /// The CPUs that the process may run on, and how much of their time it may take.
@@ -48,6 +78,14 @@ impl CpuShare {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_list_has_single_cpus_ranges_and_steps() {
+        let cpus = |text| CpuList::parse(text).ok().map(|it| Vec::from_iter(it.cpus));
+        assert_eq!(cpus("9,0-5:2,2-3"), Some(vec![0, 2, 3, 4, 9]));
+        assert_eq!(cpus(""), Some(vec![]));
+        assert!(["1024", "3-1", "0-3:0", ",", "a", "-1"].iter().all(|it| cpus(it).is_none()));
+    }
 
     #[test]
     fn a_quota_below_the_cpus_sets_the_shards_and_leaves_the_cpu_to_the_kernel() {

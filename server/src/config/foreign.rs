@@ -35,7 +35,6 @@ use Form::*;
 use Rule::*;
 
 const NO_REPLICATION: &str = "Shale does not replicate to or from other servers";
-const CLIENT_LIMITS: &str = "Shale's limits on requests are fixed";
 const ONE_ADDRESS: &str =
     "a node has one address; set cluster-announce-ip and cluster-announce-port";
 
@@ -49,12 +48,9 @@ static TABLE: &[(&str, Form, Rule)] = &[
     ("import-mode=no", YesOrNo, Only(&[], "Shale cannot suspend expiry and eviction")),
     ("loadmodule", Words, Never("Shale has no modules")),
     ("sentinel", Words, Never("Shale is not a Sentinel")),
-    ("proto-max-bulk-len=536870912", Size, Only(&[], CLIENT_LIMITS)),
-    ("client-query-buffer-limit=1074790400", Size, Only(&["1073741824"], CLIENT_LIMITS)),
     ("gopher-enabled=no", YesOrNo, Only(&[], "Shale does not speak Gopher")),
     ("client-default-resp=2", Integer, Only(&[], "clients choose RESP3 with HELLO")),
     ("locale-collate=", Word, Only(&["c", "posix", "c.utf-8", "c.utf8"], "Shale compares strings as bytes")),
-    ("server_cpulist|server-cpulist=", Word, Only(&[], "choose Shale's CPUs with taskset or CPUAffinity=")),
     ("rdma-port", Integer, Zero("Shale has no RDMA")),
     ("tls-ciphers=", Word, Only(&[], "TLS 1.2 always has ECDHE with AES-GCM or ChaCha20; see tls-protocols")),
     ("tls-auth-clients-user=off", Word, Only(&[], "a certificate does not log a user in; use AUTH")),
@@ -121,11 +117,11 @@ static TABLE: &[(&str, Form, Rule)] = &[
     ("active-defrag-cycle-max=25, active-defrag-cycle-min=1, active-defrag-cycle-us=500, \
         active-defrag-threshold-lower=10, active-defrag-threshold-upper=100, active-expire-effort=1, \
         array-slice-size=4096, array-sparse-kmax=10, array-sparse-kmin=5, events-per-io-thread, \
-        lfu-decay-time=1, lfu-log-factor=10, list-max-ziplist-entries, list-max-ziplist-value, \
+        lfu-decay-time=1, lfu-log-factor=10, \
         lookahead=16, max-new-connections-per-cycle=10, max-new-tls-connections-per-cycle=1, \
         maxmemory-eviction-tenacity=10, maxmemory-samples=5, prefetch-batch-max-size=16, \
         stream-idmp-duration=100, stream-idmp-maxsize=100", Count, Moot),
-    ("active-defrag-max-scan-fields=1000", Integer, Moot),
+    ("active-defrag-max-scan-fields=1000, list-max-ziplist-entries, list-max-ziplist-value", Integer, Moot),
     ("active-defrag-ignore-bytes=104857600, loading-process-events-interval-bytes", Size, Moot),
     ("bgsave_cpulist|bgsave-cpulist=, bio_cpulist|bio-cpulist=, rdb-version-check=strict", Word, Moot),
     ("oom-score-adj-values=0 200 800", Words, Moot),

@@ -23,7 +23,7 @@ use std::path::PathBuf;
 #[cfg(any(test, fuzzing))]
 pub use assembly::flags;
 use clap::{Parser, ValueEnum};
-pub use cpus::{CpuShare, Pinning};
+pub use cpus::{CpuList, CpuShare, Pinning};
 pub use custom::{Commit, Custom, Prepare};
 pub use foreign::{Foreign, Verdict};
 pub use knobs::{Knobs, MAX_KNOB_LEN, warning_about};
@@ -106,6 +106,10 @@ pub struct Config {
     /// fewer shards than CPUs or under a CPU quota, and otherwise cpu
     #[arg(long, value_name = "SCOPE", default_value = "auto", ignore_case = true)]
     pub pinning: Pinning,
+
+    /// The CPUs to run on, such as 0,2,4-7 or 0-15:2 for every second one [default: all]
+    #[arg(long, alias = "server_cpulist", value_name = "LIST", value_parser = CpuList::parse)]
+    pub server_cpulist: Option<CpuList>,
 
     /// How sockets are driven. auto is io_uring, or epoll where that is forbidden
     #[arg(long, value_name = "BACKEND", default_value = "auto", ignore_case = true)]

@@ -3,10 +3,11 @@
 use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 
-use shale_engine::internal::Packing;
+use shale_engine::internal::{MAX_LEN, Packing};
 
 use super::values;
 use crate::clients::Events;
+use crate::protocol::MAX_BUFFERED;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tunable {
@@ -27,6 +28,8 @@ pub enum Tunable {
     ReplicaSoftLimit,
     ReplicaSoftSeconds,
     Maxclients,
+    ProtoMaxBulkLen,
+    ClientQueryBufferLimit,
     /// In bytes, or below 0 in percent of `maxmemory`; 0 is no limit.
     MaxmemoryClients,
     /// Whether `maxmemory` was given as 0, which it then reads as.
@@ -65,6 +68,8 @@ pub type Changes = Vec<(Tunable, i64)>;
 enum Form {
     Integer(RangeInclusive<i64>),
     Size,
+    /// From 1 MiB, as in Redis.
+    SizeUpTo(usize),
     /// A percentage is kept as its negative.
     SizeOrPercent,
     YesOrNo,
@@ -120,6 +125,10 @@ pub static SETTINGS: &[Setting] = &[
     setting(&["client-output-buffer-limit"], SubscriberHardLimit, Form::OutputLimit,
         "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60",
         "The unsent bytes at which a client of a class is closed: at once, and after some seconds"),
+    setting(&["proto-max-bulk-len"], ProtoMaxBulkLen, Form::SizeUpTo(MAX_LEN), "536870912",
+        "The longest argument, and the longest string that a command may build"),
+    setting(&["client-query-buffer-limit"], ClientQueryBufferLimit, Form::SizeUpTo(MAX_BUFFERED), "1074790400",
+        "The most input of one client that may wait to be run"),
     setting(&["maxmemory-clients"], MaxmemoryClients, Form::SizeOrPercent, "0",
         "The memory of all clients beyond which the largest are closed: a size, or a percentage of \
         maxmemory. 0 is no limit"),
@@ -165,6 +174,10 @@ impl Setting {
         let value = match &self.form {
             Form::Integer(range) => values::integer(text, range),
             Form::Size => size(text).ok_or("argument must be a memory value".into()),
+            Form::SizeUpTo(most) => match size(text) {
+                Some(size) => values::integer(&size.to_string(), &(1 << 20..=*most as i64)),
+                None => Err("argument must be a memory value".into()),
+            },
             Form::SizeOrPercent => size_or_percent(text).map_err(String::from),
             Form::YesOrNo => values::yes_or_no(text).map(i64::from).map_err(String::from),
             Form::Events => Events::parse(text)
@@ -179,7 +192,9 @@ impl Setting {
         let value = tunables.get(self.tunable);
         match self.form {
             Form::SizeOrPercent if value < 0 => format!("{}%", -value),
-            Form::Integer(_) | Form::Size | Form::SizeOrPercent => value.to_string(),
+            Form::Integer(_) | Form::Size | Form::SizeUpTo(_) | Form::SizeOrPercent => {
+                value.to_string()
+            }
             Form::YesOrNo => if value == 0 { "no" } else { "yes" }.into(),
             Form::Events => Events(value as u16).to_string(),
             Form::OutputLimit => {

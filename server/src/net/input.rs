@@ -12,7 +12,7 @@ use super::tls::Channel;
 use crate::clients::Door;
 use crate::config::Config;
 use crate::memcached;
-use crate::protocol::{MAX_BUFFERED, ProtocolError, Requests, Scanner};
+use crate::protocol::{ProtocolError, Requests, Scanner};
 
 /// The most requests that are run together.
 const MAX_BATCH: usize = 256;
@@ -74,12 +74,15 @@ impl Input {
 
     /// A stranger may send only small requests. They come one at a time, since each may be AUTH.
     #[inline]
-    pub fn scan(&mut self, is_stranger: bool) -> Result<(), ProtocolError> {
+    pub fn scan(&mut self, is_stranger: bool, max_len: usize) -> Result<(), ProtocolError> {
         let requests = Arc::make_mut(&mut self.requests);
         let limit = if is_stranger { 1 } else { MAX_BATCH };
         let result = match &mut self.framing {
             Framing::Resp(scanner) if is_stranger => scanner.scan_small(requests),
-            Framing::Resp(scanner) => scanner.scan(requests, limit),
+            Framing::Resp(scanner) => {
+                scanner.max_len = max_len;
+                scanner.scan(requests, limit)
+            }
             Framing::Memcached(scanner) => scanner.scan(requests, limit, is_stranger),
         };
         self.may_hold_more = requests.is_full(limit);
@@ -92,9 +95,9 @@ impl Input {
     }
 
     #[inline]
-    pub fn is_over_limit(&self, is_stranger: impl FnOnce() -> bool) -> bool {
-        let len = self.requests.bytes.len();
-        len > MAX_FROM_STRANGER && (len > MAX_BUFFERED || is_stranger())
+    pub fn is_over_limit(&self, limit: usize, is_stranger: impl FnOnce() -> bool) -> bool {
+        let (len, _) = self.size();
+        len > limit || len > MAX_FROM_STRANGER && is_stranger()
     }
 
     /// The bytes that it holds, and those that it has room for.

@@ -36,8 +36,9 @@ impl ProtocolError {
     }
 }
 
-#[derive(Default)]
 pub struct Scanner {
+    /// The longest argument.
+    pub max_len: usize,
     /// Where the unfinished request starts.
     start: usize,
     /// The first byte that has not been scanned.
@@ -46,6 +47,12 @@ pub struct Scanner {
     missing: usize,
     /// The length of the one at `at` with its framing, if that has been stated.
     awaited: usize,
+}
+
+impl Default for Scanner {
+    fn default() -> Self {
+        Self { max_len: MAX_LEN, start: 0, at: 0, missing: 0, awaited: 0 }
+    }
 }
 
 impl Scanner {
@@ -188,7 +195,7 @@ impl Scanner {
             if bytes[at] != b'$' {
                 return Err(ProtocolError::ExpectedBulk(bytes[at]));
             }
-            let len = len.filter(|len| (0..=MAX_LEN as i64).contains(len));
+            let len = len.filter(|len| (0..=self.max_len as i64).contains(len));
             let end = start + len.ok_or(Invalid("invalid bulk length"))? as usize;
             if end + 2 > bytes.len() {
                 self.awaited = end + 2 - at;

@@ -2,7 +2,7 @@
 
 use super::api::answer;
 use super::failure::{push_error, raise};
-use super::run::{BYTES_PER_UNIT, Run, Stop};
+use super::run::{BYTES_PER_UNIT, Run, Stop, WORK_PER_TURN};
 use super::to_lua;
 use super::vm::{Kind, MAX_MEMORY, Outcome, Stack};
 use crate::commands::{self, Command, Error, Flag, Run as Needs};
@@ -65,7 +65,9 @@ fn call_or(on_error: Outcome, stack: &mut Stack<'_>, run: &mut Run<'_, '_>) -> O
             on_error
         }
     };
-    run.spend(stack, (sent + run.scratch.reply.len()) / BYTES_PER_UNIT, outcome)
+    // No count of instructions or bytes shows what a command such as KEYS has cost.
+    let effort = if run.db.was_call_slow() { WORK_PER_TURN } else { 0 };
+    run.spend(stack, effort + (sent + run.scratch.reply.len()) / BYTES_PER_UNIT, outcome)
 }
 
 /// Copies a native's arguments.

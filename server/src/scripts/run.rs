@@ -21,7 +21,7 @@ use crate::stats::Stats;
 
 /// The time between two pauses, and about as much in units of work, which are Lua instructions.
 pub const TURN: Duration = Duration::from_micros(500);
-const WORK_PER_TURN: usize = 100_000;
+pub const WORK_PER_TURN: usize = 100_000;
 /// A run that has looked at the clock once goes by it, and looks again after this much work.
 const WORK_PER_LOOK: usize = 2_000;
 /// An instruction may be a slow call. So after this many ticks, each looks at the clock too.

@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use shale_engine::internal::{Db, Millis};
+use shale_engine::internal::{Db, Millis, Pace};
 
 use super::handover::{Claim, Claimed, Purpose, Release};
 use super::keyspace::{Extent, Keyspace};
@@ -19,7 +19,7 @@ use super::part::{Part, Task};
 use super::store::Store;
 use super::watches::Watch;
 use super::{Core, Session, ShardId};
-use crate::clients::{Slot, Source};
+use crate::clients::{Client, Payer, Slot, Source};
 use crate::commands::{self, Command, Error, Flag, Growth, OUT_OF_MEMORY, Run};
 use crate::protocol::{Reply, Requests};
 use crate::server::Server;
@@ -42,6 +42,14 @@ pub struct Job<'a> {
     pub watched: Option<&'a [Watch]>,
 }
 
+/// Frees the copies of a large job at once, since many more jobs may run before the next upkeep.
+/// Says whether there is work for that.
+fn tidy(scratch: &mut Store) -> bool {
+    const MAX_LEFT: usize = 1 << 20;
+    while scratch.engine.memory() > MAX_LEFT && scratch.engine.maintain(Pace::Turn) {}
+    scratch.engine.settle()
+}
+
 impl Job<'_> {
     fn any_has(&self, flag: Flag) -> bool {
         self.calls.iter().any(|call| call.command.has(flag))
@@ -59,8 +67,10 @@ impl Job<'_> {
 
     /// Whether it may add more than a scratch store, which cannot evict, should take.
     pub fn may_outgrow(&self, overdraft: usize) -> bool {
-        let unknown = self.calls.iter().filter(|call| call.command.growth == Growth::Unknown);
-        unknown.count() > 1 || self.needs().is_some_and(|bytes| bytes > overdraft)
+        let is_unknown =
+            |call: &&Call| matches!(call.command.growth, Growth::Unknown | Growth::Pads);
+        self.calls.iter().filter(is_unknown).count() > 1
+            || self.needs().is_some_and(|bytes| bytes > overdraft)
     }
 
     /// Every key that it names or watches, starting in database `db`.
@@ -82,6 +92,7 @@ impl Job<'_> {
         core: &Core,
         db: Db,
         purpose: Purpose,
+        payer: Option<&Arc<Client>>,
     ) -> (Vec<(ShardId, Claim)>, Millis) {
         let mut keys = Vec::new();
         self.visit_keys(&core.server, db, |db, key| {
@@ -98,11 +109,12 @@ impl Job<'_> {
         }
         let needs = self
             .needs()
-            .filter(|_| purpose != Purpose::Load)
+            .filter(|_| !matches!(purpose, Purpose::Load | Purpose::Preserve))
             .map(|bytes| bytes / claims.len().max(1));
         let part = |(shard, claim): (ShardId, Claim)| {
             let written = if purpose == Purpose::Write { claim.keys() } else { Vec::new() };
-            let mut part = Part::new(shard, Task::Claim(Claim { purpose, needs, ..claim }));
+            let claim = Claim { purpose, needs, payer: payer.map(Payer::new), ..claim };
+            let mut part = Part::new(shard, Task::Claim(claim));
             part.written = written;
             part
         };
@@ -122,10 +134,11 @@ impl Job<'_> {
             self.any_has(Flag::Write) || self.any_has(Flag::Blocking) || session.tracker.is_some();
         let reading = if session.client.is_touchless() { Purpose::Peek } else { Purpose::Read };
         let purpose = if holds { Purpose::Write } else { reading };
-        let (mut claims, now) = self.claim(core, session.db, purpose).await;
+        let payer = core.server.reply_ceiling(&session.client).map(|_| &session.client);
+        let (mut claims, now) = self.claim(core, session.db, purpose, payer).await;
         let unserved = self.run_on_claims(core, session, (&mut claims, now), out);
         let releases = take_results(claims, &mut core.scratch(), now);
-        if core.scratch().engine.settle() {
+        if tidy(&mut core.scratch()) {
             core.wants_upkeep.notify();
         }
         core.send(releases.into_iter().map(|(shard, it)| (shard, Message::Release(Box::new(it)))));
@@ -168,15 +181,22 @@ impl Job<'_> {
         unserved
     }
 
-    /// Has its keys brought into RAM, since each read from the SSD blocks while stores are lent.
-    pub async fn load_keys(&self, core: &Core, db: Db) {
-        if core.server.folder.is_some() {
-            self.claim(core, db, Purpose::Load).await;
+    /// Does the waiting for its keys that it cannot do on lent stores. There it would block for a
+    /// read from the SSD, and copy a large value that a snapshot is writing.
+    pub async fn prepare_keys(&self, core: &Core, db: Db) {
+        let may_write = |Call { command, .. }: &Call| match command.run {
+            Run::Script(..) => !command.has(Flag::ReadOnly),
+            _ => command.has(Flag::Write),
+        };
+        if core.server.snapshots.is_running() && self.calls.iter().any(may_write) {
+            self.claim(core, db, Purpose::Preserve, None).await;
+        } else if core.server.folder.is_some() {
+            self.claim(core, db, Purpose::Load, None).await;
         }
     }
 
     pub async fn run_on_all_keys(&self, core: &Core, session: &mut Session, out: &mut Reply) {
-        self.load_keys(core, session.db).await;
+        self.prepare_keys(core, session.db).await;
         let (may_write, caller) = (self.any_has(Flag::Write), session.caller());
         let run = core.on_all_keys(may_write, Some(&caller), |db| self.run(session, db, out));
         if let Err(error) = run.await {

@@ -11,7 +11,9 @@ use super::keyspace::{Audience, Context, Keyspace};
 use super::replicas::Replicas;
 use super::store::Store;
 use super::watches::Watch;
-use crate::commands::{Error, Result};
+use crate::clients::Payer;
+use crate::commands::{Error, OUT_OF_MEMORY, Result};
+use crate::server::Server;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Purpose {
@@ -24,6 +26,8 @@ pub enum Purpose {
     Watch,
     /// Only to have them brought from the SSD.
     Load,
+    /// That, and to wait until a snapshot is done with them.
+    Preserve,
 }
 
 /// One shard's share of a job's keys.
@@ -34,6 +38,8 @@ pub struct Claim {
     pub keys: Vec<Claimed>,
     /// The memory to ask for.
     pub needs: Option<usize>,
+    /// Who answers for the copies of small values, under `maxmemory-clients`.
+    pub payer: Option<Payer>,
     /// The rest is the owner's answer.
     pub refusal: Option<Error>,
     pub watches: Vec<Watch>,
@@ -136,17 +142,30 @@ impl Claim {
                     claimed.record = store.engine.lend(db, key);
                     claimed.is_lent = claimed.record.as_ref().is_some_and(Record::is_large);
                 }
-                Purpose::Load => {}
+                Purpose::Load | Purpose::Preserve => {}
                 Purpose::Watch => {
                     let exists = store.engine.contains(db, key);
                     self.watches.push(store.watches.watch(db, key, exists));
                 }
             }
         }
+        self.charge_copies(context.server);
         let records = self.keys.iter().filter_map(|claimed| claimed.record.as_ref());
         let size = || records.map(|record| record.entry().value.size()).sum();
         self.charge = store.engine.has_tier().then(|| context.server.budget.pin(size()));
         Ok(())
+    }
+
+    /// An owner answers all its waiting claims before any job runs, so the copies could pile up.
+    fn charge_copies(&mut self, server: &Server) {
+        let Some(payer) = &mut self.payer else { return };
+        let is_copy = |record: &Record| !record.is_large();
+        let records = self.keys.iter().filter_map(|claimed| claimed.record.as_ref());
+        let copied = records.filter(|it| is_copy(it)).map(|it| it.entry().value.size()).sum();
+        if !payer.admit_bytes(server, copied) {
+            self.refusal = Some(OUT_OF_MEMORY);
+            self.keys.iter_mut().for_each(|claimed| _ = claimed.record.take_if(|it| is_copy(it)));
+        }
     }
 }
 

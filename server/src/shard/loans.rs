@@ -361,6 +361,7 @@ impl Host<'_> {
                 let caller = exec.session.caller();
                 let mut db = Keyspace::new(stores, context).lent(false, self.pause);
                 db.reclaim_between_jobs();
+                db.begin_job();
                 db.act_for(Some(&caller));
                 exec.run(&requests, &mut db);
             }

@@ -166,7 +166,13 @@ impl Part {
 
     /// Whether its remaining steps could run later in the order, with no client the wiser.
     pub fn can_give_way(&self) -> bool {
-        let Task::Steps(steps) = &self.task else { return false };
+        let steps = match &self.task {
+            Task::Steps(steps) => steps,
+            Task::Claim(claim) => {
+                return matches!(claim.purpose, Purpose::Load | Purpose::Preserve);
+            }
+            _ => return false,
+        };
         let done = steps.outcomes.len();
         self.origin.is_only_part
             && steps.unserved.is_empty()

@@ -40,7 +40,9 @@ impl Part {
                     });
                 }
             }
-            (Task::Claim(claim), _) if claim.purpose == Purpose::Write => {
+            (Task::Claim(claim), _)
+                if matches!(claim.purpose, Purpose::Write | Purpose::Preserve) =>
+            {
                 claim.keys.iter().for_each(|it| is_ready &= shard.is_preserved(it.db, it.key()));
             }
             _ => {}

@@ -273,13 +273,13 @@ async fn run_scripts(core: &Core, mut scope: Scope, batch: &mut Batch, requests:
     while let Some(Task::Steps(steps)) = batch.parts.first().map(|part| &part.task)
         && let Some(first) = steps.steps.get(steps.outcomes.len())
     {
-        if core.server.folder.is_some() {
+        if core.server.folder.is_some() || core.server.snapshots.is_running() {
             let calls: Vec<_> = steps
                 .steps
                 .iter()
                 .map(|it| Call { command: it.command, args: it.args.clone() })
                 .collect();
-            Job { requests, calls: &calls, watched: None }.load_keys(core, first.db).await;
+            Job { requests, calls: &calls, watched: None }.prepare_keys(core, first.db).await;
         }
         let part = batch.parts.swap_remove(0);
         core.run_on_loan(&scope, part, requests, &mut batch.parts).await;

@@ -154,6 +154,7 @@ impl Steps {
         let mut watch = Stopwatch::start(db.server(), db.stats(), self.outcomes.len());
         for step in &self.steps[self.outcomes.len()..] {
             let start = self.reply.mark();
+            db.begin_job();
             db.select(step.db, None);
             self.reply.resp = step.resp;
             let result = match db.server().scripts.running.is_closed() {

@@ -169,7 +169,7 @@ impl Session {
         } else {
             self.transaction.watched_bytes += bytes;
             let job = Job { requests, calls: std::slice::from_ref(&call), watched: None };
-            let (claims, _) = job.claim(core, self.db, Purpose::Watch).await;
+            let (claims, _) = job.claim(core, self.db, Purpose::Watch, None).await;
             claims.into_iter().try_for_each(|(_, claim)| {
                 self.transaction.watches.extend(claim.watches);
                 claim.refusal.map_or(Ok(()), Err)
@@ -212,7 +212,7 @@ impl Session {
             || job.may_outgrow(core.server.budget.overdraft())
             || queue.calls.iter().any(|call| matches!(call.command.run, Run::Script(..)))
         {
-            job.load_keys(core, self.db).await;
+            job.prepare_keys(core, self.db).await;
             self.exec_on_loan(core, requests, (queue.calls, watches), out).await;
         } else if reaches.contains(&Reach::AllKeys) {
             job.run_on_all_keys(core, self, out).await;

@@ -46,6 +46,7 @@ pub struct Snapshots {
     state: Mutex<State>,
     has_changed: Condvar,
     refuses_writes: AtomicBool,
+    is_running: AtomicBool,
     /// By shard.
     writes: Box<[Tally]>,
 }
@@ -136,6 +137,7 @@ impl Snapshots {
             state: Mutex::new(state),
             has_changed: Condvar::new(),
             refuses_writes: AtomicBool::new(false),
+            is_running: AtomicBool::new(false),
             writes: (0..shards).map(|_| Tally::default()).collect(),
         }
     }
@@ -151,6 +153,7 @@ impl Snapshots {
         let Settings { stops_writes, ref rules, .. } = state.settings;
         let refuses = stops_writes && !rules.is_empty() && state.failed.is_some();
         self.refuses_writes.store(refuses, Relaxed);
+        self.is_running.store(state.job.is_some(), Relaxed);
         self.has_changed.notify_all();
         result
     }
@@ -165,6 +168,11 @@ impl Snapshots {
     #[inline]
     pub fn note_writes(&self, shard: ShardId, writes: u64) {
         self.writes[shard].0.store(writes, Relaxed);
+    }
+
+    #[inline]
+    pub fn is_running(&self) -> bool {
+        self.is_running.load(Relaxed)
     }
 
     /// The one that is under way.

@@ -133,7 +133,7 @@ fn a_fault_is_named_with_its_file_line_and_cause() {
         ("rename-command GET SET", "c:2: rename-command: Target command name already exists"),
         ("rename-command GET a\nrename-command GET b", "c:3: rename-command: No such command"),
         ("databases 257", "c:2: databases: bad value \"257\": argument must be between 1 and 256"),
-        ("proto-max-bulk-len 1mb", "c:2: proto-max-bulk-len: Shale's limits"),
+        ("proto-max-bulk-len 1gb", "c:2: proto-max-bulk-len: bad value \"1gb\": argument must be"),
         ("hz fast", "c:2: hz: bad value \"fast\": argument couldn't be parsed"),
         ("maxmemory 1.5gb", "c:2: maxmemory: bad value \"1.5gb\": expected a size"),
         ("loglevel loud", "c:2: loglevel: bad value \"loud\": expected one of debug, "),
@@ -197,7 +197,7 @@ fn no_error_repeats_a_password() {
 fn what_has_no_meaning_is_named_once_and_a_flag_takes_back_a_promise() {
     let files = Files::new();
     let lines = "appendonly yes\nappendfsync no\nappendfsync always\nreplicaof 127.0.0.1 1\n\
-        databases 16\nproto-max-bulk-len 512MB";
+        databases 16\nproto-max-bulk-len 512MB\ncluster-config-file \"\"";
     let file = files.write("c", lines);
     let server =
         Server::spawn(|| with_file(&file, "--appendonly no --slaveof no one --io-threads 4"));

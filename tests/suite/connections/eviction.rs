@@ -53,6 +53,7 @@ fn sixty_clients_that_leave_8_mb_unread_cannot_take_the_machine() {
         b"MULTI\r\nLRANGE list 0 -1\r\nEXEC\r\n".into(),
         b"EVAL \"return redis.call('LRANGE', 'list', 0, -1)\" 0\r\n".into(),
         b"MULTI\r\nEVAL return 0\r\nLRANGE list 0 -1\r\nEXEC\r\n".into(),
+        format!("WATCH w\r\nMULTI\r\nGET {}\r\nEXEC\r\n", keys.join("\r\nGET ")).into(),
     ];
     // With one shard a connection builds its own reply, and with more the shards build them all first.
     for (request, shards) in requests.iter().flat_map(|it| [(it, 1), (it, 4)]) {

@@ -3,7 +3,7 @@
 use std::iter::repeat_n;
 use std::time::{Duration, Instant};
 
-use shale_tests::{Client, Value, encode, eventually};
+use shale_tests::{Client, Server, Value, encode, eventually};
 
 use super::subject::{CLOSED, Subject, exchange, text, wait_for};
 use super::{GIB, KIB, Limit, MIB};
@@ -154,4 +154,27 @@ fn subscriptions(subject: &Subject, len: usize) -> String {
 fn track(subject: &Subject, prefixes: impl Iterator<Item = String>) -> String {
     let options: String = prefixes.map(|prefix| format!(" PREFIX {prefix}")).collect();
     subject.run(&format!("CLIENT TRACKING ON BCAST{options}"))
+}
+
+#[test]
+fn the_limits_on_an_argument_and_on_input_can_be_lowered() {
+    let server = Server::start("--proto-max-bulk-len 1mb");
+    let mut client = server.client();
+    assert_eq!(client.run("SETRANGE k 1048575 x"), ":1048576");
+    for growth in ["APPEND k x", "SETRANGE k 1048576 x"] {
+        assert!(client.run(growth).to_string().ends_with("(proto-max-bulk-len)"));
+    }
+    for growth in ["SETBIT k 8388608 1", "BITFIELD k SET u8 8388608 1"] {
+        assert_eq!(client.run(growth), "-ERR bit offset is not an integer or out of range");
+    }
+    client.send("*2\r\n$4\r\nECHO\r\n$1048577\r\n");
+    assert_eq!(client.reply(), "-ERR Protocol error: invalid bulk length");
+
+    let mut client = server.client();
+    assert_eq!(
+        client.run("CONFIG SET proto-max-bulk-len 4mb client-query-buffer-limit 1mb"),
+        "+OK"
+    );
+    assert_eq!(client.call(["SET", "k", &"v".repeat(900_000)]), "+OK");
+    assert_eq!(client.call(["SET", "k", &"v".repeat(1_100_000)]), INPUT_IS_FULL);
 }

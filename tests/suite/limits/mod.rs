@@ -21,12 +21,13 @@ const TABLES: [&[Limit]; 5] =
     [clients::LIMITS, commands::LIMITS, ports::LIMITS, scripts::LIMITS, setup::LIMITS];
 
 /// The rows that have no trial here, and why.
-const OTHER_ROWS: [(&str, &str); 8] = [
+const OTHER_ROWS: [(&str, &str); 9] = [
     ("A key, a string", "commands.rs and differential/ try it"),
     ("Words of a request before", "acl/passwords.rs tries it"),
     ("A word before", "acl/passwords.rs tries it"),
     ("Clients", "protocol.rs tries it"),
     ("Unsent replies before", "the kernel's buffers blur it; connections/ tries what lies beyond"),
+    ("The memory of all clients", "connections/eviction.rs tries it"),
     ("`DEBUG SLEEP`", "it takes an hour"),
     ("The most `ssd-size`", "it takes 256 GiB of disk"),
     ("Segments and indexes", "it takes 256 GiB of RAM"),

@@ -1,13 +1,12 @@
-//! The main thread's watch on memory: it charges the budget for what no shard counts, and reports
-//! the first eviction.
+//! The main thread's watch on memory: it charges the budget for what no shard counts.
 
 mod fragmentation;
+
+use std::sync::atomic::Ordering::Relaxed;
 
 use fragmentation::Fragmentation;
 use tracing::warn;
 
-use crate::config::spelling;
-use crate::locks::lock;
 use crate::server::Server;
 
 #[derive(Default)]
@@ -15,11 +14,10 @@ pub struct MemoryWatch {
     fragmentation: Fragmentation,
     /// The part of the workers' own memory that the budget pays for.
     for_workers: usize,
-    has_evicted: bool,
 }
 
 impl MemoryWatch {
-    /// Goes before any data is loaded.
+    /// Follows the loading of the data, which the charge for the workers must not displace.
     pub fn start(server: &Server) -> Self {
         let mut watch = Self::default();
         watch.charge_for_workers(server);
@@ -30,7 +28,12 @@ impl MemoryWatch {
     fn charge_for_workers(&mut self, server: &Server) {
         let overhead = server.workers().overhead();
         let charge = overhead.min(server.budget.limit() / 4 * 3);
-        if charge == self.for_workers {
+        // Files from a release without the charge may fill the whole limit. It then waits for room.
+        let would_displace = charge > self.for_workers
+            && server.budget.is_short(charge - self.for_workers)
+            && !server.has_evicted.load(Relaxed)
+            && server.folder.is_none();
+        if charge == self.for_workers || would_displace {
             return;
         }
         server.budget.change_overhead(std::mem::replace(&mut self.for_workers, charge), charge);
@@ -47,15 +50,5 @@ impl MemoryWatch {
     pub fn tick(&mut self, server: &Server) {
         self.charge_for_workers(server);
         self.fragmentation.tick(server);
-        if !self.has_evicted && server.stats.iter().any(|it| lock(&it.inventory).engine.evicted > 0)
-        {
-            self.has_evicted = true;
-            warn!(
-                "keys are being evicted under maxmemory-policy {}, with maxmemory {} MiB; to refuse \
-                writes instead, set maxmemory-policy noeviction. This is logged once",
-                spelling(server.policy.get()),
-                server.budget.limit() >> 20,
-            );
-        }
     }
 }

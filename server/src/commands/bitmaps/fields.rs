@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use shale_engine::internal::MAX_LEN;
 use smallvec::SmallVec;
 
 use super::super::prelude::*;
@@ -21,7 +20,7 @@ pub const COMMANDS: &[Command] = &[
         bitfield::<true>,
         (GROW, &[key(1, "RW access update variable_flags")]),
     )
-    .grows(Growth::Request)
+    .grows(Growth::Pads)
     .doc(
         "key [GET type offset|SET type offset value|INCRBY type offset increment|OVERFLOW WRAP|SAT|FAIL ...]",
         "Reads and changes integers of any width in a string.",
@@ -211,7 +210,7 @@ fn edit(
     reply: &mut Reply,
 ) -> Result {
     let growth = end.saturating_sub(peek(db, key)?.len());
-    if end > MAX_LEN {
+    if end > db.server().max_string_len() {
         return Err(BAD_OFFSET);
     }
     if growth > 0 {

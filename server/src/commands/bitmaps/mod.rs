@@ -16,7 +16,7 @@ pub const FILES: &[&[Command]] = &[COMMANDS, fields::COMMANDS];
 
 const COMMANDS: &[Command] = &[
     Command::on(BITMAP, "setbit", 4, setbit, (GROW, EDITS))
-        .grows(Growth::Request)
+        .grows(Growth::Pads)
         .doc("key offset 0|1", "Changes a bit, padding the string with zeros."),
     Command::on(BITMAP, "getbit", 3, getbit, (FAST_READ, READS)).doc("key offset", "Reads a bit."),
     Command::on(BITMAP, "bitcount", -2, bitcount, (READ, READS))
@@ -58,6 +58,9 @@ fn place(offset: usize) -> (usize, u8) {
 
 fn setbit(db: &mut Keyspace<'_>, args: Args<'_>, reply: &mut Reply) -> Result {
     let (key, (index, mask)) = (&args[1], place(bit_offset(&args[2], 1)?));
+    if index >= db.server().max_string_len() {
+        return Err(BAD_OFFSET);
+    }
     let bit = match &args[3] {
         b"0" => 0,
         b"1" => mask,

@@ -24,6 +24,7 @@ use super::tls::Channel;
 use super::worker::Worker;
 use super::writer::Writer;
 use crate::clients::{Peer, SMALL_OUTPUT};
+use crate::config::Tunable;
 use crate::protocol::ProtocolError;
 use crate::shard::Session;
 
@@ -201,7 +202,8 @@ impl Connection<'_> {
 
     #[inline(never)]
     fn check_large_input(&self) -> Result<(), End> {
-        if self.input.is_over_limit(|| self.session.is_stranger()) {
+        let limit = self.worker.server().tunables.get(Tunable::ClientQueryBufferLimit);
+        if self.input.is_over_limit(limit as usize, || self.session.is_stranger()) {
             self.worker.stats().closed_at_input_limit.add(1);
             return Err(
                 self.reject(ProtocolError::Invalid("input exceeds client-query-buffer-limit"))
@@ -242,7 +244,8 @@ impl Connection<'_> {
 
     /// Runs the next requests in the input, and says whether there may be more.
     async fn run_batch(&mut self) -> Result<bool, End> {
-        let scanned = self.input.scan(self.session.is_stranger());
+        let scanned =
+            self.input.scan(self.session.is_stranger(), self.worker.server().max_string_len());
         let (count, mut next) = (self.input.requests().len(), 0);
         let mut has_read = false;
         while next < count {

@@ -1,9 +1,14 @@
 //! What a shard does between parts: reclaiming, and telling others of what it has lost or needs.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use shale_engine::internal::{Millis, Pace};
+use tracing::warn;
 
 use super::Executor;
+use crate::config::spelling;
 use crate::locks::lock;
+use crate::server::Server;
 use crate::shard::keyspace::{Audience, Context, Keyspace, Shortage};
 use crate::shard::message::{Control, Message};
 use crate::shard::store::Store;
@@ -62,6 +67,7 @@ impl Executor {
         }
         let has_more =
             store.engine.maintain(pace) || self.server.defrag.advance(self.id, &mut store.engine);
+        log_first_eviction(&self.server, store);
         store.engine.advance_capture() || has_more
     }
 
@@ -85,6 +91,7 @@ impl Executor {
         if std::mem::take(&mut store.is_dirty) {
             self.has_chores |= store.engine.settle();
             self.server.snapshots.note_writes(self.id, store.writes);
+            log_first_eviction(&self.server, store);
         }
         self.sent.extend(store.engine.take_plea().map(|shard| (shard, Message::Plea)));
         self.io.extend(std::iter::from_fn(|| store.engine.take_io()));
@@ -108,5 +115,24 @@ impl Executor {
             let serve = Control::Serve(std::mem::take(&mut db.ready));
             self.sent.push((self.id, Message::Control(serve)));
         }
+    }
+}
+
+#[inline]
+fn log_first_eviction(server: &Server, store: &Store) {
+    if store.engine.has_evicted() && !server.has_evicted.load(Relaxed) {
+        log_eviction_once(server);
+    }
+}
+
+#[cold]
+fn log_eviction_once(server: &Server) {
+    if !server.has_evicted.swap(true, Relaxed) {
+        warn!(
+            "keys are being evicted under maxmemory-policy {}, with maxmemory {} MiB; to refuse \
+            writes instead, set maxmemory-policy noeviction. This is logged once",
+            spelling(server.policy.get()),
+            server.budget.limit() >> 20,
+        );
     }
 }

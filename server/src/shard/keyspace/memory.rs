@@ -110,7 +110,10 @@ impl Keyspace<'_> {
     fn stays_within_overdraft(&mut self, bytes: usize) -> bool {
         let budget = &self.server.budget;
         // A blocked client is served under its lock, and moves no more than an element.
-        budget.could_overdraw(bytes) || self.served.is_some() || {
+        if self.served.is_some() || self.is_thrashing() {
+            return self.served.is_some();
+        }
+        budget.could_overdraw(bytes) || {
             self.reclaim(bytes, 0);
             budget.could_overdraw(bytes)
         }
@@ -131,7 +134,7 @@ impl Keyspace<'_> {
     fn is_overdrawn(&self, bytes: usize) -> bool {
         self.shortage != Shortage::Wait
             && !self.stores[0].is_scratch()
-            && !self.server.budget.could_overdraw(bytes)
+            && (self.is_thrashing() || !self.server.budget.could_overdraw(bytes))
     }
 
     /// Asks for what a value from the request needs beyond the one that it replaces.
@@ -146,6 +149,7 @@ impl Keyspace<'_> {
     pub fn reserve_extension(&mut self, key: &[u8], bytes: usize) -> Result {
         let budget = &self.server.budget;
         if budget.used() + bytes > budget.largest_evictable()
+            && !self.is_thrashing()
             && let evictable = self.server.policy.get().evictable()
             && let Some(entry) = self.peek(key).filter(|entry| evictable.covers(entry.deadline))
             && let Value::Collection(collection) = entry.value

@@ -15,6 +15,8 @@ pub use databases::Cursor;
 pub use memory::Shortage;
 pub use observers::Audience;
 pub use reclaiming::Suspend;
+use std::time::Duration;
+
 use shale_engine::internal::{
     Collection, Contents, Db, Entry, Key, KeyHasher, Kind, Millis, Record, Shard, Value,
 };
@@ -63,6 +65,8 @@ pub struct Keyspace<'a> {
     served: Option<u64>,
     is_in_script: bool,
     is_confined: bool,
+    /// How long a script's last command took.
+    last_call: Duration,
     pause: Option<&'a dyn Fn(Suspend)>,
 }
 
@@ -108,6 +112,7 @@ impl<'a> Keyspace<'a> {
             served: None,
             is_in_script: false,
             is_confined: false,
+            last_call: Duration::ZERO,
             pause: None,
         }
     }

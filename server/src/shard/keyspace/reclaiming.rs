@@ -23,6 +23,21 @@ impl Keyspace<'_> {
         self.pause.is_some() && self.server.policy.get().evictable() == Evictable::All
     }
 
+    /// Goes before each script or transaction.
+    #[inline]
+    pub(in crate::shard) fn begin_job(&mut self) {
+        if self.stores[0].engine.has_tier() {
+            self.stores.iter_mut().for_each(|store| store.engine.begin_job());
+        }
+    }
+
+    /// Whether evicting for this job has only made it load the same values again and again.
+    pub(super) fn is_thrashing(&self) -> bool {
+        self.pause.is_some()
+            && self.stores[0].engine.has_tier()
+            && self.stores.iter().any(|store| store.engine.is_thrashing())
+    }
+
     /// Keeps what the jobs before have added from piling up.
     #[inline]
     pub(in crate::shard) fn reclaim_between_jobs(&mut self) {

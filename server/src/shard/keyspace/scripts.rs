@@ -53,11 +53,18 @@ impl<'a> Keyspace<'a> {
         self.sender().show(Source::Script, self.db, command, args);
         let started = Instant::now();
         let result = run(self);
-        self.stats.by_command.of(command).note_calls(1, started.elapsed());
+        self.last_call = started.elapsed();
+        self.stats.by_command.of(command).note_calls(1, self.last_call);
         if let Err(error) = &result {
             self.stats.note_failure(command, error);
         }
         result
+    }
+
+    /// Whether a script's last command took a whole turn.
+    #[inline]
+    pub fn was_call_slow(&self) -> bool {
+        self.last_call >= self.server.script_turn
     }
 
     /// The rules of the user that commands run for, unless they allow everything.
