@@ -86,10 +86,10 @@ impl Bucket {
         self.occupied().0 == ALL_LANES
     }
 
-    /// Notes one more use of a slot whose frequency is not yet the highest.
+    /// They must not take the frequency past the highest.
     #[inline]
-    pub fn count_use(&mut self, lane: usize) {
-        self.address_high[lane] += 1 << FREQUENCY_SHIFT;
+    pub fn count_uses(&mut self, lane: usize, uses: u8) {
+        self.address_high[lane] += uses << FREQUENCY_SHIFT;
     }
 
     #[inline]

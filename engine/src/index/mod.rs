@@ -37,10 +37,10 @@ impl Handle {
         bucket_at_mut(pool, self.place.line).point(self.place.lane, address, frequency);
     }
 
-    /// The frequency must not be the highest yet.
+    /// They must not take the frequency past the highest.
     #[inline]
-    pub fn count_use(self, pool: &mut Pool) {
-        bucket_at_mut(pool, self.place.line).count_use(self.place.lane);
+    pub fn count_uses(self, pool: &mut Pool, uses: u8) {
+        bucket_at_mut(pool, self.place.line).count_uses(self.place.lane, uses);
     }
 }
 

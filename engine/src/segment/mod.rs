@@ -201,7 +201,11 @@ impl Segments {
     }
 
     /// The part of those that is garbage or not yet written.
+    #[inline]
     pub fn kept_gaps(&self) -> usize {
+        if self.kept() == 0 && !self.is_refiling() {
+            return 0;
+        }
         let open = self.open[Queue::Kept as usize].iter().flatten();
         let unwritten = open.map(|&page| self.size.saturating_sub(self.get(page).filled));
         self.sum(&self.garbage, true) + unwritten.sum::<usize>()

@@ -65,6 +65,15 @@ impl Segments {
     /// The part of a tally that is for items which are `kept`, or for the others.
     #[inline]
     pub(super) fn sum(&self, tally: &Tally, kept: bool) -> usize {
+        if self.refiling.is_some() {
+            return self.sum_while_refiling(tally, kept);
+        }
+        let queues = ALL_QUEUES.into_iter().filter(|queue| queue.is_evictable() != kept);
+        queues.flat_map(|queue| tally[queue as usize]).sum()
+    }
+
+    #[cold]
+    fn sum_while_refiling(&self, tally: &Tally, kept: bool) -> usize {
         let cell = |queue: Queue, expires: bool| {
             let counts = self.is_kept(queue, expires) == kept;
             if counts { tally[queue as usize][usize::from(expires)] } else { 0 }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::{Db, Found, Shard};
 use crate::eviction::{Eviction, USED_EARLY, USED_LATE};
 use crate::expiry::Millis;
-use crate::index::{Handle, MAX_FREQUENCY};
+use crate::index::MAX_FREQUENCY;
 use crate::item::Item;
 use crate::key::Key;
 use crate::pool::Address;
@@ -147,24 +147,24 @@ impl Shard {
         Found { item, slot: found.expect("a live item is in its index").0 }
     }
 
-    #[inline]
-    pub(super) fn touch(&mut self, found: Found) {
-        if found.slot.frequency < MAX_FREQUENCY {
-            match self.tuning.eviction {
-                Eviction::Lru => self.note_recent_use(found.slot, found.item.address),
-                _ => found.slot.count_use(&mut self.pool),
-            }
+    /// A call in here would make every read keep its item on the stack.
+    #[inline(always)]
+    pub(super) fn touch(&mut self, Found { item, slot }: Found) {
+        if slot.frequency < MAX_FREQUENCY {
+            let uses = match self.tuning.eviction {
+                Eviction::Lru if self.is_in_older_half(item.address) => USED_LATE - slot.frequency,
+                Eviction::Lru => USED_EARLY.saturating_sub(slot.frequency),
+                _ => 1,
+            };
+            slot.count_uses(&mut self.pool, uses);
         }
     }
 
-    #[inline(never)]
-    fn note_recent_use(&mut self, slot: Handle, address: Address) {
+    #[inline(always)]
+    fn is_in_older_half(&self, address: Address) -> bool {
         let stamp = |page| self.segments.get(page).stamp;
         let oldest = self.segments.oldest(Queue::Main).map_or(0, stamp);
-        let is_late = stamp(self.pool.page_of(address)) <= oldest.midpoint(self.budget.clock());
-        for _ in slot.frequency..if is_late { USED_LATE } else { USED_EARLY } {
-            slot.count_use(&mut self.pool);
-        }
+        stamp(self.pool.page_of(address)) <= oldest.midpoint(self.budget.clock())
     }
 
     #[inline(always)]

@@ -121,7 +121,7 @@ impl Shard {
     }
 
     /// Takes an item out of its queue: to the tier, or for good. Returns false if that must wait.
-    #[inline]
+    #[inline(always)]
     pub(super) fn expel(&mut self, found @ Found { item, .. }: Found, hash: u64) -> bool {
         if self.has_tier() {
             let may_evict = self.tier.as_ref().is_some_and(|tier| tier.may_evict(item.deadline));
