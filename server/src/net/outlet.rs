@@ -124,7 +124,7 @@ impl Outlet {
         handle
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn forward_mail(&self, worker: &Worker) {
         if self.client.has_mail() && !self.is_held.get() && !self.output.is_finished() {
             self.forward(worker);
@@ -157,6 +157,7 @@ impl Outlet {
         !self.client.is_evicted()
     }
 
+    #[inline(never)]
     fn forward(&self, worker: &Worker) {
         worker.crowd.note(&self.last_tick);
         let (mut reply, backlog) = (worker.buffers.take(), self.output.backlog());

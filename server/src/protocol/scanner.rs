@@ -162,8 +162,12 @@ impl Scanner {
         (requests.detached, self.awaited) = (Some(Detached::new(requests.spans.len(), bytes)), 0);
     }
 
+    #[inline(always)]
     fn forget_complete(requests: &mut Requests) {
-        if let Some(detached) = requests.detached.take_if(|_| !requests.ends.is_empty()) {
+        if requests.ends.is_empty() {
+            return;
+        }
+        if let Some(detached) = requests.detached.take() {
             requests.spare = detached.into_spare().unwrap_or_default();
         }
         requests.spans.drain(..requests.complete_spans());
